@@ -1,0 +1,164 @@
+"""Integrals of the kernel against the basis, and the linear system of one element."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._equation import Equation, confine
+from ._fusion import stored
+from ._grading import RATIO, Grading, panel_count
+from ._quadrature import gauss, singular_weights
+from ._reduction import Round, Scales, combine, reduce, second_kind_weights
+from ._scheme import Scheme
+from ._tracing import static_field
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Discretisation:
+    """An equation, with all that is needed to assemble it on any element."""
+
+    equation: Equation
+    scales: Scales
+    grading: Grading | None
+    scheme: Scheme = static_field()
+
+    @property
+    def order(self) -> int:
+        """How many derivatives of the data the method uses."""
+        return self.equation.rounds if self.scheme.indirect else 0
+
+    @property
+    def second_kind(self) -> bool:
+        """Whether the equation that is assembled has the identity in front of y."""
+        return self.scheme.indirect or self.equation.A is None
+
+
+class Element(NamedTuple):
+    start: Array  # as an offset from t0
+    width: Array
+    t: Array  # the test nodes
+    smooth_lag: Array | None
+
+
+def element_at(
+    system: Discretisation,
+    start: Array,
+    end: Array,
+    declared: tuple[Array | bool, Array | bool] = (True, True),
+) -> Element:
+    """The element between two offsets. Nodes keep clear of `declared` edges, where data may jump."""
+    equation, scheme = system.equation, system.scheme
+    t0, width = equation.t0, end - start
+
+    def margin(offset: Array, declared: Array | bool) -> Array:
+        return jnp.where(declared, 2 * scheme.eps * (jnp.abs(t0) + offset), 0)
+
+    low = t0 + start + margin(start, declared[0])
+    high = jnp.minimum(t0 + end - margin(end, declared[1]), equation.t1)
+    t = stored(confine(t0 + (start + width * scheme.test_nodes), low, jnp.maximum(low, high)))
+    if system.grading is None:
+        return Element(start, width, t, None)
+    # The audit grades one step deeper, so that it does not share the first solve's error.
+    lag = system.grading.smooth_lag(lax.stop_gradient(width))
+    return Element(start, width, t, jnp.where(scheme.audits & (lag < width / 64), lag / RATIO, lag))
+
+
+class Pointwise(NamedTuple):
+    """The equation at the test nodes of an element, apart from its integral and its f."""
+
+    A: Array  # (r, r, tests), as it was given
+    weights: list[Array] | None  # reduce it to the second kind; None to take it as it stands
+    rounds: list[Round] | None
+
+    def reduced(self, samples: list[Array] | Array) -> Array:
+        """Combine samples of a function and its derivatives, each (r, c, tests, ...)."""
+        return samples[0] if self.weights is None else combine(self.weights, list(samples))
+
+    def reduced_size(self, sizes: list[Array] | Array) -> Array:
+        if self.weights is None:
+            return sizes[0]
+        return combine([jnp.abs(weight) for weight in self.weights], list(sizes))
+
+
+def pointwise(system: Discretisation, element: Element) -> Pointwise:
+    equation, scheme = system.equation, system.scheme
+    if equation.A is None or not (scheme.indirect or scheme.audits):
+        return Pointwise(equation.sample_A(element.t), None, None)
+    rounds = reduce(equation, system.scales, element.t)
+    weights = second_kind_weights(rounds) if scheme.indirect else None
+    return Pointwise(rounds[0].rows.matrix, weights, rounds)
+
+
+def weighted_kernel(system: Discretisation, t: Array, lag: Array, weights: Array) -> Array:
+    """(order + 1, r, r, tests, points): the terms of a quadrature rule away from s = t."""
+    alpha = system.equation.alpha
+    if alpha is not None:
+        weights = weights * jnp.exp(-alpha[..., None, None] * jnp.log(lag))
+    return jnp.stack(system.equation.sample_before(t, lag, system.order)) * weights
+
+
+def diagonal_depth(element: Element) -> Array:
+    """How many graded panels lie between the element's start and the panel that touches s = t."""
+    assert element.smooth_lag is not None
+    return panel_count(element.width / element.smooth_lag)
+
+
+def diagonal_block(
+    system: Discretisation,
+    element: Element,
+    graded: Array | None,
+    mix: Callable[[list[Array]], Array],
+) -> Array:
+    """The integrals from the element's start to each test node, shape (..., tests, n).
+
+    `graded` holds the terms of all panels but the one that touches s = t. `mix` combines the
+    derivatives of the kernel before they are contracted, which saves contractions.
+    """
+    equation, scheme = system.equation, system.scheme
+    # Singular weights are exact to half the degree of Gauss weights.
+    nodes, weights = map(scheme.cast, gauss(scheme.points * (1 + scheme.singular)))
+    span = (element.width * scheme.test_nodes)[:, None]
+    if graded is None:
+        samples = equation.sample_before(element.t, span * nodes, system.order)
+        return contract(scheme, mix(samples) * (span * weights))
+
+    share = RATIO ** -diagonal_depth(element).astype(scheme.dtype)
+    span = span * share
+    if equation.alpha is None:
+        weights = span * weights
+    else:
+        power = span ** (1 - equation.alpha[..., None, None])
+        weights = power * singular_weights(equation.alpha, len(nodes))[..., None, :]
+    terms = jnp.stack(equation.sample_before(element.t, span * nodes, system.order)) * weights
+    return contract(scheme, mix(list(graded + terms @ scheme.rule_basis(share * nodes))))
+
+
+def contract(scheme: Scheme, terms: Array) -> Array:
+    """Terms on the triangle, (..., tests, points), to the inner integral of each basis function."""
+    if scheme.triangle is not None:
+        return jax.vmap(jnp.dot, (-2, 0), -2)(terms, scheme.triangle)
+    rows = lax.map(
+        jax.checkpoint(lambda row: row[0] @ scheme.basis(row[1] * (1 - scheme.rule[0]))),
+        (jnp.moveaxis(terms, -2, 0), scheme.test_nodes),
+    )
+    return jnp.moveaxis(rows, 0, -2)
+
+
+def local_matrix(scheme: Scheme, local: Pointwise, block: Array) -> Array:
+    """The (r n, r n) matrix of an element, from its reduced integrals, (r, r, tests, n)."""
+    r = len(block)
+    lead = local.A if local.weights is None else jnp.eye(r, dtype=scheme.dtype)[..., None]
+    rows = block + lead[..., None] * scheme.at_tests
+    if not scheme.collocates:
+        rows = jnp.einsum("ip,abpj->abij", scheme.projection, rows)
+    return jnp.swapaxes(rows, 1, 2).reshape(r * scheme.n, r * scheme.n)
+
+
+def tested(scheme: Scheme, samples: Array) -> Array:
+    """Samples at the test nodes, (..., tests), as right-hand sides, (..., n)."""
+    return samples if scheme.collocates else samples @ scheme.projection.T

@@ -1,0 +1,138 @@
+"""Implicit derivatives of the coefficients.
+
+The coefficients c make a residual R(θ, c) vanish, which is linear in c. So ∂R/∂c dc = -∂R/∂θ dθ:
+one more march, forward or backward, with the same matrices. The choice of the mesh, the checks and
+the factorisation are never differentiated.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from ._assembly import Discretisation, element_at, pointwise, tested
+from ._history import history
+from ._linear import Factors, solve_factored
+from ._loops import Count, loop_sum, read, repeat, substitute, write
+from ._step import factors_of, forcing, local_system, past_load
+from ._tracing import standard_arithmetic
+
+
+class Found(NamedTuple):
+    """What the solve produced. None of it carries a derivative."""
+
+    coefficients: Array  # (elements, 1, r, n)
+    count: Array | None  # None if every element is in use
+    factors: Factors | None
+    usable: Array
+
+
+@jax.custom_jvp
+def with_derivatives(system: Discretisation, edges: Array, found: Found) -> Array:
+    """The coefficients that were found, as a function of the equation and the edges."""
+    return found.coefficients
+
+
+@functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
+@standard_arithmetic()
+def _rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    found: Found = primals[2]
+    leaves, structure = jax.tree.flatten(primals[:2])
+    changes = jax.tree.leaves(tangents[:2])
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    coefficients = with_derivatives(*primals)
+    if not moving:
+        return coefficients, jnp.zeros_like(coefficients)
+
+    # A failed member is cut off here, before its NaN can meet a parameter that it shares.
+    inputs = [jnp.where(found.usable, leaves[i], lax.stop_gradient(leaves[i])) for i in moving]
+    directions = [jnp.where(found.usable, changes[i], 0) for i in moving]
+    count = len(coefficients) if found.count is None else found.count
+
+    def residual(inputs: list[Array], c: Array, forced: bool) -> Array:
+        system, edges = jax.tree.unflatten(structure, substitute(leaves, moving, inputs))
+        return _residual(system, edges, count, c, forced)
+
+    _, defect = jax.jvp(lambda x: residual(x, coefficients, True), (inputs,), (directions,))
+    operator = _Operator(*lax.stop_gradient(primals[:2]), count, found.factors)
+    change = lax.custom_linear_solve(
+        lambda c: residual(inputs, c, False),
+        -defect,
+        solve=lambda _, b: operator.solve(b),
+        transpose_solve=lambda _, b: operator.solve_transposed(b),
+    )
+    spoilt = _spoil(~found.usable, sum(jnp.sum(changes[i]).real for i in moving))
+    return coefficients, jnp.where(found.usable, change, spoilt.astype(change.dtype))
+
+
+def _spoil(failed: Array, change: Any) -> Array:
+    """NaN for a failed member that is asked for a derivative, and zero for one that is masked.
+
+    A mask sends back zero, or NaN from zero times NaN. The map is not linear, so it is given
+    as its own transpose.
+    """
+
+    def spoil(_: Any, x: Array) -> Array:
+        return jnp.where(failed & jnp.isfinite(x) & (x != 0), jnp.nan, jnp.zeros_like(x))
+
+    return lax.custom_linear_solve(lambda x: x, change, spoil, spoil)
+
+
+def _residual(system: Discretisation, edges: Array, count: Count, c: Array, forced: bool) -> Array:
+    def term(index: Count) -> Array:
+        element = element_at(system, read(edges, index), read(edges, index + 1))
+        past, graded = history(system, element, index, edges, c)
+        local = local_system(system, element, graded)
+        values = read(c, index) @ system.scheme.to_values
+        rows = (local.matrix @ values.ravel()).reshape(values.shape)
+        rows += past_load(system, local.pointwise, past)
+        if forced:
+            rows -= tested(system.scheme, forcing(system, element, local.pointwise).reduced)
+        return write(jnp.zeros(c.shape, c.dtype), index, rows)
+
+    return loop_sum(term, count)
+
+
+class _Operator(NamedTuple):
+    """∂R/∂c, which is block lower triangular."""
+
+    system: Discretisation
+    edges: Array
+    elements: Count
+    factors: Factors | None
+
+    def _row(self, index: Count, c: Array) -> tuple[Array, Factors]:
+        """The past's load on one element, and the factors of its own block."""
+        system, edges = self.system, self.edges
+        element = element_at(system, read(edges, index), read(edges, index + 1))
+        past, graded = history(system, element, index, edges, c)
+        load = jnp.zeros(c.shape[1:], c.dtype) + past_load(system, pointwise(system, element), past)
+        if self.factors is not None:
+            return load, read(self.factors, index)
+        return load, factors_of(
+            system, local_system(system, element, lax.stop_gradient(graded)).matrix
+        )
+
+    def solve(self, b: Array) -> Array:
+        def advance(index: Count, _: Any, c: Array) -> Array:
+            load, factors = self._row(index, c)
+            values = solve_factored(factors, read(b, index) - load)
+            return write(c, index, values @ self.system.scheme.to_coefficients)
+
+        return repeat(self.elements, advance, jnp.zeros_like(b))
+
+    def solve_transposed(self, b: Array) -> Array:
+        def retreat(turn: Count, active: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            b, x = state
+            index = jnp.maximum(self.elements - 1 - turn, 0)
+            _, pullback, factors = jax.vjp(
+                lambda c: self._row(index, c), jnp.zeros_like(b), has_aux=True
+            )
+            rhs = read(b, index) @ self.system.scheme.to_coefficients.T
+            row = solve_factored(factors, rhs, transposed=True)
+            return b - pullback(row)[0], write(x, index, jnp.where(active, row, read(x, index)))
+
+        return repeat(self.elements, retreat, (b, jnp.zeros_like(b)))[1]

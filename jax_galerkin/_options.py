@@ -1,0 +1,221 @@
+"""The options of a solve: checked, and split into what shapes the program and what feeds it."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ._equation import Equation
+from ._problem import IAE
+from ._scheme import Scheme
+from ._tracing import is_traced
+
+MAX_ELEMENTS = 1000
+
+LIMIT_N = 1024
+LIMIT_QUADRATURE = 2048
+LIMIT_ELEMENTS = 1_000_000
+LIMIT_ELEMENT_ENTRIES = 2**28  # of one element's matrix, or of its samples of the kernel
+LIMIT_COEFFICIENTS = 2**27
+
+
+class Plan(NamedTuple):
+    """The options that shape the compiled program."""
+
+    method: str | None
+    n: int | None
+    quadrature: int | None
+    elements: int  # of a fixed mesh, before breakpoints
+    max_elements: int
+    adaptive: bool
+    one_element: bool
+    has_tolerance: bool
+    estimate: bool
+    throw: bool
+
+    def scheme(self, equation: Equation) -> Scheme:
+        singular = equation.alpha is not None
+        if singular and self.method == "indirect" and equation.index > 0:
+            raise ValueError(
+                "`method='indirect'` differentiates the kernel, which a WeaklySingular kernel does "
+                "not allow. Leave `method` out, or pass 'direct'."
+            )
+        indirect = self.method != "direct" and not (singular and equation.index > 0)
+        n = self.n or (16 if equation.eps < 1e-10 else 10)
+        graded = singular or not self.one_element
+        points = self.quadrature or (max(n, 12) if graded else n)
+        if points < n:
+            raise ValueError(
+                f"`quadrature` is {points}, too few points to tell {n} polynomials apart. "
+                f"Pass at least n = {n}, or leave it out."
+            )
+        # On Gauss nodes the direct method loses an order from element to element at even n.
+        radau = not (indirect or self.one_element)
+        tests = n if radau or self.quadrature is None else points
+        self._check_size(equation.size, n, tests * points)
+        family = "radau" if radau else "gauss"
+        return Scheme(n, family, tests, points, indirect, graded, singular, equation.real)
+
+    def capacity(self) -> int:
+        return self.max_elements if self.adaptive else self.elements
+
+    def _check_size(self, r: int, n: int, samples: int) -> None:
+        if r * r * samples > LIMIT_ELEMENT_ENTRIES:
+            raise ValueError(
+                f"The problem is too large: with {r} equations and n = {n}, one element needs "
+                f"{r * r * samples:.1e} numbers, and the limit is {LIMIT_ELEMENT_ENTRIES:.1e}. "
+                "Lower `n` or `quadrature`, and use more elements."
+            )
+        if self.capacity() * r * max(n, r) > LIMIT_COEFFICIENTS:
+            raise ValueError(
+                f"The problem is too large: {self.capacity()} elements of {r} equations with "
+                f"n = {n} pass the limit of {LIMIT_COEFFICIENTS:.1e} stored numbers. "
+                "Lower `mesh`, `max_elements` or `n`."
+            )
+
+
+class Inputs(NamedTuple):
+    """The options that are values, which never recompile."""
+
+    edges: Any
+    breakpoints: Any
+    rtol: Any
+    atol: Any
+
+    def cast(self, equation: Equation) -> "Inputs":
+        if self.atol is not None and np.shape(self.atol) not in ((), (equation.shown,)):
+            raise ValueError(
+                f"`atol` has shape {np.shape(self.atol)}. Give one number, or one for each of the "
+                f"{equation.shown} components."
+            )
+        return Inputs(*(x if x is None else jnp.asarray(x, equation.real) for x in self))
+
+
+def read_options(
+    problem: IAE,
+    *,
+    method: Any = None,
+    n: Any = None,
+    mesh: Any = None,
+    rtol: Any = None,
+    atol: Any = None,
+    quadrature: Any = None,
+    breakpoints: Any = None,
+    max_elements: Any = MAX_ELEMENTS,
+    estimate: bool = True,
+    throw: bool = True,
+) -> tuple[Plan, Inputs]:
+    check_problem(problem)
+    if method is not None and not (isinstance(method, str) and method in ("indirect", "direct")):
+        raise ValueError(f"`method` must be 'indirect', 'direct' or None, but it is {method!r}.")
+    n = None if n is None else count("n", n, LIMIT_N, "For more detail, use more elements.")
+    if quadrature is not None:
+        quadrature = count("quadrature", quadrature, LIMIT_QUADRATURE, "Use more elements.")
+    max_elements = count("max_elements", max_elements, LIMIT_ELEMENTS, "Raise `n` instead.")
+    elements, edges = _mesh(mesh, problem.interval)
+    breakpoints = None if breakpoints is None else _breakpoints(breakpoints)
+
+    asked = rtol is not None or atol is not None
+    adaptive = mesh is None and (n is None or asked)
+    if (asked or adaptive) and not estimate:
+        raise ValueError(
+            "`estimate=False` skips the error estimate, which a tolerance needs. Give `n` or "
+            "`mesh` without `rtol` and `atol`, or leave the estimate on."
+        )
+    plan = Plan(
+        method=method,
+        n=n,
+        quadrature=quadrature,
+        elements=elements,
+        max_elements=max_elements if adaptive else 0,
+        adaptive=adaptive,
+        one_element=not adaptive and elements == 1 and breakpoints is None,
+        has_tolerance=asked or adaptive,
+        estimate=bool(estimate),
+        throw=bool(throw),
+    )
+    return plan, Inputs(edges, breakpoints, *(_tolerances(rtol, atol) if asked else (None, None)))
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, IAE):
+        raise TypeError(
+            f"`problem` must be an IAE, but it is a {type(problem).__name__}. "
+            "Build one with IAE(...) or one of its constructors."
+        )
+
+
+def count(name: str, value: Any, limit: float = np.inf, remedy: str = "") -> int:
+    """A size, which fixes the shape of the program."""
+    if type(value) is not int:
+        if is_traced(value):
+            raise TypeError(
+                f"`{name}` sets the size of arrays, so it cannot be traced. Pass a Python "
+                "integer, and mark it static under jax.jit."
+            )
+        whole = isinstance(value, numbers.Integral) or (
+            getattr(value, "shape", None) == () and value.dtype.kind in "iu"
+        )
+        if isinstance(value, bool) or not whole:
+            raise TypeError(f"`{name}` must be a positive integer, but it is {value!r}.")
+        value = int(value)
+    if value < 1:
+        raise ValueError(f"`{name}` must be a positive integer, but it is {value}.")
+    if value > limit:
+        raise ValueError(f"`{name}` is {value}, too large: the limit is {limit}. {remedy}")
+    return value
+
+
+def _times(name: str, values: Any) -> Any:
+    try:
+        times = jnp.asarray(values, float) if is_traced(values) else np.asarray(values, float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a sequence of times, but it is {values!r}.") from error
+    if times.ndim > 1 or not (is_traced(times) or np.isfinite(times).all()):
+        raise ValueError(f"`{name}` must be a flat sequence of finite times, but it is {values!r}.")
+    return times.reshape(-1)
+
+
+def _breakpoints(values: Any) -> Any:
+    times = _times("breakpoints", values)
+    return times if len(times) else None
+
+
+def _mesh(mesh: Any, interval: tuple[Any, Any]) -> tuple[int, Any]:
+    if mesh is None:
+        return 1, None
+    if not isinstance(mesh, list | tuple) and np.ndim(mesh) == 0:
+        return count("mesh", mesh, LIMIT_ELEMENTS, "Raise `n` instead."), None
+    edges = _times("mesh", mesh)
+    if len(edges) < 2 or not (is_traced(edges) or (np.diff(edges) > 0).all()):
+        raise ValueError(
+            "`mesh` must be a count of elements, or at least two edges in strictly increasing "
+            f"order, but it is {edges}."
+        )
+    if not is_traced((edges, interval)):
+        ends = np.array([float(end) for end in interval])
+        if np.abs(edges[[0, -1]] - ends).max() > 1e-6 * np.abs(ends).max():
+            raise ValueError(
+                f"`mesh` runs from {edges[0]} to {edges[-1]}, but the interval is ({ends[0]}, "
+                f"{ends[1]}). Its first and last edges must be the ends of the interval."
+            )
+    return count("mesh", len(edges) - 1, LIMIT_ELEMENTS, "Raise `n` instead."), edges
+
+
+def _tolerances(rtol: Any, atol: Any) -> tuple[Any, Any]:
+    def checked(name: str, value: Any, most_axes: int) -> Any:
+        if value is None or is_traced(value):
+            return value
+        array = np.asarray(value)
+        sound = array.dtype.kind in "fiu" and array.ndim <= most_axes
+        if not (sound and (np.isfinite(array) & (array >= 0)).all()):
+            raise ValueError(
+                f"`{name}` must be a finite number, zero or more, but it is {value!r}."
+            )
+        return array.astype(float) if array.ndim else float(array)
+
+    rtol, atol = checked("rtol", rtol, 0), checked("atol", atol, 1)
+    if isinstance(rtol, float) and rtol == 0 and not is_traced(atol) and not np.any(atol):
+        raise ValueError("`rtol` is zero and there is no `atol`. Make one of them positive.")
+    return rtol, atol

@@ -1,0 +1,41 @@
+"""Evaluation of a piecewise Legendre series."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._basis import legendre_series
+from ._tracing import standard_arithmetic
+
+
+@standard_arithmetic()
+def evaluate(
+    coefficients: Array, offsets: Array, count: Array, t0: Array, t1: Array, t: Array, slope: bool
+) -> Array:
+    """The values or the slopes at t, shape `t.shape + (r,)`. An edge belongs to the later element."""
+    if jnp.iscomplexobj(t):
+        raise TypeError("A solution is evaluated at real times, but `t` is complex.")
+    t = jnp.asarray(t, offsets.dtype)
+    # Times that were computed, as by linspace, may pass an end by a rounding error.
+    slack = 4 * float(jnp.finfo(t.dtype).eps) * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
+    inside = (t >= t0 - slack) & (t <= t1 + slack)
+    element = jnp.zeros(t.shape, jnp.int32)
+    if len(coefficients) > 1:
+        element = jnp.clip(jnp.searchsorted(offsets, t - t0, side="right") - 1, 0, count - 1)
+    usable = inside & jnp.isfinite(coefficients[element, 0, 0])
+
+    def guarded(x: Array) -> Array:
+        """Keeps the NaN of a failed member out of the derivative of a time that it shares."""
+        return jnp.where(usable, x, lax.stop_gradient(x))
+
+    start = offsets[element]
+    width = guarded(offsets[element + 1] - start)
+    x = guarded(t - t0 - start) / width
+    fixed = lax.stop_gradient(x)
+    x = jnp.where(usable, jnp.clip(fixed, 0, 1) + (x - fixed), 0)
+
+    def series(x: Array) -> Array:
+        return legendre_series(coefficients, element, x)
+
+    values = jax.jvp(series, (x,), (jnp.where(usable, 1 / width, 1),))[1] if slope else series(x)
+    return jnp.where(inside[..., None], values, jnp.nan)

@@ -1,0 +1,70 @@
+"""Drawing a solution or a family."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ._solution import Solution
+
+_EVEN_POINTS = 400
+_MOST_MEMBERS = 20_000  # in a band; more change it by less than a line's width
+
+
+def plot(solution: "Solution", ax: Any, labels: Any) -> "Figure":
+    if ax is None:
+        try:
+            import matplotlib.pyplot as plt
+        except ImportError as error:
+            raise ImportError(
+                "`plot` needs Matplotlib. Install it with `pip install matplotlib`, or with "
+                "this package's `plot` extra."
+            ) from error
+        ax = plt.subplots(layout="constrained")[1]
+
+    family = bool(solution._batch_shape)
+    t, values, title = _family_values(solution) if family else _single_values(solution)
+    values = values.reshape(len(values), len(t), -1)
+    r = values.shape[-1]
+    names = [labels] if isinstance(labels, str) else labels
+    if names is None:
+        names = ["y"] if r == 1 else [f"y[{i}]" for i in range(r)]
+    if len(names) != r:
+        raise ValueError(f"`labels` has {len(names)} names. Give one for each of {r} components.")
+
+    parts = {"Re ": np.real, "Im ": np.imag} if np.iscomplexobj(values) else {"": np.real}
+    for i, name in enumerate(names):
+        for prefix, part in parts.items():
+            low, median, high = np.quantile(part(values[..., i]), [0.05, 0.5, 0.95], axis=0)
+            (line,) = ax.plot(t, median, label=prefix + name)
+            if family:
+                ax.fill_between(t, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.set(xlabel="t", title=title)
+    ax.legend()
+    return ax.figure
+
+
+def _single_values(solution: "Solution") -> tuple[np.ndarray, np.ndarray, str]:
+    edges = np.asarray(solution.mesh)
+    each = 2 * solution._coefficients.shape[-2]
+    inside = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, each, endpoint=False)
+    t = np.union1d(inside, np.linspace(edges[0], edges[-1], _EVEN_POINTS))
+    return t, np.asarray(solution(t))[None], "" if solution.ok else "The solve failed"
+
+
+def _family_values(solution: "Solution") -> tuple[np.ndarray, np.ndarray, str]:
+    axes = len(solution._batch_shape)
+    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[axes:]), solution)
+    solved = np.flatnonzero(flat.ok)
+    if not len(solved):
+        raise ValueError(f"No member was solved, so there is nothing to plot. {solution.message}")
+    drawn = flat[np.random.default_rng(0).permutation(solved)[:_MOST_MEMBERS]]
+    edges = np.asarray(drawn.mesh)
+    t = np.linspace(edges[:, 0].max(), edges[:, -1].min(), _EVEN_POINTS)
+    title = f"Median and 5% to 95% band of {len(solved):,} members"
+    if len(solved) < len(flat):
+        title += f" ({len(flat) - len(solved):,} more failed)"
+    return t, np.asarray(drawn(t)), title

@@ -1,0 +1,61 @@
+"""Arithmetic on small matrices stored as (rows, columns, *points).
+
+With the points last, the innermost loop is the long one. Short sums are written out, because XLA
+fuses and vectorises elementwise code but not a reduction over two or three entries.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+UNROLLED = 2
+
+
+def _fold(
+    pairwise: Callable[..., Array], whole: Callable[..., Array], x: Array, axis: int
+) -> Array:
+    size = x.shape[axis]
+    if size > UNROLLED:
+        return whole(x, axis=axis)
+    return functools.reduce(pairwise, [lax.index_in_dim(x, i, axis, False) for i in range(size)])
+
+
+def total(x: Array, axis: int) -> Array:
+    return _fold(jnp.add, functools.partial(jnp.sum, dtype=x.dtype), x, axis)
+
+
+def largest(x: Array, axis: int) -> Array:
+    return _fold(jnp.maximum, jnp.max, x, axis)
+
+
+def smallest(x: Array, axis: int) -> Array:
+    return _fold(jnp.minimum, jnp.min, x, axis)
+
+
+def some(x: Array, axis: int) -> Array:
+    return _fold(jnp.logical_or, jnp.any, x, axis)
+
+
+def product(left: Array, right: Array, spare_zeros: bool = False) -> Array:
+    """(r, m, *points) times (m, c, *points), point by point. Points broadcast.
+
+    With `spare_zeros`, NaN in a row of `right` that meets only zeros is left out.
+    """
+    if spare_zeros:
+        right = jnp.where(some(left != 0, 0)[:, None] | jnp.isfinite(right), right, 0)
+    if left.shape[1] > 4 * UNROLLED:
+        return jnp.einsum("ik...,kj...->ij...", left, right)
+    if left.shape[1] > UNROLLED:
+        return (left[:, :, None] * right).sum(axis=1)
+    columns = [lax.slice_in_dim(left, k, k + 1, axis=1) for k in range(left.shape[1])]
+    rows = [lax.slice_in_dim(right, k, k + 1) for k in range(left.shape[1])]
+    return functools.reduce(jnp.add, map(jnp.multiply, columns, rows))
+
+
+def identity(like: Array) -> Array:
+    """The identity, with the shape and type of a stack of matrices."""
+    r = like.shape[0]
+    eye = jnp.eye(r, dtype=like.dtype).reshape(r, r, *[1] * (like.ndim - 2))
+    return jnp.broadcast_to(eye, like.shape)

@@ -1,0 +1,209 @@
+"""The result of a solve."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._messages import describe
+from ._piecewise import evaluate
+from ._status import Status
+from ._tracing import is_traced, static_field
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The places in `Solution._codes` and `Solution._times`. They share arrays because each array that
+# a compiled program returns adds to the time of a call.
+STATUS, COUNT, COARSE, NEEDED_INDEX = range(4)
+START, END, FAULT_TIME, REACH = range(4)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """A piecewise polynomial that can be called, with its error and its status.
+
+    It is a pytree. From `solve_batch` or `jax.vmap`, every member has a leading batch axis, and
+    `sol[i]` picks from the family.
+
+    Attributes:
+        error: An estimate of max |error| over the interval, for each component.
+    """
+
+    _coefficients: Array  # (elements, n, r), for the unit interval; unused elements at the end
+    _offsets: Array  # of the edges, from t0
+    _times: Array
+    _codes: Array
+    error: Array
+    _scalar: bool = static_field()
+    _method: str = static_field()
+
+    def __call__(self, t: Any) -> Array:
+        """y(t), of shape `t.shape + (r,)`, or `t.shape` for a scalar equation. NaN outside."""
+        return self._evaluate(t, False)
+
+    def derivative(self, t: Any) -> Array:
+        """y'(t). It is less accurate than y, and `error` does not cover it."""
+        return self._evaluate(t, True)
+
+    @property
+    def status(self) -> Array:
+        """A `Status` code."""
+        return self._codes[..., STATUS]
+
+    @property
+    def ok(self) -> Array:
+        """Whether the solve succeeded."""
+        return self.status == Status.SUCCESS.value
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy in words. For a family, a count of each kind of failure."""
+        if is_traced(self._codes):
+            return "The status is being traced. Read the message outside jit and vmap."
+        if not self._batch_shape:
+            return self._describe()
+        codes = np.asarray(self.status).ravel()
+        counts = collections.Counter(codes[codes != Status.SUCCESS].tolist())
+        if not counts:
+            return f"All {codes.size} solves succeeded."
+        lines = [f"{counts.total()} of {codes.size} members failed."]
+        for code, number in counts.most_common():
+            first = np.unravel_index(np.argmax(codes == code), self._batch_shape)
+            place = ", ".join(map(str, first))
+            lines.append(
+                f"{number} with {Status(code).name}, first sol[{place}]: {self[first].message}"
+            )
+        return "\n".join(lines)
+
+    @property
+    def mesh(self) -> Array:
+        """The edges of the elements. Places that a member does not use repeat t1."""
+        offsets = self._offsets[..., : self._elements + 1]
+        inner = offsets < self._offsets[..., -1:]
+        return jnp.where(
+            inner, self._times[..., START, None] + offsets, self._times[..., END, None]
+        )
+
+    @property
+    def coefficients(self) -> Array:
+        """(elements, n, r), or (elements, n): for `legendre` on each element of `mesh`."""
+        width = jnp.diff(self._offsets[..., : self._elements + 1])[..., None, None]
+        root = jnp.where(width > 0, jnp.sqrt(jnp.where(width > 0, width, 1)), 0)
+        unit = self._coefficients[..., : self._elements, :, :]
+        coefficients = unit * root.astype(unit.dtype)
+        return coefficients[..., 0] if self._scalar else coefficients
+
+    def plot(self, ax: Any = None, *, labels: Any = None) -> "Figure":
+        """Draw each component, or a family's median and its 5% to 95% band. Needs Matplotlib.
+
+        Args:
+            ax: The axes to draw on. By default, those of a new figure.
+            labels: A name for each component.
+        """
+        from ._plot import plot
+
+        return plot(self, ax, labels)
+
+    def __getitem__(self, index: Any) -> "Solution":
+        if not self._batch_shape:
+            raise TypeError("This is one solution, not a family. Call it, sol(t), for its values.")
+        if is_traced(index):
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self)
+        index = np.asarray(index) if isinstance(index, Array | list) else index
+        # JAX clips an index that is out of range, which would pass off one member as another.
+        np.broadcast_to(False, self._batch_shape)[index]
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __len__(self) -> int:
+        if not self._batch_shape:
+            raise TypeError("This is one solution, not a family, so it has no length.")
+        return self._batch_shape[0]
+
+    def __iter__(self) -> Iterator["Solution"]:
+        return (self[i] for i in range(len(self)))
+
+    def __bool__(self) -> bool:
+        raise TypeError("A Solution is neither true nor false. Test `sol.ok`.")
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        if is_traced(self) or not all(isinstance(leaf, Array | np.ndarray) for leaf in leaves):
+            return f"Solution(traced, {self._method} method)"
+        *_, n, r = self._coefficients.shape
+        what = "scalar" if self._scalar else _plural(r, "component")
+        how = f"{self._method} method, n = {n}, {self._coefficients.dtype}"
+        elements = _plural(self._elements, "element")
+        ok, error = np.asarray(self.ok), np.asarray(self.error)
+        if self._batch_shape:
+            worst = f"{error[ok].max():.1e}" if ok.any() else "none"
+            head = f"Solution family of {ok.size}: {ok.sum()} ok, {what}, up to {elements}"
+            body = f"largest estimated error {worst}"
+        else:
+            t0, t1 = np.asarray(self._times)[[START, END]]
+            head = (
+                f"Solution on [{t0:g}, {t1:g}]: {Status(int(self.status)).name}, {what}, {elements}"
+            )
+            body = "estimated error " + ", ".join(f"{e:.1e}" for e in error.ravel()[:6])
+            body += ", ..." * (error.size > 6)
+        body = "error not estimated" if np.isnan(error).all() else body
+        return "\n  ".join([head, how, body, *([] if ok.all() else self.message.splitlines())])
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self._codes.shape[:-1]
+
+    @property
+    def _elements(self) -> int:
+        """The most that any member uses, or while tracing, the most that it could."""
+        if is_traced(self._codes) or not getattr(self._codes, "is_fully_addressable", True):
+            return self._coefficients.shape[-3]
+        return int(np.asarray(self._codes)[..., COUNT].max(initial=1))
+
+    def _evaluate(self, t: Any, slope: bool) -> Array:
+        t = jnp.asarray(t) if isinstance(t, list | tuple | range) else t
+        return _evaluate_family(self, t, slope)
+
+    def _describe(self) -> str:
+        codes, times = np.asarray(self._codes), np.asarray(self._times)
+        return describe(
+            Status(codes[STATUS]),
+            t0=times[START],
+            time=times[FAULT_TIME],
+            reach=times[REACH],
+            error=np.asarray(self.error).max(),
+            dtype=times.dtype.name,
+            index=codes[NEEDED_INDEX],
+        )
+
+
+@functools.partial(jax.jit, static_argnames="slope")
+def _evaluate_family(solution: Solution, t: Array, slope: bool) -> Array:
+    def one(member: Solution) -> Array:
+        t0, t1 = member._times[START], member._times[END]
+        count = member._codes[COUNT]
+        values = evaluate(member._coefficients, member._offsets, count, t0, t1, t, slope)
+        return values[..., 0] if member._scalar else values
+
+    for _ in solution._batch_shape:
+        one = jax.vmap(one)
+    return one(solution)
+
+
+def _plural(number: int, noun: str) -> str:
+    return f"{number} {noun}" + "s" * (number != 1)
+
+
+class SolveError(RuntimeError):
+    """A solve failed. The text gives the cause and the remedy, and `status` the code."""
+
+    def __init__(self, message: str, status: Status | None = None) -> None:
+        super().__init__(message)
+        self.status = status
