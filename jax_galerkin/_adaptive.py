@@ -136,7 +136,7 @@ def adapt(
         )
         if report is not None:
             report(control.trials, new.start / length)
-        # A rejected trial is written too, past the elements in use, where the next overwrites it.
+        # A rejected trial is written too, where the next one will overwrite it.
         place = jnp.where(control.done, capacity, index)
         edges = write(edges, place + 1, jnp.where(accept & ~control.done, end, length))
         packed = pack(select(control.done, control, new), scheme.dtype)[0]
@@ -193,13 +193,15 @@ def _judge(
     error = stored(tail(scheme, values))
 
     # Coefficients that have stopped falling are noise, which no smaller element removes.
-    middle = jnp.abs(values @ (scheme.to_coefficients * scheme.peaks)[:, scheme.n // 3 : -2])
-    flat = jnp.max(middle, axis=-1, initial=0) < 4 * error
+    before = (scheme.to_coefficients * scheme.peaks)[:, max(1, scheme.n - 6) : -2]
+    flat = jnp.max(jnp.abs(values @ before), axis=-1, initial=0) < 10 * error
     floor = jnp.where(flat, jnp.minimum(300 * audit.noise, allowed / 4), 0)
     floor = jnp.maximum(floor, 8 * audit.noise)
     if scheme.family == "radau":
         error = jnp.maximum(error, _left_error(system, control, values, error, floor))
-    excess = ratio(error, jnp.maximum(effort.share * allowed, floor))[:shown].max()
+    excess = ratio(error, jnp.maximum(effort.share * allowed, floor))
+    # Noise says nothing of how much room there is, so the next element is tried somewhat wider.
+    excess = jnp.where(error <= floor, jnp.minimum(excess, 1e-3), excess)[:shown].max()
     relative = effort.share * tolerance.relative(sizes.solution)
     data = ratio(
         audit.roughness + audit.unseen, jnp.maximum(relative, scheme.eps) * sizes.rows
@@ -261,8 +263,6 @@ def _after_success(n: int, control: Controller, trial: Trial) -> Array:
     before = jnp.clip(control.accepted.excess, 1e-3, 1)
     trend = trial.width / control.accepted.width * (before / jnp.maximum(excess, 1e-3)) ** (1 / n)
     factor *= jnp.where(control.count > 0, jnp.clip(trend, 0.5, 4), 1)
-    # Near the noise, the tail no longer tells how much room there is.
-    factor = jnp.where(excess < 0.05, jnp.maximum(factor, 1.5), factor)
     most = jnp.where((control.rejected.width > 0) & ~control.declared, 1, 8)
     return trial.width * jnp.clip(factor, 0.3, most)
 

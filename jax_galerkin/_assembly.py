@@ -1,7 +1,6 @@
 """Integrals of the kernel against the basis, and the linear system of one element."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -94,12 +93,19 @@ def pointwise(system: Discretisation, element: Element) -> Pointwise:
     return Pointwise(rounds[0].rows.matrix, weights, rounds)
 
 
-def weighted_kernel(system: Discretisation, t: Array, lag: Array, weights: Array) -> Array:
-    """(order + 1, r, r, tests, points): the terms of a quadrature rule away from s = t."""
-    alpha = system.equation.alpha
-    if alpha is not None:
-        weights = weights * jnp.exp(-alpha[..., None, None] * jnp.log(lag))
-    return jnp.stack(system.equation.sample_before(t, lag, system.order)) * weights
+def weighted_kernel(
+    system: Discretisation, t: Array, lag: Array, weights: Array, s: Array | None = None
+) -> Array:
+    """(order + 1, r, r, tests, points): the terms of a quadrature rule away from s = t.
+
+    Points `s` that all test nodes share let what depends on s alone be computed once.
+    """
+    equation = system.equation
+    if equation.alpha is not None:
+        weights = weights * jnp.exp(-equation.alpha[..., None, None] * jnp.log(lag))
+    if s is None:
+        return jnp.stack(equation.sample_before(t, lag, system.order)) * weights
+    return jnp.stack(equation.sample_kernel(t, equation.before(t[0], s), lag, system.order)) * weights
 
 
 def diagonal_depth(element: Element) -> Array:
@@ -108,16 +114,11 @@ def diagonal_depth(element: Element) -> Array:
     return panel_count(element.width / element.smooth_lag)
 
 
-def diagonal_block(
-    system: Discretisation,
-    element: Element,
-    graded: Array | None,
-    mix: Callable[[list[Array]], Array],
-) -> Array:
-    """The integrals from the element's start to each test node, shape (..., tests, n).
+def diagonal_terms(system: Discretisation, element: Element, graded: Array | None) -> list[Array]:
+    """The quadrature terms from the element's start to each test node, (r, r, tests, points).
 
-    `graded` holds the terms of all panels but the one that touches s = t. `mix` combines the
-    derivatives of the kernel before they are contracted, which saves contractions.
+    There is one array for the kernel and one for each derivative. `graded` holds the terms of all
+    panels but the one that touches s = t.
     """
     equation, scheme = system.equation, system.scheme
     # Singular weights are exact to half the degree of Gauss weights.
@@ -125,7 +126,7 @@ def diagonal_block(
     span = (element.width * scheme.test_nodes)[:, None]
     if graded is None:
         samples = equation.sample_before(element.t, span * nodes, system.order)
-        return contract(scheme, mix(samples) * (span * weights))
+        return [stored(k * (span * weights)) if system.order else k * (span * weights) for k in samples]
 
     share = RATIO ** -diagonal_depth(element).astype(scheme.dtype)
     span = span * share
@@ -135,7 +136,7 @@ def diagonal_block(
         power = span ** (1 - equation.alpha[..., None, None])
         weights = power * singular_weights(equation.alpha, len(nodes))[..., None, :]
     terms = jnp.stack(equation.sample_before(element.t, span * nodes, system.order)) * weights
-    return contract(scheme, mix(list(graded + terms @ scheme.rule_basis(share * nodes))))
+    return list(graded + terms @ scheme.rule_basis(share * nodes))
 
 
 def contract(scheme: Scheme, terms: Array) -> Array:
@@ -143,10 +144,18 @@ def contract(scheme: Scheme, terms: Array) -> Array:
     if scheme.triangle is not None:
         return jax.vmap(jnp.dot, (-2, 0), -2)(terms, scheme.triangle)
     rows = lax.map(
-        jax.checkpoint(lambda row: row[0] @ scheme.basis(row[1] * (1 - scheme.rule[0]))),
+        lambda row: row[0] @ scheme.basis(row[1] * (1 - scheme.rule[0])),
         (jnp.moveaxis(terms, -2, 0), scheme.test_nodes),
     )
     return jnp.moveaxis(rows, 0, -2)
+
+
+def on_triangle(scheme: Scheme, values: Array) -> Array:
+    """Values at the nodes, (r, n), to values at the points of the triangle, (r, tests, points)."""
+    if scheme.triangle is not None:
+        return jnp.einsum("bj,pqj->bpq", values, scheme.triangle)
+    row = jax.checkpoint(lambda x: values @ scheme.basis(x * (1 - scheme.rule[0])).T)
+    return jnp.swapaxes(lax.map(row, scheme.test_nodes), 0, 1)
 
 
 def local_matrix(scheme: Scheme, local: Pointwise, block: Array) -> Array:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._assembly import Discretisation, Element
+from ._assembly import Discretisation, Element, on_triangle
 from ._basis import interpolation, legendre_table
 from ._equation import confine
 from ._fusion import stored
-from ._history import Past, applied
+from ._history import Past
 from ._linear import Factors, solve_factored
 from ._loops import Count
 from ._quadrature import gauss
@@ -60,8 +60,10 @@ def audit(
     responses = _rounding_responses(system, element, index, local, factors, past, solved)
     peaks = jnp.abs(responses).max(axis=-1)
 
-    own = applied((local.block if local.original is None else local.original)[None], y[None])
-    terms, integral = jnp.abs(A * y) + own.sizes[0], total(A * y, 1) + own.values[0, :, 0]
+    samples = on_triangle(scheme, y)
+    own = jnp.einsum("abpq,bpq->abp", local.original, samples)
+    terms = jnp.abs(A * y) + jnp.einsum("abpq,bpq->abp", jnp.abs(local.original), jnp.abs(samples))
+    integral = total(A * y + own, 1)
     if past is not None:
         terms, integral = terms + past.sizes[0], integral + past.values[0, :, 0]
     terms, forcing = terms.max(axis=-1), jnp.abs(f.original).max(axis=-1)
@@ -128,10 +130,10 @@ def _rounding_responses(
     ]
     loads = jnp.stack([random, error * signs[0, :, :1]]).astype(solved.values.dtype)
     if past is None:
-        responses = solve_factored(factors, loads)
+        responses = solve_factored(factors, loads, rough=True)
         return jnp.concatenate([responses, responses[:1]])
     carried = past_load(system, local.pointwise, past._replace(values=past.values[:, :, 1:]))
-    return solve_factored(factors, jnp.concatenate([loads - carried, loads[:1]]))
+    return solve_factored(factors, jnp.concatenate([loads - carried, loads[:1]]), rough=True)
 
 
 def _unseen_forcing(system: Discretisation, element: Element, samples: Array) -> Array:

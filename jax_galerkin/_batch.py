@@ -16,6 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from . import _messages, _progress
 from ._binding import bind
 from ._diagnose import find_index
+from ._lanes import vmap_in_lanes
 from ._options import Inputs, Plan, count, read_options
 from ._pipeline import CHEAP_TO_KEEP, FACTORS
 from ._problem import IAE
@@ -27,6 +28,7 @@ from ._tracing import Split, is_eager, split, standard_arithmetic
 # A chunk's work should stay in a CPU's cache, and should fill an accelerator.
 _CPU_CHUNK_BYTES = 2**21
 _ACCELERATOR_CHUNK_BYTES = 2**28
+_NARROWEST_WIDE_CHUNK = 16
 # An eager sweep returns to Python after this much, to report progress and drop unused elements.
 _SLAB_BYTES = 2**26
 _SLAB_CHUNKS = 256
@@ -78,6 +80,7 @@ def solve_batch(
         budget = _CPU_CHUNK_BYTES if chosen[0].platform == "cpu" else _ACCELERATOR_CHUNK_BYTES
         chunk_size = 1 << max(budget // footprint.work, 1).bit_length() - 1
     chunk = min(count("chunk_size", chunk_size), math.ceil(size / len(chosen)))
+    plan = plan._replace(wide=chosen[0].platform == "cpu" and chunk >= _NARROWEST_WIDE_CHUNK)
     layout = _Layout(chunk, chosen, size * footprint.factors <= _KEPT_FACTOR_BYTES * len(chosen))
 
     local = all(device.process_index == jax.process_index() for device in chosen)
@@ -147,7 +150,8 @@ def _program(problem: IAE, family: Split, inputs: Inputs, plan: Plan, layout: _L
         policy=jax.checkpoint_policies.save_only_these_names(*kept),
     )
     def chunk(problem: IAE, members: Split, inputs: Inputs) -> Solution:
-        return jax.vmap(lambda member: solve_traced(problem, member, inputs, plan))(members)
+        vmap = vmap_in_lanes if plan.wide and plan.one_element else jax.vmap
+        return vmap(lambda member: solve_traced(problem, member, inputs, plan), (0,))(members)
 
     def share(problem: IAE, members: Split, inputs: Inputs) -> Solution:
         size = len(members.numbers[0])

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ._assembly import Discretisation, element_at, pointwise, tested
+from ._assembly import Discretisation, diagonal_terms, element_at, on_triangle, pointwise, tested
 from ._history import history
 from ._linear import Factors, solve_factored
 from ._loops import Count, loop_sum, read, repeat, substitute, write
+from ._small import total
 from ._step import factors_of, forcing, local_system, past_load
 from ._tracing import standard_arithmetic
 
@@ -52,14 +53,14 @@ def _rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     directions = [jnp.where(found.usable, changes[i], 0) for i in moving]
     count = len(coefficients) if found.count is None else found.count
 
-    def residual(inputs: list[Array], c: Array, forced: bool) -> Array:
+    def residual(inputs: list[Array], c: Array) -> Array:
         system, edges = jax.tree.unflatten(structure, substitute(leaves, moving, inputs))
-        return _residual(system, edges, count, c, forced)
+        return _residual(system, edges, count, c)
 
-    _, defect = jax.jvp(lambda x: residual(x, coefficients, True), (inputs,), (directions,))
+    _, defect = jax.jvp(lambda x: residual(x, coefficients), (inputs,), (directions,))
     operator = _Operator(*lax.stop_gradient(primals[:2]), count, found.factors)
     change = lax.custom_linear_solve(
-        lambda c: residual(inputs, c, False),
+        lambda c: jax.jvp(lambda c: residual(inputs, c), (coefficients,), (c,))[1],
         -defect,
         solve=lambda _, b: operator.solve(b),
         transpose_solve=lambda _, b: operator.solve_transposed(b),
@@ -81,16 +82,22 @@ def _spoil(failed: Array, change: Any) -> Array:
     return lax.custom_linear_solve(lambda x: x, change, spoil, spoil)
 
 
-def _residual(system: Discretisation, edges: Array, count: Count, c: Array, forced: bool) -> Array:
+def _residual(system: Discretisation, edges: Array, count: Count, c: Array) -> Array:
+    scheme = system.scheme
+
     def term(index: Count) -> Array:
         element = element_at(system, read(edges, index), read(edges, index + 1))
         past, graded = history(system, element, index, edges, c)
-        local = local_system(system, element, graded)
-        values = read(c, index) @ system.scheme.to_values
-        rows = (local.matrix @ values.ravel()).reshape(values.shape)
-        rows += past_load(system, local.pointwise, past)
-        if forced:
-            rows -= tested(system.scheme, forcing(system, element, local.pointwise).reduced)
+        local = pointwise(system, element)
+        values = read(c, index)[0] @ scheme.to_values
+        # Applying the terms to the solution is cheaper than building the matrix from them.
+        terms = jnp.stack(diagonal_terms(system, element, graded))
+        integrals = jnp.einsum("labpq,bpq->lap", terms, on_triangle(scheme, values))
+        y = values @ scheme.at_tests.T
+        rows = local.reduced(integrals[:, :, None])[:, 0]
+        rows += y if system.second_kind else total(local.A * y, 1)
+        rows -= forcing(system, element, local).reduced
+        rows = tested(scheme, rows)[None] + past_load(system, local, past)
         return write(jnp.zeros(c.shape, c.dtype), index, rows)
 
     return loop_sum(term, count)

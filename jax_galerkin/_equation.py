@@ -75,10 +75,12 @@ class Equation:
         return _derivatives(lambda shift: sample(t + shift, s, lag + shift), t, order)
 
     def sample_before(self, t: Array, lag: Array, order: int) -> list[Array]:
-        """`sample_kernel` at s = t - lag, kept off the diagonal, where a kernel may be NaN."""
-        latest = (t - self.eps * jnp.abs(t))[:, None]
-        s = confine(t[:, None] - lag, self.t0, jnp.maximum(latest, self.t0))
-        return self.sample_kernel(t, s, lag, order)
+        """`sample_kernel` at s = t - lag."""
+        return self.sample_kernel(t, self.before(t[:, None], t[:, None] - lag), lag, order)
+
+    def before(self, t: Array, s: Array) -> Array:
+        """s, kept inside the interval and off the diagonal, where a kernel may be NaN."""
+        return confine(s, self.t0, jnp.maximum(t - self.eps * jnp.abs(t), self.t0))
 
 
 def confine(t: Array, low: Array, high: Array) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 
 from ._assembly import Discretisation
 from ._fusion import pack, stored, stored_together
-from ._loops import Count, read, repeat, select, write
+from ._loops import Count, read, repeat, select
 from ._marching import March
 from ._mesh import Mesh
 from ._small import total
@@ -25,17 +25,17 @@ class Estimate(NamedTuple):
     rounding: Array  # the part of it that is amplified rounding
     scale: Array  # max |y|
     noise: Array
-    trusted_scale: Array  # max |y| where it has a correct digit
     roughness: Array
     terms: Array  # (r, r)
     swamped: Array  # (): whether rounding has, at some time, taken every digit
+    reach: Array  # (): the latest offset up to which the tolerance is met
     jump: Fault
 
 
 def estimate(
-    system: Discretisation, mesh: Mesh, first: March, second: March, start: Array, settled: Array
-) -> tuple[Estimate, Array]:
-    """The estimate, and the error up to each element.
+    system: Discretisation, mesh: Mesh, first: March, second: March, start: Array, settled: Array, tolerance: Tolerance | None
+) -> Estimate:
+    """Compare the two solves, element by element.
 
     `start` is y(t0), where it is known. Elements from the time `settled` on are known to be poor,
     so the size of their rounding means nothing.
@@ -45,8 +45,8 @@ def estimate(
     assert second.audit is not None
     rows = jnp.where(jnp.isfinite(second.audit.row_size), second.audit.row_size, 0).max(axis=0)
 
-    def add(index: Count, active: Array | bool, state: tuple[list[Array], Array]) -> tuple:
-        so_far, errors = unpack(state[0]), state[1]
+    def add(index: Count, active: Array | bool, state: list[Array]) -> list[Array]:
+        so_far = unpack(state)
         coarse, (fine, audit, _) = read(first.coefficients, index)[0], read(second, index)
         assert audit is not None
         gap = fine[0] - jnp.pad(coarse, [(0, 0), (0, auditor.n - scheme.n)])
@@ -71,31 +71,30 @@ def estimate(
         sound = time < settled
         noise = jnp.maximum(so_far.noise, audit.noise * sound)
         lost = audit.rounding > 0.01 * scale + default_atol(1.0, scale, noise)
+        error, reach = jnp.maximum(so_far.error, error), so_far.reach
+        if tolerance is not None:
+            met = jnp.all((error <= tolerance.allowed(scale, noise))[: equation.shown])
+            reach = jnp.where(met, read(mesh.edges, index + 1), reach)
         new = Estimate(
-            error=jnp.maximum(so_far.error, error),
+            error=error,
             rounding=jnp.where(
                 sound, jnp.maximum(so_far.rounding, audit.rounding), so_far.rounding
             ),
             scale=scale,
             noise=noise,
-            trusted_scale=jnp.where(known < 0.1 * scale, scale, so_far.trusted_scale),
+            reach=reach,
             roughness=roughness,
             terms=terms,
             swamped=so_far.swamped | (sound & jnp.all(lost)),
             jump=first_fault(so_far.jump, fault(Status.HIDDEN_JUMP, jumped, time)),
         )
-        packed = pack(select(active, new, so_far), scheme.dtype)[0]
-        return packed, write(errors, index, jnp.where(active, new.error, read(errors, index)))
+        return pack(select(active, new, so_far), scheme.dtype)[0]
 
     zero = jnp.zeros(equation.size, scheme.dtype)
     none = fault(Status.SUCCESS, False, equation.t0)
-    nothing = Estimate(
-        zero, zero, zero, zero, zero, zero, zero[:, None] + zero, jnp.array(False), none
-    )
-    errors = jnp.full((len(mesh.edges) - 1, equation.size), jnp.inf, scheme.dtype)
+    nothing = Estimate(zero, zero, zero, zero, zero, zero[:, None] + zero, jnp.array(False), zero[0], none)
     packed, unpack = pack(nothing, scheme.dtype)
-    packed, errors = repeat(mesh.count, add, (packed, errors))
-    return unpack(packed), errors
+    return unpack(repeat(mesh.count, add, packed))
 
 
 def _start_error(
@@ -132,9 +131,7 @@ class Verdict(NamedTuple):
 
 def verdict(
     system: Discretisation,
-    mesh: Mesh,
     result: Estimate,
-    errors: Array,
     tolerance: Tolerance,
     shortfall: Fault,
 ) -> Verdict:
@@ -142,13 +139,10 @@ def verdict(
     shown = system.equation.shown
     allowed = tolerance.allowed(result.scale, result.noise)
     excess = ratio(result.error, allowed)[:shown].max()
-    firm = tolerance.allowed(result.trusted_scale, result.noise)
-    poor = jnp.append(jnp.any(~(errors <= firm)[:, :shown], axis=1), True)
-    good_to = jnp.min(jnp.where(poor, mesh.edges, jnp.inf))
-    reach = system.equation.t0 + jnp.where(excess <= 1, mesh.edges[-1], good_to)
+    reach = jnp.where(excess <= 1, system.equation.t1, system.equation.t0 + result.reach)
 
     # The difference of two solves holds several times the rounding of one.
-    to_blame = (2 * result.rounding > firm) | (30 * result.rounding > result.error)
+    to_blame = (2 * result.rounding > allowed) | (30 * result.rounding > result.error)
     rounding = jnp.any((to_blame & (result.error > allowed) & (result.rounding > 0))[:shown])
     found = first_fault(
         fault(Status.ROUNDING, rounding, reach),

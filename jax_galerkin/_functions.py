@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ._kernels import Convolution, WeaklySingular
+from ._lags import with_exact_lag
 from ._tracing import close_over
 
 
@@ -37,7 +38,8 @@ def trace_datum(name: str, value: Any, args: tuple, real: np.dtype) -> Datum:
         return g._replace(evaluate=lambda t, s, lag: g.evaluate(lag), convolution=True)
     if name.startswith("k"):
         k = _trace(name, value, ("t", "s"), args, real)
-        return k._replace(evaluate=lambda t, s, lag: k.evaluate(t, s))
+        evaluate, convolution = with_exact_lag(k.evaluate, jax.ShapeDtypeStruct((), real))
+        return k._replace(evaluate=evaluate, convolution=convolution)
     return _trace(name, value, () if name == "y0" else ("t",), args, real)
 
 

@@ -64,7 +64,8 @@ def _far(
         width = (edges[source + 1] - edges[source])[:, None]
         back = jnp.maximum(element.start - edges[source + 1], 0)[:, None] + width * nodes
         lag = (element.width * scheme.test_nodes)[:, None] + back.ravel()
-        terms = weighted_kernel(system, element.t, lag, (width * weights).ravel())
+        s = system.equation.t0 + (edges[source + 1][:, None] - width * nodes).ravel()
+        terms = weighted_kernel(system, element.t, lag, (width * weights).ravel(), s)
         samples = jnp.where((wanted < count)[:, None, None, None], coefficients[source], 0)
         samples = jnp.moveaxis(samples @ scheme.to_samples, 0, 2).reshape(-1, r, group * len(nodes))
         return applied(terms, samples)
@@ -74,8 +75,8 @@ def _far(
 
 def applied(block: Array, values: Array) -> Past:
     """Apply (order + 1, r, r, tests, m) to values of shape (columns, r, m)."""
-    sizes = jnp.abs(lax.stop_gradient(block)) * jnp.abs(lax.stop_gradient(values[0]))[:, None]
-    return Past(jnp.einsum("labpm,cbm->lacp", block, values), sizes.sum(axis=-1))
+    magnitudes = jnp.abs(lax.stop_gradient(block)), jnp.abs(lax.stop_gradient(values[0]))
+    return Past(jnp.einsum("labpm,cbm->lacp", block, values), jnp.einsum("labpm,bm->labp", *magnitudes))
 
 
 def _near(

@@ -33,6 +33,7 @@ class Plan(NamedTuple):
     has_tolerance: bool
     estimate: bool
     throw: bool
+    wide: bool = False
 
     def scheme(self, equation: Equation) -> Scheme:
         singular = equation.alpha is not None
@@ -55,7 +56,7 @@ class Plan(NamedTuple):
         tests = n if radau or self.quadrature is None else points
         self._check_size(equation.size, n, tests * points)
         family = "radau" if radau else "gauss"
-        return Scheme(n, family, tests, points, indirect, graded, singular, equation.real)
+        return Scheme(n, family, tests, points, indirect, graded, singular, equation.real, self.wide)
 
     def capacity(self) -> int:
         return self.max_elements if self.adaptive else self.elements

@@ -156,10 +156,10 @@ def _checked(
     found = first_fault(found, own)
     settled = jnp.where(shortfall.status == Status.MAX_ELEMENTS.value, shortfall.time, jnp.inf)
     settled -= 4 * equation.eps * (jnp.abs(equation.t0) + equation.length)
-    result, errors = estimate(system, mesh, first, second, seen.start, settled)
+    result = estimate(system, mesh, first, second, seen.start, settled, tolerance)
     reach, excess, missed = equation.t1, jnp.zeros_like(equation.t1), shortfall
     if tolerance is not None:
-        excess, missed, reach = verdict(system, mesh, result, errors, tolerance, shortfall)
+        excess, missed, reach = verdict(system, result, tolerance, shortfall)
         # What overflows after rounding has taken over is the rounding.
         swamped = result.swamped & (found.status == Status.OVERFLOW.value)
         found = first_fault(fault(Status.ROUNDING, swamped, reach), found)
@@ -206,7 +206,9 @@ def _refine(
     none, no = fault(Status.SUCCESS, False, length), jnp.array(False)
     packed, unpack = pack(Search(jnp.int32(0), effort, effort, jnp.inf * length, none, no), real)
     packed, outcome = until(lambda state: unpack(state[0]).done, improve, (packed, zeros(shapes)))
-    return outcome._replace(fault=first_fault(unpack(packed).final_cause, outcome.fault))
+    rounding = outcome.fault.status == Status.ROUNDING.value
+    cause = first_fault(unpack(packed).final_cause, outcome.fault)
+    return outcome._replace(fault=select(rounding, outcome.fault, cause))
 
 
 class Search(NamedTuple):

@@ -29,6 +29,7 @@ class Scheme:
     graded: bool  # whether panels may shrink toward s = t
     singular: bool
     dtype: np.dtype  # the real type
+    wide: bool  # whether it runs on a chunk of members, on a CPU
     audits: bool = False  # whether this is the second solve, which checks the first
 
     def cast(self, table: np.ndarray) -> np.ndarray:

@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ._assembly import (
     Discretisation,
     Element,
     Pointwise,
-    diagonal_block,
+    contract,
+    diagonal_terms,
     local_matrix,
     pointwise,
     tested,
@@ -18,7 +18,6 @@ from ._assembly import (
 from ._fusion import stored
 from ._history import Past
 from ._linear import Factors, factor, solve_factored
-from ._small import total
 from ._status import Fault, Sighting, Status, fault, first_fault, gravest
 from ._survey import broken, structure_changes
 
@@ -26,25 +25,20 @@ from ._survey import broken, structure_changes
 class LocalSystem(NamedTuple):
     pointwise: Pointwise
     block: Array  # (r, r, tests, n): the element's own integrals, reduced
-    original: Array | None  # the same before the reduction, where an audit needs them
+    original: Array  # (r, r, tests, points): their quadrature terms, before the reduction
     matrix: Array
 
 
 def local_system(system: Discretisation, element: Element, graded: Array | None) -> LocalSystem:
     """`graded` holds the terms of the element's own graded panels, as `history` gives them."""
     local = pointwise(system, element)
-    both = system.scheme.audits and system.order > 0
-
-    def mix(samples: list[Array]) -> Array:
-        return jnp.stack([local.reduced(samples), samples[0]]) if both else local.reduced(samples)
-
-    blocks = diagonal_block(system, element, graded, mix)
-    block, original = blocks if both else (blocks, None)
-    return LocalSystem(local, block, original, local_matrix(system.scheme, local, block))
+    terms = diagonal_terms(system, element, graded)
+    block = contract(system.scheme, local.reduced(terms))
+    return LocalSystem(local, block, terms[0], local_matrix(system.scheme, local, block))
 
 
 def factors_of(system: Discretisation, matrix: Array) -> Factors:
-    return factor(matrix, system.scales.units, system.second_kind)
+    return factor(matrix, system.scales.units, system.second_kind, system.scheme.wide)
 
 
 def past_load(system: Discretisation, local: Pointwise, past: Past | None) -> Array | int:
@@ -92,19 +86,22 @@ def step(
     values = solve_factored(factors, rhs)[0]
 
     t, rounds = element.t, local.pointwise.rounds
-    integrals = total(local.block, 3)
+    # Every term of the quadrature enters each integral, so one column shows them all.
+    integrals = local.block[..., 0]
     if own_past is not None:
         integrals += local.pointwise.reduced(own_past.values)
+    # Just below overflow, sums over the values are already infinite.
+    ceiling = 1e-4 * float(jnp.finfo(values.dtype).max)
     sightings = [
         Sighting(Status.NONFINITE_A, broken(local.pointwise.A), t),
         Sighting(Status.NONFINITE_KERNEL, broken(integrals), t),
         Sighting(Status.NONFINITE_RHS, broken(f.original) | broken(f.reduced), t),
         Sighting(
             Status.SINGULAR_SYSTEM,
-            jnp.any((factors.lu == 0) & np.eye(len(factors.lu), dtype=bool)),
+            factors.singular,
             t[0],
         ),
-        Sighting(Status.OVERFLOW, jnp.any(~jnp.isfinite(values)), t[0]),
+        Sighting(Status.OVERFLOW, jnp.any(~(jnp.abs(values) < ceiling)), t[0]),
     ]
     if rounds is not None and ranks is not None:
         sightings.append(Sighting(Status.NONFINITE_KERNEL, broken(rounds[-1].rows.matrix), t))

@@ -56,14 +56,14 @@ class Closure:
 def close_over(function: Callable[..., Any], *examples: Any) -> tuple[Closure, Any]:
     """Trace `function` once; return it as a `Closure`, with the shapes of its results."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    count = len(traced.consts)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+    return closure_of(traced.jaxpr, traced.consts, jax.tree.structure(shapes)), shapes
 
+
+def closure_of(jaxpr: Any, captured: Any, structure: Any) -> Closure:
     def evaluate(captured: list[Array], *arguments: Any) -> Any:
-        results = jax.core.eval_jaxpr(jaxpr, captured[:count], *arguments)
-        return jax.tree.unflatten(structure, results)
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, captured, *arguments))
 
-    return Closure(list(traced.consts), evaluate), shapes
+    return Closure(list(captured), evaluate)
 
 
 class _ByIdentity:
