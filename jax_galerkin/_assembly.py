@@ -105,7 +105,9 @@ def weighted_kernel(
         weights = weights * jnp.exp(-equation.alpha[..., None, None] * jnp.log(lag))
     if s is None:
         return jnp.stack(equation.sample_before(t, lag, system.order)) * weights
-    return jnp.stack(equation.sample_kernel(t, equation.before(t[0], s), lag, system.order)) * weights
+    return (
+        jnp.stack(equation.sample_kernel(t, equation.before(t[0], s), lag, system.order)) * weights
+    )
 
 
 def diagonal_depth(element: Element) -> Array:
@@ -126,7 +128,9 @@ def diagonal_terms(system: Discretisation, element: Element, graded: Array | Non
     span = (element.width * scheme.test_nodes)[:, None]
     if graded is None:
         samples = equation.sample_before(element.t, span * nodes, system.order)
-        return [stored(k * (span * weights)) if system.order else k * (span * weights) for k in samples]
+        return [
+            stored(k * (span * weights)) if system.order else k * (span * weights) for k in samples
+        ]
 
     share = RATIO ** -diagonal_depth(element).astype(scheme.dtype)
     span = span * share

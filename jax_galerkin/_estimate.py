@@ -33,7 +33,13 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    system: Discretisation, mesh: Mesh, first: March, second: March, start: Array, settled: Array, tolerance: Tolerance | None
+    system: Discretisation,
+    mesh: Mesh,
+    first: March,
+    second: March,
+    start: Array,
+    settled: Array,
+    tolerance: Tolerance | None,
 ) -> Estimate:
     """Compare the two solves, element by element.
 
@@ -92,7 +98,9 @@ def estimate(
 
     zero = jnp.zeros(equation.size, scheme.dtype)
     none = fault(Status.SUCCESS, False, equation.t0)
-    nothing = Estimate(zero, zero, zero, zero, zero, zero[:, None] + zero, jnp.array(False), zero[0], none)
+    nothing = Estimate(
+        zero, zero, zero, zero, zero, zero[:, None] + zero, jnp.array(False), zero[0], none
+    )
     packed, unpack = pack(nothing, scheme.dtype)
     return unpack(repeat(mesh.count, add, packed))
 

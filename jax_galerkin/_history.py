@@ -76,7 +76,9 @@ def _far(
 def applied(block: Array, values: Array) -> Past:
     """Apply (order + 1, r, r, tests, m) to values of shape (columns, r, m)."""
     magnitudes = jnp.abs(lax.stop_gradient(block)), jnp.abs(lax.stop_gradient(values[0]))
-    return Past(jnp.einsum("labpm,cbm->lacp", block, values), jnp.einsum("labpm,bm->labp", *magnitudes))
+    return Past(
+        jnp.einsum("labpm,cbm->lacp", block, values), jnp.einsum("labpm,bm->labp", *magnitudes)
+    )
 
 
 def _near(

@@ -18,8 +18,7 @@ from jax.extend.core import Literal
 from ._fusion import stored
 
 _ELEMENTWISE = frozenset(
-    "abs add add_any and atan2 complex div eq ge gt le lt max min mul ne or pow rem select_n sub xor"
-    .split()
+    ["abs", "add", "add_any", "and", "atan2", "complex", "div", "eq", "ge", "gt", "le", "lt", "max", "min", "mul", "ne", "or", "pow", "rem", "select_n", "sub", "xor"]
 )  # fmt: skip
 # XLA vectorises a written-out sum, but not a reduction over a leading axis.
 _UNROLLED_TERMS = 32
@@ -36,7 +35,9 @@ def vmap_in_lanes(function: Callable[..., Any], axes: Sequence[int | None]) -> C
 
     def mapped(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        places = [axis for axis, tree in zip(axes, arguments, strict=True) for _ in jax.tree.leaves(tree)]
+        places = [
+            axis for axis, tree in zip(axes, arguments, strict=True) for _ in jax.tree.leaves(tree)
+        ]
         values = [
             _Value(leaf, False) if axis is None else _Value(_in_lanes(leaf, axis), True)
             for leaf, axis in zip(leaves, places, strict=True)
@@ -66,7 +67,9 @@ def _spread(value: _Value, size: int, shape: tuple[int, ...] | None = None) -> A
     """The value for every member, broadcast to `shape` if it is a scalar or has unit axes."""
     rank = jnp.ndim(value.array) - value.mapped
     shape = jnp.shape(value.array)[:rank] if shape is None else shape
-    return lax.broadcast_in_dim(value.array, (*shape, size), (*range(rank), *[len(shape)] * value.mapped))
+    return lax.broadcast_in_dim(
+        value.array, (*shape, size), (*range(rank), *[len(shape)] * value.mapped)
+    )
 
 
 def _evaluate(traced: Any, arguments: Sequence[_Value], size: int) -> list[_Value]:
@@ -155,6 +158,8 @@ def _dot(left: _Value, right: _Value, params: dict[str, Any]) -> Array:
     dtype = params["preferred_element_type"] or jnp.result_type(x, y)
     if not (0 < len(x) <= _UNROLLED_TERMS and jnp.issubdtype(dtype, jnp.inexact)):
         return jnp.sum(x * y, axis=0, dtype=dtype)
-    x, y = (stored(z.astype(dtype)) if z.size < max(x.size, y.size) else z.astype(dtype) for z in (x, y))
+    x, y = (
+        stored(z.astype(dtype)) if z.size < max(x.size, y.size) else z.astype(dtype) for z in (x, y)
+    )
     terms = map(lax.mul, *(lax.split(z, [1] * len(z)) for z in (x, y)))
     return stored(functools.reduce(lax.add, terms)[0])

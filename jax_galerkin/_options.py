@@ -56,7 +56,9 @@ class Plan(NamedTuple):
         tests = n if radau or self.quadrature is None else points
         self._check_size(equation.size, n, tests * points)
         family = "radau" if radau else "gauss"
-        return Scheme(n, family, tests, points, indirect, graded, singular, equation.real, self.wide)
+        return Scheme(
+            n, family, tests, points, indirect, graded, singular, equation.real, self.wide
+        )
 
     def capacity(self) -> int:
         return self.max_elements if self.adaptive else self.elements
