@@ -47,7 +47,7 @@ class Trial(NamedTuple):
 
 
 class Controller(NamedTuple):
-    count: Array
+    elements: Array
     start: Array
     width: Array  # of the next trial
     declared: Array  # whether `start` is t0 or a breakpoint
@@ -77,7 +77,7 @@ def adapt(
 
     def attempt(state: tuple[list[Array], Array, March]) -> tuple[list[Array], Array, March]:
         control, edges, done = unpack(state[0]), *state[1:]
-        index = jnp.minimum(control.count, capacity - 1)
+        index = jnp.minimum(control.elements, capacity - 1)
         last_chance = (index == capacity - 1) | (
             control.trials > _TRIALS_PER_ELEMENT * capacity + 200
         )
@@ -100,7 +100,7 @@ def adapt(
         excess, found = stored_together((excess, found), scheme.dtype)
         trial = Trial(element.width, excess)
         narrowest = _narrowest(system, control.start)
-        # A fault is closed in on, which keeps the solution up to it and steps over a lone bad point.
+        # Closing in on a fault keeps the solution up to it, and steps over a lone bad point.
         fatal = found.found & (
             last_chance | (element.width <= 1e-3 * control.start + 1e-9 * length)
         )
@@ -111,7 +111,7 @@ def adapt(
         )
 
         moved = control._replace(
-            count=control.count + 1,
+            elements=control.elements + 1,
             start=end,
             width=_after_success(scheme.n, control, trial),
             declared=end >= stop,
@@ -144,7 +144,7 @@ def adapt(
 
     zero, none = jnp.zeros_like(length), fault(Status.SUCCESS, False, equation.t0)
     control = Controller(
-        count=jnp.int32(0),
+        elements=jnp.int32(0),
         start=zero,
         width=jnp.minimum(length, effort.widest),
         declared=jnp.array(True),
@@ -163,7 +163,7 @@ def adapt(
     state = (packed, edges, empty_march(system, capacity + 1))
     packed, edges, done = until(lambda state: unpack(state[0]).done, attempt, state)
     control = unpack(packed)
-    return Mesh(edges[:-1], control.count), done, control.fault, control.shortfall
+    return Mesh(edges[:-1], control.elements), done, control.fault, control.shortfall
 
 
 def _end(start: Array, width: Array, stop: Array) -> Array:
@@ -262,7 +262,7 @@ def _after_success(n: int, control: Controller, trial: Trial) -> Array:
     # Follow the trend of the last two elements: toward a layer, or away from a singularity.
     before = jnp.clip(control.accepted.excess, 1e-3, 1)
     trend = trial.width / control.accepted.width * (before / jnp.maximum(excess, 1e-3)) ** (1 / n)
-    factor *= jnp.where(control.count > 0, jnp.clip(trend, 0.5, 4), 1)
+    factor *= jnp.where(control.elements > 0, jnp.clip(trend, 0.5, 4), 1)
     most = jnp.where((control.rejected.width > 0) & ~control.declared, 1, 8)
     return trial.width * jnp.clip(factor, 0.3, most)
 

@@ -50,7 +50,7 @@ def element_at(
     end: Array,
     declared: tuple[Array | bool, Array | bool] = (True, True),
 ) -> Element:
-    """The element between two offsets. Nodes keep clear of `declared` edges, where data may jump."""
+    """The element between two offsets. Nodes avoid `declared` edges, where data may jump."""
     equation, scheme = system.equation, system.scheme
     t0, width = equation.t0, end - start
 
@@ -135,11 +135,11 @@ def diagonal_terms(system: Discretisation, element: Element, graded: Array | Non
     share = RATIO ** -diagonal_depth(element).astype(scheme.dtype)
     span = span * share
     if equation.alpha is None:
-        weights = span * weights
+        scaled = span * weights
     else:
         power = span ** (1 - equation.alpha[..., None, None])
-        weights = power * singular_weights(equation.alpha, len(nodes))[..., None, :]
-    terms = jnp.stack(equation.sample_before(element.t, span * nodes, system.order)) * weights
+        scaled = power * singular_weights(equation.alpha, len(nodes))[..., None, :]
+    terms = jnp.stack(equation.sample_before(element.t, span * nodes, system.order)) * scaled
     return list(graded + terms @ scheme.rule_basis(share * nodes))
 
 

@@ -4,8 +4,9 @@ Two solves that agree can still both be wrong. They can share amplified rounding
 equation that has lost a jump, or step over a feature that lies between all their nodes.
 """
 
-from typing import NamedTuple
+import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,7 +28,9 @@ MEASURES = 7
 _SCAN_POINTS = 256
 
 
-class Audit(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Audit:
     """Measures of each component, and then of each row of the original equation."""
 
     table: Array  # (r, MEASURES + r): one array, so that one kernel writes it

@@ -230,7 +230,7 @@ def _joined(parts: list[Solution], device: Any) -> Solution:
         extra = [(0, 0), (0, room - part._coefficients.shape[1])]
         if not extra[1][1]:
             return part
-        coefficients = np.pad(part._coefficients, [*extra, (0, 0), (0, 0)])
+        coefficients: Any = np.pad(part._coefficients, [*extra, (0, 0), (0, 0)])
         offsets: Any = np.pad(part._offsets, extra, mode="edge")
         return dataclasses.replace(part, _coefficients=coefficients, _offsets=offsets)
 

@@ -26,7 +26,7 @@ class Found(NamedTuple):
     """What the solve produced. None of it carries a derivative."""
 
     coefficients: Array  # (elements, 1, r, n)
-    count: Array | None  # None if every element is in use
+    elements: Array | None  # None if every element is in use
     factors: Factors | None
     usable: Array
 
@@ -51,14 +51,15 @@ def _rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # A failed member is cut off here, before its NaN can meet a parameter that it shares.
     inputs = [jnp.where(found.usable, leaves[i], lax.stop_gradient(leaves[i])) for i in moving]
     directions = [jnp.where(found.usable, changes[i], 0) for i in moving]
-    count = len(coefficients) if found.count is None else found.count
+    count = len(coefficients) if found.elements is None else found.elements
 
     def residual(inputs: list[Array], c: Array) -> Array:
         system, edges = jax.tree.unflatten(structure, substitute(leaves, moving, inputs))
         return _residual(system, edges, count, c)
 
     _, defect = jax.jvp(lambda x: residual(x, coefficients), (inputs,), (directions,))
-    operator = _Operator(*lax.stop_gradient(primals[:2]), count, found.factors)
+    system, edges = lax.stop_gradient(primals[:2])
+    operator = _Operator(system, edges, count, found.factors)
     change = lax.custom_linear_solve(
         lambda c: jax.jvp(lambda c: residual(inputs, c), (coefficients,), (c,))[1],
         -defect,

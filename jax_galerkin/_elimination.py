@@ -107,7 +107,7 @@ def _two_by_two(matrix: Array, size: Array, weight: Array) -> Elimination:
 
 
 def gauss_jordan(matrix: Array, size: Array, weight: Array) -> Elimination:
-    """Eliminate in [M | I] with complete pivoting. A row or column that is used loses its weight."""
+    """Eliminate in [M | I] with complete pivoting. A used row or column loses its weight."""
     r = len(matrix)
     line = np.arange(r, dtype=np.int32)[:, None]
 

@@ -102,7 +102,7 @@ def estimate(
         zero, zero, zero, zero, zero, zero[:, None] + zero, jnp.array(False), zero[0], none
     )
     packed, unpack = pack(nothing, scheme.dtype)
-    return unpack(repeat(mesh.count, add, packed))
+    return unpack(repeat(mesh.elements, add, packed))
 
 
 def _start_error(

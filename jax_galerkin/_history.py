@@ -44,6 +44,7 @@ def _first_near(system: Discretisation, element: Element, index: Count, edges: A
     widths = edges[1:] - edges[:-1]
     near = start - edges[1:] < NEAR * widths
     if not system.scheme.singular:
+        assert element.smooth_lag is not None
         near &= widths > element.smooth_lag
     return jnp.minimum(
         index, jnp.min(jnp.where(near, jnp.arange(len(widths), dtype=jnp.int32), len(widths)))
@@ -120,6 +121,7 @@ def graded_terms(
     depth = diagonal_depth(element)
     focus = distance[0, 0] / width
     if not scheme.singular:
+        assert element.smooth_lag is not None
         focus = jnp.maximum(focus, jnp.minimum(element.smooth_lag / width, 1) / (RATIO - 1))
     focus = lax.stop_gradient(jnp.where(own, RATIO ** -depth.astype(scheme.dtype), focus))
     first = jnp.where(own, focus, 0)

@@ -17,9 +17,10 @@ from jax.extend.core import Literal
 
 from ._fusion import stored
 
-_ELEMENTWISE = frozenset(
-    ["abs", "add", "add_any", "and", "atan2", "complex", "div", "eq", "ge", "gt", "le", "lt", "max", "min", "mul", "ne", "or", "pow", "rem", "select_n", "sub", "xor"]
-)  # fmt: skip
+_ELEMENTWISE = frozenset({
+    "abs", "add", "add_any", "and", "atan2", "complex", "div", "eq", "ge", "gt", "le", "lt", "max",
+    "min", "mul", "ne", "or", "pow", "rem", "select_n", "sub", "xor",
+})  # fmt: skip
 # XLA vectorises a written-out sum, but not a reduction over a leading axis.
 _UNROLLED_TERMS = 32
 _FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
@@ -119,7 +120,7 @@ def _laid_out(step: Any, values: list[_Value], size: int, bind: Any) -> list[Arr
     if name in ("concatenate", "stack"):
         return bind(*(_spread(value, size) for value in values))
     if name == "dot_general":
-        return [_dot(*values, params)]
+        return [_dot(values[0], values[1], params)]
     if name in _FOLDS:
         axes = params["axes"]
         terms = jnp.moveaxis(first, axes, range(len(axes))).reshape(-1, *shape, size)

@@ -74,7 +74,7 @@ def march(
     toeplitz = equal and _toeplitz.applies(system, capacity)
     # Derivatives reuse the factors. Room for those of an unknown number of elements costs more
     # than factoring again.
-    keep = isinstance(mesh.count, int) and not (system.scheme.audits or toeplitz)
+    keep = isinstance(mesh.elements, int) and not (system.scheme.audits or toeplitz)
 
     def record(
         index: Count,
@@ -104,7 +104,7 @@ def march(
 
     start = empty_march(system, capacity, keep), fault(Status.SUCCESS, False, system.equation.t0)
     if not toeplitz:
-        return repeat(mesh.count, advance, start)
+        return repeat(mesh.elements, advance, start)
 
     first = element_of(0)
     local = local_system(

@@ -12,7 +12,7 @@ from ._status import Fault, Status, fault
 
 class Mesh(NamedTuple):
     edges: Array
-    count: Count
+    elements: Count
 
 
 def _resolution(equation: Equation, offsets: Array) -> Array:

@@ -9,7 +9,7 @@ _MESSAGES = {
         "its start to its end. Give t0 < t1, and increasing edges from t0 to t1."
     ),
     Status.BAD_ALPHA: "`alpha` of a WeaklySingular kernel is out of range. Keep 0 < alpha < 1.",
-    Status.BAD_TOLERANCE: "`rtol` or `atol` is negative or NaN. Pass numbers that are zero or more.",
+    Status.BAD_TOLERANCE: "`rtol` or `atol` is negative or NaN. Pass zero or more.",
     Status.NONFINITE_A: (
         "`A` (or `B`) is NaN or infinite at t = {time}. Check its formula and `args` there, or "
         "end the interval earlier."
@@ -45,7 +45,8 @@ _MESSAGES = {
     Status.INCONSISTENT: (
         "The data are inconsistent at t0 = {time}, so no bounded solution exists. The integral "
         "vanishes there, so the `rhs` of a constraint must too: f2(t0) = 0. Above index 1, so "
-        "must that of each differentiated constraint. Correct f, for instance by subtracting f2(t0)."
+        "must that of each differentiated constraint. Correct f, for instance by subtracting "
+        "f2(t0)."
     ),
     Status.UNSTABLE_METHOD: (
         "The direct method can diverge on a mesh when the index is 2 or more. Use "

@@ -1,7 +1,7 @@
 """The options of a solve: checked, and split into what shapes the program and what feeds it."""
 
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -55,7 +55,7 @@ class Plan(NamedTuple):
         radau = not (indirect or self.one_element)
         tests = n if radau or self.quadrature is None else points
         self._check_size(equation.size, n, tests * points)
-        family = "radau" if radau else "gauss"
+        family: Literal["radau", "gauss"] = "radau" if radau else "gauss"
         return Scheme(
             n, family, tests, points, indirect, graded, singular, equation.real, self.wide
         )

@@ -12,7 +12,7 @@ from ._tracing import standard_arithmetic
 def evaluate(
     coefficients: Array, offsets: Array, count: Array, t0: Array, t1: Array, t: Array, slope: bool
 ) -> Array:
-    """The values or the slopes at t, shape `t.shape + (r,)`. An edge belongs to the later element."""
+    """Values or slopes at t, shape `t.shape + (r,)`. An edge belongs to the later element."""
     if jnp.iscomplexobj(t):
         raise TypeError("A solution is evaluated at real times, but `t` is complex.")
     t = jnp.asarray(t, offsets.dtype)

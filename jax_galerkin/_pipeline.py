@@ -251,7 +251,7 @@ def _named(tree: Any, name: str) -> Any:
 
 
 def _solution(system: Discretisation, edges: Array, plan: Plan, outcome: Outcome) -> Solution:
-    equation, status, count = system.equation, outcome.fault.status, outcome.mesh.count
+    equation, status, count = system.equation, outcome.fault.status, outcome.mesh.elements
     failed, coefficients = outcome.fault.found, outcome.solved.coefficients
     # After a fault, the adaptive mesh stops short; the rest is one element without values.
     unsolved = jnp.arange(len(coefficients)) >= count

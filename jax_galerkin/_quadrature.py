@@ -23,7 +23,7 @@ def _jacobi_zeros(n: int, a: int, b: int) -> np.ndarray:
 @functools.cache
 def gauss(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights, polished in extended precision where there is any."""
-    z = 2 * _jacobi_zeros(n, 0, 0).astype(np.longdouble) - 1
+    z: np.ndarray = 2 * _jacobi_zeros(n, 0, 0).astype(np.longdouble) - 1
     for _ in range(3):
         before, now = np.ones_like(z), z
         for k in range(1, n):

@@ -34,7 +34,7 @@ def sweep(
     solved: Callable[[State], Array],
     state: State,
 ) -> State:
-    """Call `advance(index, past, state)` on each element. `solved` reads the coefficients so far."""
+    """Call `advance(index, past, state)` on each element. `solved` reads the coefficients."""
     table = _blocks(system, element, count)
     recent = jnp.moveaxis(table[1:_DIRECT], 0, -2)
     recent = recent.reshape(*recent.shape[:-2], -1)
