@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from ._assembly import Discretisation, diagonal_terms, element_at, on_triangle, pointwise, tested
 from ._history import history
+from ._implicit import with_rule
 from ._linear import Factors, solve_factored
 from ._loops import Count, loop_sum, read, repeat, substitute, write
 from ._small import total
@@ -23,42 +23,36 @@ from ._tracing import standard_arithmetic
 
 
 class Found(NamedTuple):
-    """What the solve produced. None of it carries a derivative."""
+    """What the solve produced beside the coefficients. None of it carries a derivative."""
 
-    coefficients: Array  # (elements, 1, r, n)
     elements: Array | None  # None if every element is in use
     factors: Factors | None
     usable: Array
 
 
-@jax.custom_jvp
-def with_derivatives(system: Discretisation, edges: Array, found: Found) -> Array:
+def with_derivatives(
+    coefficients: Array, system: Discretisation, edges: Array, found: Found
+) -> Array:
     """The coefficients that were found, as a function of the equation and the edges."""
-    return found.coefficients
+    leaves, structure = jax.tree.flatten((system, edges, found))
+    return with_rule(coefficients, leaves, functools.partial(_tangent, structure))
 
 
-@functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
 @standard_arithmetic()
-def _rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    found: Found = primals[2]
-    leaves, structure = jax.tree.flatten(primals[:2])
-    changes = jax.tree.leaves(tangents[:2])
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    coefficients = with_derivatives(*primals)
-    if not moving:
-        return coefficients, jnp.zeros_like(coefficients)
-
-    # A failed member is cut off here, before its NaN can meet a parameter that it shares.
-    inputs = [jnp.where(found.usable, leaves[i], lax.stop_gradient(leaves[i])) for i in moving]
-    directions = [jnp.where(found.usable, changes[i], 0) for i in moving]
+def _tangent(
+    structure: Any, coefficients: Array, leaves: list[Array], changes: dict[int, Array]
+) -> Array:
+    system, edges, found = lax.stop_gradient(jax.tree.unflatten(structure, leaves))
     count = len(coefficients) if found.elements is None else found.elements
+    # A failed member is cut off here, before its NaN can meet a parameter that it shares.
+    inputs = [jnp.where(found.usable, leaves[i], lax.stop_gradient(leaves[i])) for i in changes]
+    directions = [jnp.where(found.usable, change, 0) for change in changes.values()]
 
     def residual(inputs: list[Array], c: Array) -> Array:
-        system, edges = jax.tree.unflatten(structure, substitute(leaves, moving, inputs))
+        system, edges, _ = jax.tree.unflatten(structure, substitute(leaves, list(changes), inputs))
         return _residual(system, edges, count, c)
 
     _, defect = jax.jvp(lambda x: residual(x, coefficients), (inputs,), (directions,))
-    system, edges = lax.stop_gradient(primals[:2])
     operator = _Operator(system, edges, count, found.factors)
     change = lax.custom_linear_solve(
         lambda c: jax.jvp(lambda c: residual(inputs, c), (coefficients,), (c,))[1],
@@ -66,8 +60,8 @@ def _rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         solve=lambda _, b: operator.solve(b),
         transpose_solve=lambda _, b: operator.solve_transposed(b),
     )
-    spoilt = _spoil(~found.usable, sum(jnp.sum(changes[i]).real for i in moving))
-    return coefficients, jnp.where(found.usable, change, spoilt.astype(change.dtype))
+    spoilt = _spoil(~found.usable, sum(jnp.sum(x).real for x in changes.values()))
+    return jnp.where(found.usable, change, spoilt.astype(change.dtype))
 
 
 def _spoil(failed: Array, change: Any) -> Array:

@@ -126,7 +126,7 @@ def _start_error(
     low, high = max(1, m // 3), max(2, 2 * m // 3)
     sizes = jnp.abs(fine) * scheme.auditor.peaks
     decay = jnp.log(sizes[:, low] / sizes[:, high]) / float(np.log((high + 0.5) / (low + 0.5)))
-    power = jnp.clip(jnp.nan_to_num(decay - 1.5), 0.1, 4)
+    power = jnp.clip(jnp.nan_to_num(decay - 1.5), 0.2, 4)
     gain = 1 / (1 - (scheme.n / m) ** power)
     return jnp.where(jnp.isfinite(exact), exact, jnp.maximum(difference - 30 * noise, 0) * gain)
 

@@ -261,9 +261,10 @@ def _solution(system: Discretisation, edges: Array, plan: Plan, outcome: Outcome
     usable = ~failed
     if not plan.throw:
         usable |= (status >= FIRST_INACCURATE.value) & ~short & jnp.all(jnp.isfinite(outcome.error))
-    found = Found(coefficients, None if isinstance(count, int) else count, None, usable)
-    found = _named(found, CHEAP_TO_KEEP)._replace(factors=_named(outcome.solved.factors, FACTORS))
-    coefficients = with_derivatives(system, edges, found)[:, 0, : equation.shown]
+    used = None if isinstance(count, int) else count
+    coefficients, used, usable = _named((coefficients, used, usable), CHEAP_TO_KEEP)
+    found = Found(used, _named(outcome.solved.factors, FACTORS), usable)
+    coefficients = with_derivatives(coefficients, system, edges, found)[:, 0, : equation.shown]
 
     # The estimate speaks only for values that solve the equation that was given.
     wrong = short | (failed & (status < FIRST_INACCURATE.value))
