@@ -262,9 +262,12 @@ def _after_success(n: int, control: Controller, trial: Trial) -> Array:
     # Follow the trend of the last two elements: toward a layer, or away from a singularity.
     before = jnp.clip(control.accepted.excess, 1e-3, 1)
     trend = trial.width / control.accepted.width * (before / jnp.maximum(excess, 1e-3)) ** (1 / n)
-    factor *= jnp.where(control.elements > 0, jnp.clip(trend, 0.5, 4), 1)
+    # On rough data a narrower element gains little, and an undamped trend would feed on itself.
+    trend = jnp.clip(jnp.maximum(trend, trend**0.7), 0.5, 4)
+    factor *= jnp.where(control.elements > 0, trend, 1)
+    least = jnp.where(trial.width < 0.99 * control.width, 1, 0.3)  # if an anchor cut it short
     most = jnp.where((control.rejected.width > 0) & ~control.declared, 1, 8)
-    return trial.width * jnp.clip(factor, 0.3, most)
+    return trial.width * jnp.clip(factor, least, most)
 
 
 def _after_failure(n: int, control: Controller, trial: Trial) -> Array:

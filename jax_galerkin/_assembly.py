@@ -13,6 +13,7 @@ from ._grading import RATIO, Grading, panel_count
 from ._quadrature import gauss, singular_weights
 from ._reduction import Round, Scales, combine, reduce, second_kind_weights
 from ._scheme import Scheme
+from ._splitting import Splitting
 from ._tracing import static_field
 
 
@@ -24,6 +25,7 @@ class Discretisation:
     equation: Equation
     scales: Scales
     grading: Grading | None
+    splitting: Splitting | None
     scheme: Scheme = static_field()
 
     @property

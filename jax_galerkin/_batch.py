@@ -20,8 +20,8 @@ from ._lanes import vmap_in_lanes
 from ._options import Inputs, Plan, count, read_options
 from ._pipeline import CHEAP_TO_KEEP, FACTORS
 from ._problem import IAE
-from ._solution import COARSE, COUNT, STATUS, Solution
-from ._solve import solve_traced, with_needed_index
+from ._solution import COARSE, COUNT, NEEDED_INDEX, STATUS, Solution
+from ._solve import solve, solve_traced
 from ._status import Status
 from ._tracing import Split, is_eager, split, standard_arithmetic
 
@@ -71,6 +71,11 @@ def solve_batch(
         progress: Whether to show a progress bar. By default, for a long sweep on a terminal.
         **solve_options: As for `solve`.
     """
+    known = sorted(solve.__kwdefaults__ or ())
+    if unknown := sorted(solve_options.keys() - known):
+        raise TypeError(
+            f"`{unknown[0]}` is not an option. Those of a solve are {', '.join(known)}."
+        )
     plan, inputs = read_options(problem, **solve_options)
     family, size = _family(args)
     chosen = _devices(devices)
@@ -245,7 +250,8 @@ def _reported(problem: IAE, family: Split, solution: Solution) -> Solution:
     if too_low.any():
         first = int(np.argmax(too_low))
         index = find_index(problem, jax.tree.map(lambda x: x[first], family))
-        solution = with_needed_index(solution, index, first)
+        codes_with_index = solution._codes.at[first, NEEDED_INDEX].set(index or -1)
+        solution = dataclasses.replace(solution, _codes=codes_with_index)
     coarse = np.count_nonzero(codes[:, COARSE] & (codes[:, STATUS] == Status.SUCCESS))
     lines = [solution.message] if codes[:, STATUS].any() else []
     if coarse:

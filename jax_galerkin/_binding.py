@@ -56,6 +56,7 @@ def bind(problem: IAE, args: Any) -> Equation:
         scalar=blocks.scalar,
         index=problem.index,
         convolution=blocks.kernel.convolution,
+        lagged=blocks.kernel.lagged,
         dtype=dtype,
     )
 
@@ -125,6 +126,7 @@ def _tiled(rows: list[list[Datum]]) -> Datum:
         evaluate=lambda *t: tile(lambda part: part.evaluate(*t)),
         constant=all(part.constant for part in parts),
         convolution=all(part.convolution for part in parts),
+        lagged=any(part.lagged for part in parts),
         alpha=alpha,
     )
 

@@ -74,7 +74,7 @@ def _diagnose(problem: IAE, args: Split, lowest: int = 1) -> tuple[Diagnosis, bo
     if index is not None and index > problem.index:
         statuses.append(Status.INDEX_TOO_LOW)
     remarks = tuple(
-        describe(status, t0=0, time=found.time, reach=0, error=0, dtype="", index=index or -1)
+        describe(status, t0=0, t1=0, time=found.time, reach=0, error=0, dtype="", index=index or -1)
         for status in statuses
     )
     rank = int(ranks[0] - (size - shown))

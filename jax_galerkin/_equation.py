@@ -31,6 +31,7 @@ class Equation:
     scalar: bool = static_field()
     index: int = static_field()
     convolution: bool = static_field()  # whether the kernel depends on the lag alone
+    lagged: bool = static_field()  # whether it uses the lag at all
     dtype: np.dtype = static_field()
 
     @property

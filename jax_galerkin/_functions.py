@@ -23,6 +23,7 @@ class Datum(NamedTuple):
     example: Any  # stands for its type in promotion
     constant: bool
     convolution: bool
+    lagged: bool = False
     alpha: Array | None = None
 
 
@@ -35,11 +36,13 @@ def trace_datum(name: str, value: Any, args: tuple, real: np.dtype) -> Datum:
         return trace_datum(name, value.k, args, real)._replace(alpha=alpha.evaluate())
     if isinstance(value, Convolution):
         g = _trace(name, value.g, ("lag",), args, real)
-        return g._replace(evaluate=lambda t, s, lag: g.evaluate(lag), convolution=True)
+        return g._replace(
+            evaluate=lambda t, s, lag: g.evaluate(lag), convolution=True, lagged=not g.constant
+        )
     if name.startswith("k"):
         k = _trace(name, value, ("t", "s"), args, real)
-        evaluate, convolution = with_exact_lag(k.evaluate, jax.ShapeDtypeStruct((), real))
-        return k._replace(evaluate=evaluate, convolution=convolution)
+        evaluate, lagged, convolution = with_exact_lag(k.evaluate, jax.ShapeDtypeStruct((), real))
+        return k._replace(evaluate=evaluate, convolution=convolution, lagged=lagged)
     return _trace(name, value, () if name == "y0" else ("t",), args, real)
 
 

@@ -24,6 +24,7 @@ _DEPTHS = np.array([*range(6), *range(6, 32, 2), 32, 36, 40, 48, 56, 64, 80, 104
 class Grading(NamedTuple):
     widths: Array  # decreasing
     smooth_lags: Array  # for an element of each width; infinite if one panel always does
+    smooth_below: Array  # on shorter lags the kernel is a polynomial, to rounding
 
     def smooth_lag(self, width: Array) -> Array:
         level = jnp.sum(self.widths[:-1] > width)
@@ -38,10 +39,8 @@ def grade(equation: Equation, used: Array) -> Grading:
     nodes, weights = gauss(_POINTS)
     last_two = (legendre_table(nodes, _POINTS) * weights[:, None])[:, -2:].astype(real)
 
-    places = np.array([1.0] if equation.convolution else [0.05, 1.0], real)
-    offsets = jnp.maximum(equation.length * places[:, None], widths)
-    t = confine(equation.t0 + offsets, equation.t0, equation.t1).ravel()
-    width = jnp.tile(widths, len(places))
+    t = confine(equation.t0 + probe_offsets(equation, widths), equation.t0, equation.t1)
+    width = jnp.tile(widths, len(t) // len(widths))
     samples = jnp.stack(
         equation.sample_before(t, width[:, None] * nodes.astype(real), len(used) - 1)
     )
@@ -57,11 +56,19 @@ def grade(equation: Equation, used: Array) -> Grading:
     error = (weight * tail).reshape(-1, len(widths))
     mass = (weight * height).reshape(-1, len(widths))
 
+    rough_itself = jnp.any(error > 32 * eps * mass, axis=0)
     below = np.triu(np.ones((len(widths),) * 2, bool))
     mass = jnp.where(below, mass[:, None], 0).max(axis=-1)
     rough = jnp.any(error[:, None] > 32 * eps * mass[..., None], axis=0)
     next_width = jnp.append(widths[1:], widths[-1])
-    return Grading(widths, jnp.where(rough, 2 * next_width, jnp.inf).min(axis=-1))
+    smooth_lags = jnp.where(rough, 2 * next_width, jnp.inf).min(axis=-1)
+    return Grading(widths, smooth_lags, jnp.where(rough_itself, next_width, jnp.inf).min())
+
+
+def probe_offsets(equation: Equation, lags: Array) -> Array:
+    """Early and late times, with room for each lag, at which to look at the kernel."""
+    places = np.array([1.0] if equation.convolution else [0.05, 1.0], equation.real)
+    return jnp.maximum(equation.length * places[:, None], lags).ravel()
 
 
 def panel_count(ratio: Array) -> Array:

@@ -46,6 +46,8 @@ def _first_near(system: Discretisation, element: Element, index: Count, edges: A
     if not system.scheme.singular:
         assert element.smooth_lag is not None
         near &= widths > element.smooth_lag
+    if system.splitting is not None:
+        near |= ~system.splitting.fits(widths, start - edges[1:])
     return jnp.minimum(
         index, jnp.min(jnp.where(near, jnp.arange(len(widths), dtype=jnp.int32), len(widths)))
     )
@@ -127,6 +129,10 @@ def graded_terms(
     first = jnp.where(own, focus, 0)
     ratio = 1 + (1 - first) / focus
     count = jnp.where(own, depth, jnp.maximum(panel_count(ratio), 1))
+    if system.splitting is not None:
+        lags = distance[0, 0], distance[-1, 0] + width
+        extent = width * (1 + focus - first)
+        count = jnp.maximum(count, system.splitting.count(jnp.log(ratio), *lags, extent))
     growth = jnp.log(ratio) / jnp.maximum(count, 1).astype(scheme.dtype)
 
     def panel(number: Array) -> Array:

@@ -18,8 +18,8 @@ from ._tracing import closure_of
 
 def with_exact_lag(
     kernel: Callable[[Array, Array], Array], time: jax.ShapeDtypeStruct
-) -> tuple[Callable[[Array, Array, Array], Array], bool]:
-    """The kernel as a function of (t, s, lag), and whether it depends on the lag alone."""
+) -> tuple[Callable[[Array, Array, Array], Array], bool, bool]:
+    """The kernel as a function of (t, s, lag), whether it uses the lag, and whether that alone."""
     traced = jax.make_jaxpr(lambda t, s, lag, zero: kernel(t, s))(*[time] * 4)
     jaxpr = traced.jaxpr
     t, s, lag, zero = jaxpr.invars[-4:]
@@ -38,5 +38,6 @@ def with_exact_lag(
     closure = closure_of(jaxpr.replace(eqns=steps), traced.consts, jax.tree.structure(0))
     return (
         lambda t, s, lag: closure(t, s, lag, jnp.zeros_like(lag)),
+        any(operand is lag for operand in operands),
         not any(operand is t or operand is s for operand in operands),
     )

@@ -76,6 +76,11 @@ _MESSAGES = {
         "jump, blow up or are noisy there.{reach} List the time of a jump in `breakpoints`, or "
         "loosen `rtol`.{x64}"
     ),
+    Status.ROUGH_KERNEL: (
+        "The tolerance cannot be met because the `kernel` has jumps or kinks in t - s, which limit "
+        "the quadrature. The estimated error is {error}.{reach} Loosen `rtol`, raise `quadrature`, "
+        "or smooth the kernel, for instance with a cubic interpolant in place of a linear one."
+    ),
     Status.MAX_ELEMENTS: (
         "The solve ran out of elements at t = {time}.{reach} Raise `max_elements` or `n`, loosen "
         "`rtol`, or list the jumps and kinks of the data in `breakpoints`.{x64}"
@@ -93,9 +98,19 @@ COARSE = (
 
 
 def describe(
-    status: Status, *, t0: float, time: float, reach: float, error: float, dtype: str, index: int
+    status: Status,
+    *,
+    t0: float,
+    t1: float,
+    time: float,
+    reach: float,
+    error: float,
+    dtype: str,
+    index: int,
 ) -> str:
     """`index` is the one that the equation needs, or negative if that is not known."""
+    # The first node lies a hair after t0.
+    time = t0 if abs(time - t0) < 1e-12 * (t1 - t0) else time
     good = f"good up to t = {reach:.6g}" if reach > t0 else f"not good beyond t = {t0:.6g}"
     return _MESSAGES[status].format(
         time=f"{time:.6g}",

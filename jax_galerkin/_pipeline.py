@@ -19,7 +19,9 @@ from ._loops import select, until, zeros
 from ._marching import March, Reporter, march
 from ._mesh import Mesh, anchors, fixed_mesh, follow_anchors
 from ._options import Inputs, Plan
+from ._scheme import Scheme
 from ._solution import Solution
+from ._splitting import Splitting, split_bands
 from ._status import FIRST_INACCURATE, Fault, Status, fault, first_fault
 from ._survey import Survey, survey
 from ._tolerance import Tolerance, default_atol, default_rtol
@@ -39,17 +41,18 @@ class Outcome(NamedTuple):
     fault: Fault
     reach: Array
     excess: Array
+    splitting: Splitting | None = None
+
+
+def _integrated_rows(scheme: Scheme, seen: Survey) -> Array:
+    return seen.used if scheme.indirect else jnp.ones_like(seen.used[:1])
 
 
 def discretise(equation: Equation, plan: Plan) -> tuple[Discretisation, Survey]:
     scheme = plan.scheme(equation)
     seen = survey(equation)
-    grading = (
-        grade(equation, seen.used[: None if scheme.indirect else 1] | (not scheme.indirect))
-        if scheme.graded
-        else None
-    )
-    return Discretisation(equation, seen.scales, grading, scheme), seen
+    grading = grade(equation, _integrated_rows(scheme, seen)) if scheme.graded else None
+    return Discretisation(equation, seen.scales, grading, None, scheme), seen
 
 
 def run(live: Equation, plan: Plan, inputs: Inputs, report: Reporter | None = None) -> Solution:
@@ -85,7 +88,9 @@ def run(live: Equation, plan: Plan, inputs: Inputs, report: Reporter | None = No
     reach = jnp.where(wrong, jnp.minimum(outcome.reach, found.time), outcome.reach)
     found, reach = stored_together((found, reach), equation.real)
     return _solution(
-        dataclasses.replace(system, equation=live),
+        dataclasses.replace(
+            system, equation=live, splitting=_named(outcome.splitting, CHEAP_TO_KEEP)
+        ),
         edges,
         plan,
         outcome._replace(fault=found, reach=reach),
@@ -187,11 +192,34 @@ def _refine(
     """Choose elements, and choose again, more strictly, while the global error is too large."""
 
     def one_pass(share: Array, widest: Array) -> Outcome:
-        effort = Effort(share, widest)
-        mesh, second, found, shortfall = adapt(
-            _auditing(system), seen, stops, tolerance, effort, plan.max_elements, skip, report
+        assert system.grading is not None
+        # A constraint that is not differentiated amplifies the errors of its integrals.
+        margin = share * (0.1 if system.second_kind else 1e-3)
+        splitting, missed = split_bands(
+            system.equation,
+            system.scales,
+            system.grading,
+            _integrated_rows(system.scheme, seen),
+            system.scheme.points,
+            margin * tolerance.rtol,
         )
-        return _checked(system, seen, mesh, False, tolerance, second, found, shortfall, report)
+        split = dataclasses.replace(system, splitting=splitting)
+        # Elements that followed the errors of the quadrature would be wasted.
+        reachable = tolerance._replace(rtol=jnp.maximum(tolerance.rtol, missed / margin))
+        mesh, second, found, shortfall = adapt(
+            _auditing(split),
+            seen,
+            stops,
+            reachable,
+            Effort(share, widest),
+            plan.max_elements,
+            skip,
+            report,
+        )
+        outcome = _checked(split, seen, mesh, False, tolerance, second, found, shortfall, report)
+        rough = (missed > 0) & (outcome.fault.status >= FIRST_INACCURATE.value)
+        found = first_fault(fault(Status.ROUGH_KERNEL, rough, outcome.reach), outcome.fault)
+        return outcome._replace(fault=found, splitting=splitting)
 
     length, real = system.equation.length, system.scheme.dtype
     effort = Effort(jnp.full_like(length, 0.25), length)

@@ -43,6 +43,11 @@ def lobatto_nodes(n: int) -> np.ndarray:
     return np.concatenate([[0.0], _jacobi_zeros(n - 2, 1, 1), [1.0]])
 
 
+def lobatto(n: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes = lobatto_nodes(n)
+    return nodes, (2 * n - 1) / (n * (n - 1) * legendre_table(nodes, n)[:, -1] ** 2)
+
+
 def singular_weights(alpha: Array, n: int) -> Array:
     """Weights on the n Gauss nodes for ∫ x^(-alpha) p(x) dx, exact below degree n.
 

@@ -176,6 +176,7 @@ class Solution:
         return describe(
             Status(codes[STATUS]),
             t0=times[START],
+            t1=times[END],
             time=times[FAULT_TIME],
             reach=times[REACH],
             error=np.asarray(self.error).max(),

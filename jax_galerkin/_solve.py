@@ -80,7 +80,7 @@ def solve(
             warnings.warn(f"The solution {_messages.COARSE}", RuntimeWarning, stacklevel=2)
         return solution
     if codes[STATUS] == Status.INDEX_TOO_LOW:
-        solution = with_needed_index(solution, find_index(problem, arguments))
+        solution = _with_needed_index(solution, find_index(problem, arguments))
     if throw:
         raise SolveError(solution.message, Status(int(solution.status)))
     return solution
@@ -97,10 +97,10 @@ _compiled = jax.jit(solve_traced, static_argnums=3)
 _watched = _progress.WatchedProgram(solve_traced)
 
 
-def with_needed_index(solution: Solution, index: int | None, *member: int) -> Solution:
+def _with_needed_index(solution: Solution, index: int | None) -> Solution:
     """Finding the index takes more rounds than were declared, so it waits for a failure."""
     if index is None:
-        codes = solution._codes.at[(*member, STATUS)].set(Status.NOT_UNIQUE.value)
+        codes = solution._codes.at[STATUS].set(Status.NOT_UNIQUE.value)
     else:
-        codes = solution._codes.at[(*member, NEEDED_INDEX)].set(index)
+        codes = solution._codes.at[NEEDED_INDEX].set(index)
     return dataclasses.replace(solution, _codes=codes)

@@ -30,8 +30,9 @@ class Status(enum.IntEnum):
     HIDDEN_JUMP = 16
     ROUNDING = 17
     ROUGH_DATA = 18
-    MAX_ELEMENTS = 19
-    TOLERANCE_NOT_MET = 20
+    ROUGH_KERNEL = 19
+    MAX_ELEMENTS = 20
+    TOLERANCE_NOT_MET = 21
 
 
 # From this code on, the values solve the right equation, but not well enough.
