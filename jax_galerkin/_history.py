@@ -132,7 +132,7 @@ def graded_terms(
     if system.splitting is not None:
         lags = distance[0, 0], distance[-1, 0] + width
         extent = width * (1 + focus - first)
-        count = jnp.maximum(count, system.splitting.count(jnp.log(ratio), *lags, extent))
+        count = jnp.maximum(count, system.splitting.pieces(jnp.log(ratio), *lags, extent))
     growth = jnp.log(ratio) / jnp.maximum(count, 1).astype(scheme.dtype)
 
     def panel(number: Array) -> Array:

@@ -35,7 +35,7 @@ class Splitting(NamedTuple):
         band = jnp.log(self.tops[0] / jnp.maximum(lag, self.tops[-1])) / _BAND
         return 2 * width <= self.narrowest[jnp.maximum(band, 0).astype(jnp.int32)]
 
-    def count(self, growth: Array, shortest: Array, longest: Array, extent: Array) -> Array:
+    def pieces(self, growth: Array, shortest: Array, longest: Array, extent: Array) -> Array:
         """How many panels must share a total logarithmic `growth`, on lags in this range.
 
         `extent` is the distance from the focus of the grading to the far end of the panels.

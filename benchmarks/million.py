@@ -1,0 +1,40 @@
+"""A million members of the system family, with the defaults: time a member, and peak memory."""
+
+import resource
+import sys
+
+import jax
+from families import SYSTEM, pairs
+from timing import duration, race, show, target, use_float64
+
+import jax_galerkin as jg
+
+
+def peak_megabytes():
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def main():
+    use_float64()
+    large = pairs(1_000_000)
+    small = large[:10_000]
+    jg.solve_batch(SYSTEM, small, n=12)
+    before = peak_megabytes()
+    results = sum(x.nbytes for x in jax.tree.leaves(jg.solve_batch(SYSTEM, large, n=12))) / 1e6
+    beyond = peak_megabytes() - before - results
+
+    # Twenty small calls make a span long enough to meet the same busy spells as a large one.
+    few, many = race(
+        lambda: [jg.solve_batch(SYSTEM, small, n=12).status for _ in range(20)],
+        lambda: jg.solve_batch(SYSTEM, large, n=12),
+        rounds=2,
+    ) / [20 * len(small), len(large)]
+    show("a member of 10,000, and of a million", f"{duration(few)}, {duration(many)}")
+    show("results", f"{results:.0f} MB")
+    target("time a member, million / 10,000", many / few, most=1.3)
+    target("growth of peak host memory beyond the results, in MB", beyond, most=500)
+
+
+if __name__ == "__main__":
+    main()
