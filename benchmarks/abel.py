@@ -12,6 +12,7 @@ from timing import duration, race, show, target, use_float64
 import jax_galerkin as jg
 
 PROBLEM = jg.IAE.second_kind(kernel=jg.WeaklySingular(-1.0, 0.5), rhs=1.0, interval=(0, 1))
+RTOL = 2e-5
 TIMES = np.union1d(np.linspace(0, 1, 501), np.geomspace(1e-20, 1, 500))
 
 
@@ -34,19 +35,22 @@ def peer_solve(order, intervals):
 
 def main():
     use_float64()
-    goal = error(jg.solve(PROBLEM))
-    show("error at the default tolerance", f"{goal:.1e}")
+    # The error of voles stops falling near 1e-6 on this equation, so they meet just above that.
+    goal = error(jg.solve(PROBLEM, rtol=RTOL))
+    show(f"error at rtol = {RTOL}", f"{goal:.1e}")
 
     def enough(order, intervals):
         return error(peer_solve(order, intervals)) <= goal
 
-    counts = {p: fewest(functools.partial(enough, p), 8, 128, slack=1.1) for p in (6, 8, 10, 12)}
+    # Five nodes are the most that it offers.
+    counts = {p: fewest(functools.partial(enough, p), 8, 128, slack=1.1) for p in (4, 5)}
     settings = [setting for setting in counts.items() if setting[1] is not None]
     calls = [functools.partial(peer_solve, *setting) for setting in settings]
-    ours, *theirs = race(lambda: jg.solve(PROBLEM), *calls, rounds=5)
+    ours, strict, *theirs = race(lambda: jg.solve(PROBLEM, rtol=RTOL), lambda: jg.solve(PROBLEM), *calls)
     order, intervals = settings[np.argmin(theirs)]
     show(f"voles ({order} Gauss nodes, {intervals} graded intervals)", duration(min(theirs)))
     show("solve", duration(ours))
+    show(f"solve at the default tolerance, error {error(jg.solve(PROBLEM)):.1e}", duration(strict))
     target("voles / solve", min(theirs) / ours, least=10)
 
 

@@ -24,12 +24,12 @@ def main():
     results = sum(x.nbytes for x in jax.tree.leaves(jg.solve_batch(SYSTEM, large, n=12))) / 1e6
     beyond = peak_megabytes() - before - results
 
-    # Twenty small calls make a span long enough to meet the same busy spells as a large one.
+    # Equal work on both sides, so that they meet the same busy spells.
     few, many = race(
-        lambda: [jg.solve_batch(SYSTEM, small, n=12).status for _ in range(20)],
+        lambda: [jg.solve_batch(SYSTEM, small, n=12).status for _ in range(100)],
         lambda: jg.solve_batch(SYSTEM, large, n=12),
         rounds=2,
-    ) / [20 * len(small), len(large)]
+    ) / len(large)
     show("a member of 10,000, and of a million", f"{duration(few)}, {duration(many)}")
     show("results", f"{results:.0f} MB")
     target("time a member, million / 10,000", many / few, most=1.3)

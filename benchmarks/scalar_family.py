@@ -17,6 +17,11 @@ def kernel(a, b):
     return lambda lag: -a * np.exp(-b * lag)
 
 
+def each(solve, members):
+    for member in members:
+        solve(member)  # An eager solve waits for its status, so nothing is left running.
+
+
 def main():
     use_float64()
     family = pairs(MEMBERS)
@@ -33,10 +38,10 @@ def main():
     setting = peer.best_setting(corners, 5, GOAL)
     some = family[:200]
     theirs, batch, single, adaptive = race(
-        lambda: [peer.solve(kernel(*p), 5, *setting) for p in some],
+        lambda: each(lambda p: peer.solve(kernel(*p), 5, *setting), some),
         lambda: jg.solve_batch(SCALAR, family, n=N),
-        lambda: [jg.solve(SCALAR, p, n=N) for p in some],
-        lambda: [jg.solve(SCALAR, p, rtol=GOAL) for p in some],
+        lambda: each(lambda p: jg.solve(SCALAR, p, n=N), some),
+        lambda: each(lambda p: jg.solve(SCALAR, p, rtol=GOAL), some),
     ) / [len(some), MEMBERS, len(some), len(some)]
     show(f"voles ({peer.describe(setting)})", duration(theirs))
     show("solve_batch, a member", duration(batch))

@@ -31,7 +31,7 @@ def duration(seconds):
 
 
 def show(label, value):
-    print(f"  {label:<64}{value}", flush=True)
+    print(f"  {label:<66} {value}", flush=True)
 
 
 def target(label, value, *, least=None, most=None):

@@ -90,7 +90,10 @@ def adapt(
         result, found = solve_element(
             system, element, index, local, factors, past, survey.ranks, True
         )
-        found = blame_overflow(found, done.coefficients[jnp.maximum(index - 1, 0), 0])
+        # A rejected trial is written too, where the next one will overwrite it.
+        place = jnp.where(control.done, capacity, index)
+        done = write(done, place, result)
+        found = blame_overflow(found, done.coefficients, index)
         assert result.audit is not None
         values = result.coefficients[0] @ scheme.to_values
 
@@ -136,11 +139,9 @@ def adapt(
         )
         if report is not None:
             report(control.trials, new.start / length)
-        # A rejected trial is written too, where the next one will overwrite it.
-        place = jnp.where(control.done, capacity, index)
         edges = write(edges, place + 1, jnp.where(accept & ~control.done, end, length))
         packed = pack(select(control.done, control, new), scheme.dtype)[0]
-        return packed, edges, write(done, place, result)
+        return packed, edges, done
 
     zero, none = jnp.zeros_like(length), fault(Status.SUCCESS, False, equation.t0)
     control = Controller(

@@ -63,12 +63,14 @@ def audit(
     responses = _rounding_responses(system, element, index, local, factors, past, solved)
     peaks = jnp.abs(responses).max(axis=-1)
 
-    samples = on_triangle(scheme, y)
-    own = jnp.einsum("abpq,bpq->abp", local.original, samples)
-    terms = jnp.abs(A * y) + jnp.einsum("abpq,bpq->abp", jnp.abs(local.original), jnp.abs(samples))
-    integral = total(A * y + own, 1)
-    if past is not None:
-        terms, integral = terms + past.sizes[0], integral + past.values[0, :, 0]
+    terms = jnp.abs(A * y) + (0 if past is None else past.sizes[0])
+    if system.order > 0:
+        samples = on_triangle(scheme, y)
+        integral = total(A * y + jnp.einsum("abpq,bpq->abp", local.original, samples), 1)
+        integral += 0 if past is None else past.values[0, :, 0]
+        terms += jnp.einsum("abpq,bpq->abp", jnp.abs(local.original), jnp.abs(samples))
+    else:
+        terms += jnp.einsum("abpj,bj->abp", jnp.abs(local.block), jnp.abs(y))
     terms, forcing = terms.max(axis=-1), jnp.abs(f.original).max(axis=-1)
     floor = 64 * (scheme.eps * (total(terms, 1) + forcing) + _jitter(element, f.original))
 

@@ -26,7 +26,7 @@ from ._status import Status
 from ._tracing import Split, is_eager, split, standard_arithmetic
 
 # A chunk's work should stay in a CPU's cache, and should fill an accelerator.
-_CPU_CHUNK_BYTES = 2**21
+_CPU_CHUNK_BYTES = 2**22
 _ACCELERATOR_CHUNK_BYTES = 2**28
 _NARROWEST_WIDE_CHUNK = 16
 # An eager sweep returns to Python after this much, to report progress and drop unused elements.

@@ -7,11 +7,13 @@ result.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
@@ -120,7 +122,8 @@ def _laid_out(step: Any, values: list[_Value], size: int, bind: Any) -> list[Arr
     if name in ("concatenate", "stack"):
         return bind(*(_spread(value, size) for value in values))
     if name == "dot_general":
-        return [_dot(values[0], values[1], params)]
+        product = _dot(values[0], values[1], params)
+        return None if product is None else [product]
     if name in _FOLDS:
         axes = params["axes"]
         terms = jnp.moveaxis(first, axes, range(len(axes))).reshape(-1, *shape, size)
@@ -129,7 +132,7 @@ def _laid_out(step: Any, values: list[_Value], size: int, bind: Any) -> list[Arr
     return None
 
 
-def _dot(left: _Value, right: _Value, params: dict[str, Any]) -> Array:
+def _dot(left: _Value, right: _Value, params: dict[str, Any]) -> Array | None:
     summed, paired = params["dimension_numbers"]
     free = [
         [axis for axis in range(x.array.ndim - x.mapped) if axis not in (*summed[i], *paired[i])]
@@ -149,18 +152,22 @@ def _dot(left: _Value, right: _Value, params: dict[str, Any]) -> Array:
         return jnp.moveaxis(swapped, own, [axis + len(free[0]) for axis in own])
 
     # Each member has its own small product, so multiply entry by entry and sum.
-    x, y = (
-        jnp.transpose(value.array, (*summed[i], *paired[i], *free[i], -1))
-        for i, value in enumerate((left, right))
-    )
-    x, y = (z.reshape(-1, *z.shape[len(summed[0]) :]) for z in (x, y))
-    middle, end = 1 + pairs + len(free[0]), 1 + pairs + len(free[0]) + len(free[1])
-    x, y = jnp.expand_dims(x, range(middle, end)), jnp.expand_dims(y, range(1 + pairs, middle))
-    dtype = params["preferred_element_type"] or jnp.result_type(x, y)
-    if not (0 < len(x) <= _UNROLLED_TERMS and jnp.issubdtype(dtype, jnp.inexact)):
-        return jnp.sum(x * y, axis=0, dtype=dtype)
-    x, y = (
-        stored(z.astype(dtype)) if z.size < max(x.size, y.size) else z.astype(dtype) for z in (x, y)
-    )
-    terms = map(lax.mul, *(lax.split(z, [1] * len(z)) for z in (x, y)))
-    return stored(functools.reduce(lax.add, terms)[0])
+    dtype = params["preferred_element_type"] or jnp.result_type(left.array, right.array)
+    counts = [left.array.shape[axis] for axis in summed[0]]
+    unrolled = 0 < math.prod(counts) <= _UNROLLED_TERMS and jnp.issubdtype(dtype, jnp.inexact)
+    if not unrolled:
+        return None
+    sides = [left.array.astype(dtype), right.array.astype(dtype)]
+    sides = [stored(z) if z.size < max(left.array.size, right.array.size) else z for z in sides]
+
+    def factor(i: int, index: tuple[int, ...]) -> Array:
+        """Slicing comes first, because XLA would store a transposed copy of the whole."""
+        z = sides[i]
+        for axis, place in zip(summed[i], index, strict=True):
+            z = lax.slice_in_dim(z, place, place + 1, axis=axis)
+        z = lax.transpose(z, (*summed[i], *paired[i], *free[i], z.ndim - 1))
+        shape, missing = list(z.shape[len(index) :]), pairs + (1 - i) * len(free[0])
+        return lax.reshape(z, [*shape[:missing], *[1] * len(free[1 - i]), *shape[missing:]])
+
+    terms = [lax.mul(factor(0, index), factor(1, index)) for index in np.ndindex(*counts)]
+    return stored(functools.reduce(lax.add, terms))

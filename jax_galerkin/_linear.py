@@ -45,10 +45,12 @@ class Inverted(NamedTuple):
         return ~jnp.isfinite(self.inverse[0, 0])
 
     def solve(self, b: Array, transposed: bool, rough: bool) -> Array:
-        inverse, matrix = self if transposed else (self.inverse.T, self.matrix.T)
-        x = b @ inverse
+        def apply(matrix: Array, rows: Array) -> Array:
+            return lax.dot_general(rows, matrix, (([1], [0 if transposed else 1]), ([], [])))
+
+        x = apply(self.inverse, b)
         # One correction makes this as accurate as a substitution.
-        return x if rough else x + (b - x @ matrix) @ inverse
+        return x if rough else x + apply(self.inverse, b - apply(self.matrix, x))
 
 
 Factors = Triangular | Inverted

@@ -84,12 +84,13 @@ def march(
     ) -> tuple[March, Fault]:
         (element, local, factors, past), (done, earlier) = parts, state
         result, found = solve_element(system, element, index, local, factors, past, ranks, scan)
+        done = write(done, index, result._replace(factors=factors if keep else None))
         if past is not None:
-            found = blame_overflow(found, done.coefficients[jnp.maximum(index - 1, 0), 0])
+            # Reading before the write would make XLA copy the whole buffer on every turn.
+            found = blame_overflow(found, done.coefficients, index)
         if report is not None:
             report(index, edges[index + 1] / edges[-1])
-        result = result._replace(factors=factors if keep else None)
-        return write(done, index, result), select(active, first_fault(earlier, found), earlier)
+        return done, select(active, first_fault(earlier, found), earlier)
 
     def element_of(index: Count) -> Element:
         return element_at(system, read(edges, index), read(edges, index + 1))

@@ -74,7 +74,7 @@ def solve(
     if isinstance(solution._coefficients, jax.core.Tracer):
         return solution
 
-    codes = np.asarray(solution._codes)
+    codes = np.asarray(solution._codes).tolist()
     if codes[STATUS] == Status.SUCCESS:
         if codes[COARSE]:
             warnings.warn(f"The solution {_messages.COARSE}", RuntimeWarning, stacklevel=2)

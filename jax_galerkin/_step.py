@@ -18,6 +18,7 @@ from ._assembly import (
 from ._fusion import stored
 from ._history import Past
 from ._linear import Factors, factor, solve_factored
+from ._loops import Count, read
 from ._status import Fault, Sighting, Status, fault, first_fault, gravest
 from ._survey import broken, structure_changes
 
@@ -109,8 +110,9 @@ def step(
     return Step(values, f, gravest(sightings, t[0], t[-1]))
 
 
-def blame_overflow(found: Fault, earlier: Array) -> Fault:
+def blame_overflow(found: Fault, coefficients: Array, index: Count) -> Fault:
     """An infinite integral over values that were already huge is no fault of the kernel."""
+    earlier = read(coefficients, jnp.maximum(index - 1, 0))[0]
     huge = jnp.max(jnp.abs(earlier)) > float(jnp.finfo(earlier.dtype).max) ** 0.8
-    overflow = huge & (found.status == Status.NONFINITE_KERNEL.value)
+    overflow = huge & (index > 0) & (found.status == Status.NONFINITE_KERNEL.value)
     return first_fault(fault(Status.OVERFLOW, overflow, found.time), found)

@@ -72,11 +72,14 @@ def _wide_inverse(matrix: Array, units: Array) -> Array:
     error = stored(_product(inverse, stored(_product(matrix, trial[:, None])))[:, 0] - trial)
     sound = jnp.all(jnp.abs(error) < float(np.finfo(units.dtype).eps) ** 0.5 * trial, axis=0)
 
-    def with_pivoting(inverse: Array) -> Array:
+    def with_pivoting(turn: Array, inverse: Array) -> Array:
+        # Tied to the turn, or XLA would lift the work out of the loop and always do it.
+        tied = jnp.where(turn == 0, matrix, inverse)
         sizes = jnp.broadcast_to(units, matrix.shape[1:])
-        return jnp.where(sound, inverse, jax.vmap(_single_inverse, -1, -1)(matrix, sizes))
+        return jnp.where(sound, inverse, jax.vmap(_single_inverse, -1, -1)(tied, sizes))
 
-    return lax.cond(jnp.all(sound), lambda inverse: inverse, with_pivoting, inverse)
+    # A loop of no turns leaves the inverse in place, where a `cond` would copy it.
+    return lax.fori_loop(jnp.int32(0), jnp.int32(~jnp.all(sound)), with_pivoting, inverse)
 
 
 @jax.custom_batching.custom_vmap
