@@ -46,7 +46,9 @@ def main():
     counts = {p: fewest(functools.partial(enough, p), 8, 128, slack=1.1) for p in (4, 5)}
     settings = [setting for setting in counts.items() if setting[1] is not None]
     calls = [functools.partial(peer_solve, *setting) for setting in settings]
-    ours, strict, *theirs = race(lambda: jg.solve(PROBLEM, rtol=RTOL), lambda: jg.solve(PROBLEM), *calls)
+    ours, strict, *theirs = race(
+        lambda: jg.solve(PROBLEM, rtol=RTOL), lambda: jg.solve(PROBLEM), *calls
+    )
     order, intervals = settings[np.argmin(theirs)]
     show(f"voles ({order} Gauss nodes, {intervals} graded intervals)", duration(min(theirs)))
     show("solve", duration(ours))

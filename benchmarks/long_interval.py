@@ -30,7 +30,10 @@ def plot(setting):
 
     axes = plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
     for label, options in [
-        ("jax_galerkin, 200 elements, n = 12 to 20", [{"n": n, "mesh": ELEMENTS} for n in range(12, 21, 2)]),
+        (
+            "jax_galerkin, 200 elements, n = 12 to 20",
+            [{"n": n, "mesh": ELEMENTS} for n in range(12, 21, 2)],
+        ),
         ("jax_galerkin, to a tolerance", [{"rtol": 10.0**-k} for k in (2, 4, 6, 8)]),
     ]:
         calls = [functools.partial(solve, **option) for option in options]

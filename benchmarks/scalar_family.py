@@ -28,7 +28,9 @@ def main():
     first_solve = once(lambda: jg.solve(SCALAR, family[0], n=N))
     first_batch = once(lambda: jg.solve_batch(SCALAR, family, n=N))
     t = np.linspace(0, 5, 201)
-    error = np.abs(jg.solve_batch(SCALAR, family, n=N)(t) - scalar_solution(t, *family.T[..., None]))
+    error = np.abs(
+        jg.solve_batch(SCALAR, family, n=N)(t) - scalar_solution(t, *family.T[..., None])
+    )
     target(f"largest error at n = {N}", float(error.max()), most=GOAL)
 
     corners = [

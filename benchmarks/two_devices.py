@@ -18,7 +18,10 @@ def main():
     for name, options in [("direct", {"method": "direct", "estimate": False}), ("defaults", {})]:
         solve = functools.partial(jg.solve_batch, SYSTEM, pairs(MEMBERS), n=12, **options)
         one, two = race(*(functools.partial(solve, devices=devices[:k]) for k in (1, 2)), rounds=15)
-        show(f"{name}, a member, on one and two", f"{duration(one / MEMBERS)}, {duration(two / MEMBERS)}")
+        show(
+            f"{name}, a member, on one and two",
+            f"{duration(one / MEMBERS)}, {duration(two / MEMBERS)}",
+        )
         target(f"one device / two, {name}", one / two, least=1.5)
 
 

@@ -28,6 +28,8 @@ from ._tolerance import Tolerance, default_atol, default_rtol
 from ._tracing import close_over
 
 _PASSES = 6
+# A kernel that relaxes far cancels most of its own terms, which magnifies their errors.
+_QUADRATURE_RESERVE = 10
 
 # Names for the results that a reverse derivative of a batch may keep, not compute again.
 CHEAP_TO_KEEP, FACTORS = "solution", "factors"
@@ -201,7 +203,7 @@ def _refine(
             system.grading,
             _integrated_rows(system.scheme, seen),
             system.scheme.points,
-            margin * tolerance.rtol,
+            margin * tolerance.rtol / _QUADRATURE_RESERVE,
         )
         split = dataclasses.replace(system, splitting=splitting)
         # Elements that followed the errors of the quadrature would be wasted.

@@ -40,7 +40,9 @@ def sweep(
     table = _blocks(system, element, count)
     _, orders, r, _, tests, _ = table.shape
     # Laid out once for plain matrix products, since XLA would transpose on every turn.
-    recent = stored(table[_DIRECT - 1 : 0 : -1].transpose(0, 3, 5, 1, 2, 4).reshape(-1, orders * r * tests))
+    recent = stored(
+        table[_DIRECT - 1 : 0 : -1].transpose(0, 3, 5, 1, 2, 4).reshape(-1, orders * r * tests)
+    )
     mass = jnp.abs(table[..., 0]).mean(axis=-1)
     spans = _spans(count)
     spectra = [
@@ -73,7 +75,9 @@ def sweep(
                 values = jnp.swapaxes(window, 0, 1).reshape(window.shape[1], -1) @ recent
                 values = jnp.moveaxis((values + sums[offset]).reshape(-1, orders, r, tests), 0, 2)
                 near = _sizes(mass[_DIRECT - 1 : 0 : -1], jnp.abs(window[:, 0]).max(axis=-1))
-                past = Past(values, jnp.broadcast_to((near + sizes)[..., None], (*near.shape, tests)))
+                past = Past(
+                    values, jnp.broadcast_to((near + sizes)[..., None], (*near.shape, tests))
+                )
                 return advance(first + offset, past, state)
 
             return lax.fori_loop(jnp.int32(0), jnp.minimum(span, count - first), one, state)

@@ -1,4 +1,40 @@
+import os
+from importlib.metadata import version
+from pathlib import Path
+
 import jax
+import pytest
+
+# Nearly all of the suite's time is compilation, so LLVM's optimiser is off unless XLA_FLAGS is set.
+QUICK = ["--xla_backend_optimization_level=0"]
+QUICK += ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.9.")
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
+os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share one GPU
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _forget_programs():
+    """A process that keeps every compiled program runs out of memory mappings."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def measured():
+    def find(name):
+        path = Path(__file__).parents[2] / "shared" / "data" / name
+        if not path.exists():
+            pytest.skip(f"the measured data, ../shared/data/{name}, are not here")
+        return path
+
+    return find

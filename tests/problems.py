@@ -27,12 +27,58 @@ def on(original, interval):
     return Case(jg.IAE.tree_unflatten(structure, (numbers, interval)), original.exact)
 
 
+def _pick(which, options):
+    values = [jnp.asarray(option) * 1.0 for option in options]
+    return jnp.select([which == i for i in range(len(values))], values)
+
+
+class Merged:
+    """Cases of one shape as one problem, in which `args` picks the case.
+
+    Compilation is most of a test's time, and this shares it.
+    """
+
+    def __init__(self, cases):
+        self.cases = cases
+        data = [each.problem._data.join() for each in cases.values()]
+
+        def chosen(name):
+            def function(*arguments):
+                *times, which = arguments
+                parts = [each[name] for each in data]
+                return _pick(which, [part(*times) if callable(part) else part for part in parts])
+
+            return function
+
+        index = max(each.problem.index for each in cases.values())
+        self.whole = case(chosen("A"), chosen("kernel"), chosen("rhs"), None, index=index)
+
+    def solve(self, name, **options):
+        problem = on(self.whole, self.cases[name].problem.interval).problem
+        return jg.solve(problem, list(self.cases).index(name), **options)
+
+
+def assert_honest(sol, exact):
+    """The estimate is at most 10 times too small and, above rounding, 100 times too large."""
+    error, scale = error_and_scale(sol, exact)
+    estimate, eps = np.asarray(sol.error), np.finfo(sol.error.dtype).eps
+    assert np.all(error <= 10 * estimate), (error, estimate)
+    assert np.all((estimate <= 100 * error) | (error < 1e3 * eps * scale)), (error, estimate)
+
+
+def assert_meets(sol, exact, rtol):
+    assert sol.ok, sol.message
+    assert relative_error(sol, exact) <= rtol
+    assert_honest(sol, exact)
+
+
 def grid(sol, count=2001):
     """Even points, and more inside each element, so that the narrow ones are tested too."""
     edges = np.asarray(sol.mesh)
     inside = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, 23)[1:-1]
     t = np.concatenate([np.linspace(edges[0], edges[-1], count), inside.ravel()])
-    return np.resize(t, 1 << (len(t) - 1).bit_length())
+    # Few distinct lengths mean few compilations.
+    return np.resize(t, 4096 if len(t) <= 4096 else 32768)
 
 
 @functools.cache
@@ -42,9 +88,10 @@ def _sampler(exact):
 
 def error_and_scale(sol, exact):
     """max |error| and max |y| of each component."""
-    t = grid(sol)
+    t = grid(sol).astype(sol.mesh.dtype)
     values = np.asarray(sol(t))
-    truth = np.asarray(_sampler(exact)(t.astype(np.float64))).reshape(values.shape)
+    with jax.enable_x64(True):
+        truth = np.asarray(_sampler(exact)(t.astype(np.float64))).reshape(values.shape)
     return np.abs(values - truth).max(axis=0), np.abs(truth).max(axis=0)
 
 

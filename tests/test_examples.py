@@ -1,0 +1,55 @@
+import creep_compliance
+import jax
+import numpy as np
+import paper
+import path_following
+import pytest
+import reproduction_number
+from scipy.integrate import quad
+
+
+@pytest.fixture(autouse=True)
+def _as_a_user_runs_them(scratch):
+    with jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.mark.parametrize("table", paper.PUBLISHED)
+def test_the_papers_tables(table, scratch):
+    assert paper.compare(table) < 0.08
+    assert (scratch / "output" / f"paper_{table}.png").exists()
+
+
+def test_creep_compliance_of_the_polymer_over_twelve_decades(measured, scratch):
+    lines = measured("polymer_relaxation.csv").read_text().splitlines()
+    early = [line for line in lines[2:] if float(line.split(",")[0]) < 4e9]
+    (scratch / "early.csv").write_text("\n".join(lines[:2] + early))
+    compliance, residual = creep_compliance.main("early.csv")
+    assert compliance.mesh[-1] > 1e12 * 2.8e-3
+    assert residual < creep_compliance.RTOL
+    assert compliance(0.0) == pytest.approx(1 / 1714.266, rel=1e-3)
+
+
+def test_a_known_reproduction_number_is_recovered(capsys):
+    _, R, _ = reproduction_number.main(None)
+    known = reproduction_number.known_reproduction(np.arange(len(R)) + 0.5)
+    assert np.abs(R - known)[7:-7].max() < 0.05
+    assert "generated" in capsys.readouterr().out
+
+
+def test_the_swiss_waves(measured):
+    dates, R, fit = reproduction_number.main(measured("swiss_covid_cases.csv"))
+    on = dict(zip(np.datetime_as_string(dates, "D"), R, strict=True))
+    assert on["2020-03-10"] > 2 and on["2020-04-20"] < 0.85 and on["2020-10-12"] > 1.4
+    assert fit.misfit < 0.12
+
+
+def test_the_force_is_newtons():
+    t, forces, slopes = path_following.main(members=8)
+    p = {name: values[5] for name, values in path_following.draw(8).items()}
+    path = np.polynomial.Polynomial([0, 0, 0, 1, -1.5, 0.6])
+    memory = quad(lambda s: np.exp((s - t[70]) / p["relaxation"]) * path.deriv()(s), 0, t[70])[0]
+    force = p["mass"] * path.deriv(2)(t[70]) + p["spring"] * path(t[70]) + p["memory"] * memory
+    assert forces[5, 70] == pytest.approx(force, rel=1e-9)
+    np.testing.assert_allclose(slopes["spring"], 15 * path(t), atol=1e-9)
+    np.testing.assert_allclose(slopes["mass"], 2 * path.deriv(2)(t), atol=1e-9)

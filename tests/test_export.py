@@ -1,0 +1,34 @@
+"""The programs lower for accelerators. Nothing here runs on one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jax_galerkin as jg
+
+MIX = np.array([[1, 0.5], [0.25, 1]], np.float32)
+PROBLEM = jg.IAE(
+    A=[[1, 0], [0, 0]],
+    kernel=jg.Convolution(lambda lag, p: jnp.matmul(MIX, MIX * jnp.exp(-p * lag))),
+    rhs=lambda t, p: [jnp.cos(p * t), jnp.sin(t)],
+    interval=(0, 1),
+)
+
+
+@pytest.mark.parametrize(
+    ("function", "shape"),
+    [
+        (lambda p: jg.solve(PROBLEM, p, n=6, mesh=64).derivative(0.5), ()),
+        (jax.value_and_grad(lambda p: jg.solve(PROBLEM, p)(1.0)[1]), ()),
+        (jax.value_and_grad(lambda p: jg.solve_batch(PROBLEM, p, n=6)(1.0).sum()), (100,)),
+    ],
+    ids=["solve", "adaptive gradient", "batch gradient"],
+)
+def test_float32_lowers_with_full_precision_products(function, shape):
+    export = jax.export.export(jax.jit(function), platforms=["cuda", "rocm", "tpu"])
+    with jax.enable_x64(False), jax.default_matmul_precision("bfloat16"):
+        text = export(jax.ShapeDtypeStruct(shape, np.float32)).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
+    assert "f64" not in text and "callback" not in text.replace("callback_", "")
