@@ -1,4 +1,4 @@
-"""y = 1 - ∫ (t - s) y ds, whose solution is cos t, on [0, 2000]: work and precision beside voles."""
+"""y = 1 - ∫ (t - s) y ds, solved by cos t, on [0, 2000]: work and precision beside voles."""
 
 import functools
 from pathlib import Path

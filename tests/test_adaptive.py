@@ -8,8 +8,6 @@ from problems import SHARP_LAYERS, SMOOTH, X_ONLY, Merged, assert_meets, case, e
 
 import jax_galerkin as jg
 
-FAST = 600 * pi
-
 
 def step(t):
     return jnp.where(t < 0.3, 0.0, 1.0)
@@ -48,12 +46,6 @@ SYSTEMS = Merged(
             lambda t: [abs(t - 0.37) + sin(t), sin(t) + ((t - 0.37) * abs(t - 0.37) + 0.37**2) / 2],
             lambda t: [abs(t - 0.37), cos(t)],
         ),
-        "oscillation": case(
-            X_ONLY,
-            [[0, -FAST], [1, 1]],
-            lambda t: [0, (1 - cos(FAST * t) + sin(FAST * t)) / FAST],
-            lambda t: [sin(FAST * t), cos(FAST * t)],
-        ),
         "sharp_layers": SHARP_LAYERS,
         "stretched": on(SMOOTH["shiri"], (0.0, 4.0)),
         "zero_component": case(
@@ -72,12 +64,17 @@ def good_until(message):
 @pytest.mark.parametrize(
     ("name", "rtol"),
     [(name, rtol) for name in [*SMOOTH, *ROUGH] for rtol in TOLERANCES]
-    + [("sharp_layers", 1e-4), ("sharp_layers", 1e-8)]
-    + [("oscillation", 1e-4), ("oscillation", 1e-10)],
+    + [("sharp_layers", 1e-4), ("sharp_layers", 1e-8)],
 )
 def test_tolerance_is_met(name, rtol):
     group = SCALARS if name in SCALARS.cases else SYSTEMS
     assert_meets(group.solve(name, rtol=rtol), group.cases[name].exact, rtol)
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-10])
+def test_three_hundred_oscillations(rtol):
+    problem = jg.IAE.second_kind(kernel=600j * pi, rhs=1, interval=(0, 1))
+    assert_meets(jg.solve(problem, rtol=rtol), lambda t: exp(600j * pi * t), rtol)
 
 
 def test_a_zero_component_needs_no_atol():

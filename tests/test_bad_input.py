@@ -109,7 +109,9 @@ FAULTY = Merged({name: case(*data, None) for name, (_, _, data) in FAULTS.items(
 
 
 @pytest.mark.parametrize("name", FAULTS)
-@pytest.mark.parametrize("options", [{"n": 12}, {}], ids=["one element", "adaptive"])
+@pytest.mark.parametrize(
+    "options", [{"n": 12}, {"max_elements": 60}], ids=["one element", "adaptive"]
+)
 def test_numerical_faults_raise(name, options):
     status, words, _ = FAULTS[name]
     with pytest.raises(jg.SolveError, match=words) as caught:

@@ -6,12 +6,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+from pages import ROOT, blocks, is_script
+
 SCRIPT = Path(__file__).with_name("on_devices.py")
 
 
-def start(*arguments):
+def start(script, *arguments):
     return subprocess.Popen(
-        [sys.executable, SCRIPT, *map(str, arguments)],
+        [sys.executable, script, *map(str, arguments)],
         env=os.environ | {"JAX_PLATFORMS": "cpu"},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
@@ -30,11 +32,22 @@ def assert_pass(*processes):
 
 
 def test_three_local_devices():
-    assert_pass(start())
+    assert_pass(start(SCRIPT))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def test_two_processes():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    assert_pass(start(port, 0), start(port, 1))
+    port = free_port()
+    assert_pass(start(SCRIPT, port, 0), start(SCRIPT, port, 1))
+
+
+def test_the_documented_launch(tmp_path):
+    (code,) = filter(is_script, blocks(ROOT / "docs" / "families.md", "python"))
+    script, address = tmp_path / "sweep.py", f"127.0.0.1:{free_port()}"
+    script.write_text(code)
+    assert_pass(start(script, address, 2, 0), start(script, address, 2, 1))
