@@ -1,4 +1,4 @@
-# Each target sets up what it needs in a virtual environment of its own project.
+# Each target sets up what it needs in a virtual environment.
 PYTHON ?= python3
 VENV ?= .venv
 # Requirements to install beside the project's, such as JAX="jax[cuda13]" or JAX="jax==0.9.2".
@@ -27,9 +27,11 @@ examples: $(VENV)/.has-examples
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/run.py $(BENCH)
 
-# The CUDA plugin is large, and would change the backend of the other targets.
+# The CUDA plugin is large, so it has an environment of its own. Its version must be jaxlib's.
 check-cuda:
-	$(MAKE) VENV=.venv-cuda .venv-cuda/.has-check-cuda
+	$(MAKE) VENV=.venv-cuda .venv-cuda/.has-plot
+	.venv-cuda/bin/python -m pip install --quiet --disable-pip-version-check \
+		"jax-cuda13-plugin==$$(.venv-cuda/bin/python -c 'import jaxlib; print(jaxlib.__version__)')"
 	JAX_PLATFORMS=cpu .venv-cuda/bin/python benchmarks/compile_for_cuda.py
 
 clean:

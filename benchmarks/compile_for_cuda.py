@@ -55,7 +55,7 @@ def main():
             seconds = time.perf_counter() - start
             show(
                 f"{dtype.__name__}, {name}",
-                f"{memory.temp_size_in_bytes / 1e6:.1f} MB of work space, {seconds:.0f} s to compile",
+                f"{memory.temp_size_in_bytes / 1e6:.1f} MB to work in, compiled in {seconds:.0f} s",
             )
 
 

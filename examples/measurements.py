@@ -31,7 +31,7 @@ def read_columns(path, meaning):
     separator = next((mark for mark in ";\t|," if mark in lines[data[-1]]), r"\s+")
     try:
         table = pd.read_csv(
-            io.StringIO("\n".join(lines)),
+            io.StringIO("header\n" * data[0] + "\n".join(lines[data[0] :])),
             sep=separator,
             header=None,
             skiprows=data[0],
@@ -49,7 +49,7 @@ def read_columns(path, meaning):
     table = table.fillna("").map(str.strip)
     table = table.loc[(table != "").any(axis=1), (table != "").any(axis=0)]
     if table.shape[1] != 2:
-        raise UnusableFile(f"it has {table.shape[1]} columns, and needs exactly two: {meaning}.")
+        raise UnusableFile(f"it needs exactly two columns, {meaning}, but has {table.shape[1]}.")
     if data[0] > 0 and re.search(r"[,;\t|][\s\"]*[-+]?[\d.]+[\s\"]*$", lines[data[0] - 1]):
         raise UnusableFile(
             f"line {data[0]} is half data: {lines[data[0] - 1]!r}. Mend or delete it."

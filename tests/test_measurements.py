@@ -18,6 +18,7 @@ def written(folder, content):
     "content",
     [
         MODULUS,
+        MODULUS.replace(" MPa", '"M\nPa"'),
         MODULUS.split("MPa\n")[1].encode("utf-8-sig"),
         MODULUS.replace(",", "\t").encode("utf-16"),
         MODULUS.replace(",", ";").replace(".", ",").replace("\n", "\r\n"),
@@ -39,7 +40,7 @@ def test_the_same_table_in_other_forms(tmp_path, content):
         (read_modulus, MODULUS.replace("0.5,", "n/a,"), "line 3"),
         (read_modulus, MODULUS.replace("1,8", "1,-8"), "line 4.*positive"),
         (read_modulus, MODULUS.replace("2e1", "1"), "line 5.*rising"),
-        (read_modulus, MODULUS.replace("\n", ",1\n"), "3 columns"),
+        (read_modulus, MODULUS.replace("\n", ",1\n"), "two columns.*has 3"),
         (read_modulus, MODULUS.replace("1,8", "1,8,3"), "rows differ"),
         (read_modulus, "1,2\n2,1\n", "at least 4"),
         (read_cases, CASES.replace("2020-03-04", "04/03/2020"), "line 5.*YYYY-MM-DD"),
