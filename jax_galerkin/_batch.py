@@ -20,6 +20,7 @@ from ._lanes import vmap_in_lanes
 from ._options import Inputs, Plan, count, read_options
 from ._pipeline import CHEAP_TO_KEEP, FACTORS
 from ._problem import IAE
+from ._sharding import callers_mesh, with_auto_axes
 from ._solution import COARSE, COUNT, NEEDED_INDEX, STATUS, Solution
 from ._solve import solve, solve_traced
 from ._status import Status
@@ -166,19 +167,23 @@ def _program(problem: IAE, family: Split, inputs: Inputs, plan: Plan, layout: _L
         solved = lax.map(lambda members: chunk(problem, members, inputs), chunks)
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], solved)
 
-    if layout.devices == (jax.local_devices()[0],) and jax.device_count() == 1:
+    def divide(problem: IAE, family: Split, inputs: Inputs) -> Solution:
+        mesh: Any = jax.sharding.get_abstract_mesh() if explicit else theirs
+        if mesh is None:
+            mesh = Mesh(np.array(layout.devices), ("members",))
+        whole, divided = PartitionSpec(), PartitionSpec(mesh.axis_names)
+        sharded = jax.shard_map(
+            share, mesh=mesh, in_specs=(whole, divided, whole), out_specs=divided, check_vma=False
+        )
+        padded = jax.tree.map(lambda x: _padded(x, mesh.size), family)
+        return jax.tree.map(lambda x: x[: len(family.numbers[0])], sharded(problem, padded, inputs))
+
+    theirs = callers_mesh((problem, family, inputs))
+    explicit = theirs is not None and bool(theirs.explicit_axes)
+    if theirs.manual_axes if theirs is not None else jax.device_count() == 1:
         return share(problem, family, inputs)
-    whole, divided = PartitionSpec(), PartitionSpec("members")
-    sharded = jax.shard_map(
-        share,
-        mesh=Mesh(np.array(layout.devices), ("members",)),
-        in_specs=(whole, divided, whole),
-        out_specs=divided,
-        check_vma=False,
-    )
-    size = len(family.numbers[0])
-    padded = jax.tree.map(lambda x: _padded(x, len(layout.devices)), family)
-    return jax.tree.map(lambda x: x[:size], sharded(problem, padded, inputs))
+    members = PartitionSpec(*jax.typeof(family.numbers[0]).sharding.spec[:1])
+    return with_auto_axes(divide, theirs, members)(problem, family, inputs)
 
 
 def _padded(x: Any, multiple: int) -> Any:

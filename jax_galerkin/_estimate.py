@@ -70,7 +70,7 @@ def estimate(
         explained = total(terms * jnp.minimum(ratio(known, scale), 1), 1)
         unexplained = jnp.maximum(audit.residual - 2 * explained, 0)
         roughness = jnp.maximum(so_far.roughness, audit.roughness)
-        jumped = jnp.any(audit.residual > 10 * explained + 4 * roughness)
+        jumped = jnp.any(audit.residual > 10 * (explained + audit.unseen) + 4 * roughness)
         error = stored(error + 2 * ratio(unexplained + audit.unseen, rows).max() * scale)
 
         time = equation.t0 + read(mesh.edges, index)
@@ -128,7 +128,7 @@ def _start_error(
     decay = jnp.log(sizes[:, low] / sizes[:, high]) / float(np.log((high + 0.5) / (low + 0.5)))
     power = jnp.clip(jnp.nan_to_num(decay - 1.5), 0.2, 4)
     gain = 1 / (1 - (scheme.n / m) ** power)
-    return jnp.where(jnp.isfinite(exact), exact, jnp.maximum(difference - 30 * noise, 0) * gain)
+    return jnp.where(jnp.isfinite(exact), exact, jnp.maximum(difference - 8 * noise, 0) * gain)
 
 
 class Verdict(NamedTuple):

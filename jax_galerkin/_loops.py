@@ -57,7 +57,9 @@ def repeat(count: Count, body: Callable[[Any, Any, State], State], state: State)
     if isinstance(count, int):
         if count == 1:
             return body(0, True, state)
-        return lax.fori_loop(0, count, lambda index, state: body(index, True, state), state)
+        return lax.fori_loop(
+            0, count, lambda index, state: body(jnp.int32(index), True, state), state
+        )
 
     def turn(index: Array, state: State) -> State:
         return body(jnp.clip(count - 1, 0, index), index < count, state)
@@ -96,7 +98,8 @@ def substitute(values: Sequence[Any], places: Sequence[int], new: Sequence[Any])
 @standard_arithmetic()
 def _evaluate(count: Array, *captured: Array, term: Any, shapes: Any) -> list[Array]:
     def add(index: Array, totals: list[Array]) -> list[Array]:
-        return [total + part for total, part in zip(totals, term(captured, index), strict=True)]
+        parts = term(captured, jnp.int32(index))  # a Python integer under `disable_jit`
+        return [total + part for total, part in zip(totals, parts, strict=True)]
 
     return lax.fori_loop(jnp.int32(0), count, add, [jnp.zeros(*shape) for shape in shapes])
 

@@ -1,14 +1,14 @@
 """The options of a solve: checked, and split into what shapes the program and what feeds it."""
 
 import numbers
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from ._equation import Equation
 from ._problem import IAE
-from ._scheme import Scheme
+from ._scheme import Family, Scheme
 from ._tracing import is_traced
 
 MAX_ELEMENTS = 1000
@@ -51,14 +51,20 @@ class Plan(NamedTuple):
                 f"`quadrature` is {points}, too few points to tell {n} polynomials apart. "
                 f"Pass at least n = {n}, or leave it out."
             )
-        # On Gauss nodes the direct method loses an order from element to element at even n.
-        radau = not (indirect or self.one_element)
-        tests = n if radau or self.quadrature is None else points
+        family = self._family(indirect, singular, n)
+        tests = points if family == "gauss" and self.quadrature is not None else n
         self._check_size(equation.size, n, tests * points)
-        family: Literal["radau", "gauss"] = "radau" if radau else "gauss"
         return Scheme(
             n, family, tests, points, indirect, graded, singular, equation.real, self.wide
         )
+
+    def _family(self, indirect: bool, singular: bool, n: int) -> Family:
+        # On Gauss nodes the direct method loses an order from element to element at even n.
+        if not (indirect or self.one_element):
+            return "radau"
+        # A chosen element may be so much wider than the kernel's memory that only a node on its
+        # left edge still feels the past.
+        return "lobatto" if self.adaptive and not singular and n > 2 else "gauss"
 
     def capacity(self) -> int:
         return self.max_elements if self.adaptive else self.elements

@@ -13,6 +13,8 @@ from . import _basis, _quadrature
 # Larger tables of the triangle are computed in the program, a row at a time, and not stored in it.
 LARGEST_TABLE = 2**19
 
+Family = Literal["gauss", "radau", "lobatto"]
+
 
 @dataclasses.dataclass(frozen=True)
 class Scheme:
@@ -22,7 +24,7 @@ class Scheme:
     """
 
     n: int
-    family: Literal["gauss", "radau", "lobatto"]
+    family: Family
     tests: int  # nodes at which the equation is sampled; more than n are projected
     points: int  # Gauss points of each panel of the integral
     indirect: bool
@@ -132,7 +134,7 @@ class Scheme:
 
     @cached_property
     def auditor(self) -> "Scheme":
-        """A scheme of higher degree that shares no node and no quadrature point with this one.
+        """A scheme of higher degree that shares no inner node or quadrature point with this one.
 
         Lobatto nodes see both ends of an element. The direct method cannot use the left end, where
         a constraint says nothing, and a singular history cannot be integrated up to it.

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from ._messages import describe
 from ._piecewise import evaluate
+from ._sharding import callers_mesh, with_auto_axes
 from ._status import Status
 from ._tracing import is_traced, static_field
 
@@ -187,15 +189,17 @@ class Solution:
 
 @functools.partial(jax.jit, static_argnames="slope")
 def _evaluate_family(solution: Solution, t: Array, slope: bool) -> Array:
-    def one(member: Solution) -> Array:
+    def one(member: Solution, t: Array) -> Array:
         t0, t1 = member._times[START], member._times[END]
         count = member._codes[COUNT]
         values = evaluate(member._coefficients, member._offsets, count, t0, t1, t, slope)
         return values[..., 0] if member._scalar else values
 
     for _ in solution._batch_shape:
-        one = jax.vmap(one)
-    return one(solution)
+        one = jax.vmap(one, (0, None))
+    members, times = (tuple(jax.typeof(x).sharding.spec) for x in (solution._codes, t))
+    layout = PartitionSpec(*members[:-1], *times)
+    return with_auto_axes(one, callers_mesh((solution, t)), layout)(solution, t)
 
 
 def _plural(number: int, noun: str) -> str:

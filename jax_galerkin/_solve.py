@@ -1,11 +1,13 @@
 """`solve`: the edge at which Python values are checked and failures become exceptions."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any, Literal
 
 import jax
 import numpy as np
+from jax.sharding import PartitionSpec
 
 from . import _messages, _progress
 from ._binding import bind
@@ -13,6 +15,7 @@ from ._diagnose import find_index
 from ._options import MAX_ELEMENTS, Inputs, Plan, read_options
 from ._pipeline import run
 from ._problem import IAE
+from ._sharding import callers_mesh, with_auto_axes
 from ._solution import COARSE, NEEDED_INDEX, STATUS, Solution, SolveError
 from ._status import Status
 from ._tracing import Split, is_eager, split, standard_arithmetic
@@ -93,7 +96,13 @@ def solve_traced(
     return run(bind(problem, args.join()), plan, inputs, report)
 
 
-_compiled = jax.jit(solve_traced, static_argnums=3)
+@functools.partial(jax.jit, static_argnums=3)
+def _compiled(problem: IAE, args: Split, inputs: Inputs, plan: Plan) -> Solution:
+    function = functools.partial(solve_traced, plan=plan)
+    mesh = callers_mesh((problem, args, inputs))
+    return with_auto_axes(function, mesh, PartitionSpec())(problem, args, inputs)
+
+
 _watched = _progress.WatchedProgram(solve_traced)
 
 

@@ -41,6 +41,11 @@ def check_local_devices():
     )
     np.testing.assert_allclose(jax.jit(sharded)(p[:6]), np.exp(-p[:6]))
 
+    # The default kind of mesh puts shardings into types.
+    placed = jax.device_put(p[:6], jax.NamedSharding(jax.make_mesh((3,), ("x",)), jax.P("x")))
+    for family in (jax.vmap(lambda p: jg.solve(PROBLEM, p, **OPTIONS)), solve):
+        np.testing.assert_allclose(jax.jit(family)(placed)(1.0), np.exp(-p[:6]))
+
 
 def check_host(port, rank):
     address = f"127.0.0.1:{port}"

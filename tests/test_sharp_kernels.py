@@ -39,6 +39,16 @@ def test_elements_follow_the_solution_not_the_kernel(name):
     assert len(sol.mesh) <= 5
 
 
+def test_a_thin_layer_is_not_taken_for_a_jump():
+    problem = jg.IAE.first_kind(
+        kernel=lambda t, s: 1 + exp((s - t) * 1e5),
+        rhs=lambda t: t + 1e-5 * (1 - exp(-1e5 * t)),
+        interval=(0, 1),
+    )
+    with pytest.warns(RuntimeWarning, match="no correct digit"):
+        assert_honest(jg.solve(problem, n=10), one)
+
+
 def test_a_jump_in_the_kernel_limits_the_tolerance():
     assert_meets(KERNELS.solve("box", rtol=1e-2, max_elements=20), one, 1e-2)
     with pytest.raises(jg.SolveError, match="jumps or kinks in t - s"):
@@ -51,16 +61,28 @@ def test_one_element_owns_up_to_what_its_rule_misses(name):
     assert_honest(KERNELS.solve(name, n=12), one)
 
 
+TIMES = 10.0 ** np.arange(-3, 6)
+CREEP = jg.IAE.first_kind(
+    kernel=lambda t, s, weights: 1 + weights @ exp(-(t - s) / TIMES),
+    rhs=lambda t, weights: t,
+    interval=(0, 1e6),
+)
+
+
+@pytest.mark.parametrize("drop", [1e1, 1e3, 1e5])
+def test_a_modulus_that_falls_far_at_once(drop):
+    """The solution is then so slow that no inner node of an element feels the one before."""
+    sol = jg.solve(CREEP, drop * (TIMES == 1))
+    assert_meets(sol, lambda t: 1 - drop / (1 + drop) * exp(-t / (1 + drop)), 1e-8)
+    assert len(sol.mesh) < 30
+
+
 def test_relaxation_times_over_eight_decades():
-    times = 10.0 ** np.arange(-3, 6)
-    problem = jg.IAE.first_kind(
-        kernel=lambda t, s: 1 + jnp.sum(exp(-(t - s) / times)), rhs=lambda t: t, interval=(0, 1e6)
-    )
-    sol = jg.solve(problem, rtol=1e-8)
+    sol = jg.solve(CREEP, np.ones(len(TIMES)))
     assert len(sol.mesh) < 100
 
     def transform(p):
-        return 1 / (p * p * (1 / p + sum(1 / (p + 1 / mpmath.mpf(time)) for time in times)))
+        return 1 / (p * p * (1 / p + sum(1 / (p + 1 / mpmath.mpf(time)) for time in TIMES)))
 
     t = np.geomspace(1e-5, 1e6, 23)
     with mpmath.workdps(25):
