@@ -5,9 +5,6 @@ time and modulus. It was written for examples/time_user_master.csv of NREL/pyvis
 copyright 2022 Alliance for Sustainable Energy, LLC).
 """
 
-import argparse
-import sys
-
 import interpax
 import jax
 import jax.numpy as jnp
@@ -15,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from figures import save
-from measurements import UnusableFile, read_columns, require
+from measurements import UnusableFile, read_columns, require, run_on_file
 from scipy.integrate import simpson
 
 import jax_galerkin as jg
@@ -95,10 +92,4 @@ def main(path):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("path", nargs="?", help="a CSV file; without one, generated data")
-    path = parser.parse_args().path
-    try:
-        main(path)
-    except (UnusableFile, jg.SolveError) as error:
-        sys.exit(f"Cannot use {path}: {error}")
+    run_on_file(main, __doc__)

@@ -1,12 +1,16 @@
 """Reads two columns of a CSV file, and says what is wrong with one that cannot be used."""
 
+import argparse
 import codecs
 import io
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+import jax_galerkin as jg
 
 
 class UnusableFile(ValueError):
@@ -64,3 +68,14 @@ def require(sound, column, complaint):
     if not np.all(sound):
         line = column.index[np.argmin(sound)]
         raise UnusableFile(f"line {line} has {column[line]!r}, {complaint}")
+
+
+def run_on_file(main, description):
+    """Call `main` with the path on the command line, or with None."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("path", nargs="?", help="a CSV file; without one, generated data")
+    path = parser.parse_args().path
+    try:
+        main(path)
+    except (UnusableFile, jg.SolveError) as error:
+        sys.exit(f"Cannot use {path}: {error}")

@@ -8,8 +8,6 @@ Johannes Josi), which is also the source of the serial interval w. R is by date 
 not corrected for the delay from infection, or for changes in testing.
 """
 
-import argparse
-import sys
 from typing import NamedTuple
 
 import jax
@@ -19,7 +17,7 @@ import numpy as np
 import pandas as pd
 from figures import save
 from jax.scipy.stats import gamma
-from measurements import UnusableFile, read_columns, require
+from measurements import UnusableFile, read_columns, require, run_on_file
 from scipy.optimize import least_squares
 
 import jax_galerkin as jg
@@ -141,10 +139,4 @@ def main(path):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("path", nargs="?", help="a CSV file; without one, generated data")
-    path = parser.parse_args().path
-    try:
-        main(path)
-    except (UnusableFile, jg.SolveError) as error:
-        sys.exit(f"Cannot use {path}: {error}")
+    run_on_file(main, __doc__)

@@ -180,7 +180,8 @@ def _program(problem: IAE, family: Split, inputs: Inputs, plan: Plan, layout: _L
 
     theirs = callers_mesh((problem, family, inputs))
     explicit = theirs is not None and bool(theirs.explicit_axes)
-    if theirs.manual_axes if theirs is not None else jax.device_count() == 1:
+    on_one_device = jax.device_count() == 1 if theirs is None else theirs.manual_axes
+    if on_one_device:
         return share(problem, family, inputs)
     members = PartitionSpec(*jax.typeof(family.numbers[0]).sharding.spec[:1])
     return with_auto_axes(divide, theirs, members)(problem, family, inputs)

@@ -70,7 +70,7 @@ def solve_to_tolerance(
             report,
         )
         outcome = checked(split, seen, mesh, False, tolerance, second, found, shortfall, report)
-        rough = (missed > 0) & (outcome.fault.status >= FIRST_INACCURATE.value)
+        rough = (reachable.rtol > tolerance.rtol) & (outcome.fault.status >= FIRST_INACCURATE.value)
         found = first_fault(fault(Status.ROUGH_KERNEL, rough, outcome.reach), outcome.fault)
         return outcome._replace(fault=found, splitting=splitting)
 
@@ -96,9 +96,8 @@ def _next_search(search: Search, outcome: Outcome) -> Search:
     status, first = outcome.fault.status, search.passes == 0
     # Rounding that only just fails gets one more try.
     marginal = (status == Status.ROUNDING.value) & first & (outcome.excess < 10)
-    hopeful = (marginal | (status == Status.TOLERANCE_NOT_MET.value)) & (
-        search.passes < _PASSES - 1
-    )
+    hopeful = marginal | (status == Status.TOLERANCE_NOT_MET.value)
+    hopeful &= search.passes < _PASSES - 1
     worse = outcome.excess > search.least_excess
     go_back = ~hopeful & worse & (status >= FIRST_INACCURATE.value)
     # Errors in the integral over the past show in no element's tail; only width lowers them.
