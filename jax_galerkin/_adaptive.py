@@ -201,7 +201,7 @@ def _judge(
     if scheme.family == "radau":
         error = jnp.maximum(error, _left_error(system, control, values, error, floor))
     # Otherwise they show a kink. There neither solve is the better, and they may agree by chance.
-    share = effort.share * jnp.where(flat, 0.1, 1)
+    share = jnp.where(flat, effort.share / 10, effort.share)
     excess = ratio(error, jnp.maximum(share * allowed, floor))
     # Noise says nothing of how much room there is, so the next element is tried somewhat wider.
     excess = jnp.where(error <= floor, jnp.minimum(excess, 1e-3), excess)[:shown].max()
