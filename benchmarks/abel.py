@@ -12,7 +12,7 @@ from timing import duration, race, show, target, use_float64
 import jax_galerkin as jg
 
 PROBLEM = jg.IAE.second_kind(kernel=jg.WeaklySingular(-1.0, 0.5), rhs=1.0, interval=(0, 1))
-RTOL = 2e-5
+GOAL = 2e-6  # The error of voles stops falling near 1e-6 on this equation.
 TIMES = np.union1d(np.linspace(0, 1, 501), np.geomspace(1e-20, 1, 500))
 
 
@@ -35,19 +35,19 @@ def peer_solve(order, intervals):
 
 def main():
     use_float64()
-    # The error of voles stops falling near 1e-6 on this equation, so they meet just above that.
-    goal = error(jg.solve(PROBLEM, rtol=RTOL))
-    show(f"error at rtol = {RTOL}", f"{goal:.1e}")
+    tolerances = GOAL * np.array([50, 20, 10, 5, 2, 1])
+    rtol = next(each for each in tolerances if error(jg.solve(PROBLEM, rtol=each)) <= GOAL)
+    target(f"error at rtol = {rtol:.0e}", error(jg.solve(PROBLEM, rtol=rtol)), most=GOAL)
 
     def enough(order, intervals):
-        return error(peer_solve(order, intervals)) <= goal
+        return error(peer_solve(order, intervals)) <= GOAL
 
     # Five nodes are the most that it offers.
     counts = {p: fewest(functools.partial(enough, p), 8, 128, slack=1.1) for p in (4, 5)}
     settings = [setting for setting in counts.items() if setting[1] is not None]
     calls = [functools.partial(peer_solve, *setting) for setting in settings]
     ours, strict, *theirs = race(
-        lambda: jg.solve(PROBLEM, rtol=RTOL), lambda: jg.solve(PROBLEM), *calls
+        lambda: jg.solve(PROBLEM, rtol=rtol), lambda: jg.solve(PROBLEM), *calls
     )
     order, intervals = settings[np.argmin(theirs)]
     show(f"voles ({order} Gauss nodes, {intervals} graded intervals)", duration(min(theirs)))
