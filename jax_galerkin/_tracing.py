@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import take_current_trace
@@ -61,7 +62,9 @@ def close_over(function: Callable[..., Any], *examples: Any) -> tuple[Closure, A
 
 def closure_of(jaxpr: Any, captured: Any, structure: Any) -> Closure:
     def evaluate(captured: list[Array], *arguments: Any) -> Any:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, captured, *arguments))
+        results = jax.core.eval_jaxpr(jaxpr, captured, *arguments)
+        # A constant result comes back as a Python number.
+        return jax.tree.unflatten(structure, map(jnp.asarray, results))
 
     return Closure(list(captured), evaluate)
 

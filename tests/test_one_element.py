@@ -60,3 +60,8 @@ def test_semi_explicit_blocks_give_x_then_y():
     sol = jg.solve(problem, n=4, estimate=False)
     np.testing.assert_allclose(sol(1.5), [1, 1.5, 1.5], rtol=1e-13)
     assert sol.ok and np.isnan(sol.error).all()
+
+
+def test_functions_may_return_plain_numbers():
+    problem = jg.IAE(A=lambda t: 2, kernel=lambda t, s: 2.0, rhs=lambda t: 2j, interval=(0, 1))
+    np.testing.assert_allclose(jg.solve(problem, n=12, estimate=False)(1), 1j / np.e, rtol=1e-13)
