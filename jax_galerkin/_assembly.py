@@ -130,9 +130,7 @@ def diagonal_terms(system: Discretisation, element: Element, graded: Array | Non
     span = (element.width * scheme.test_nodes)[:, None]
     if graded is None:
         samples = equation.sample_before(element.t, span * nodes, system.order)
-        return [
-            stored(k * (span * weights)) if system.order else k * (span * weights) for k in samples
-        ]
+        return [k * (span * weights) for k in samples]
 
     share = RATIO ** -diagonal_depth(element).astype(scheme.dtype)
     span = span * share
@@ -145,15 +143,15 @@ def diagonal_terms(system: Discretisation, element: Element, graded: Array | Non
     return list(graded + terms @ scheme.rule_basis(share * nodes))
 
 
-def contract(scheme: Scheme, terms: Array) -> Array:
+def contract(scheme: Scheme, terms: list[Array]) -> list[Array]:
     """Terms on the triangle, (..., tests, points), to the inner integral of each basis function."""
     if scheme.triangle is not None:
-        return jax.vmap(jnp.dot, (-2, 0), -2)(terms, scheme.triangle)
+        return [jax.vmap(jnp.dot, (-2, 0), -2)(k, scheme.triangle) for k in terms]
     rows = lax.map(
         lambda row: row[0] @ scheme.basis(row[1] * (1 - scheme.rule[0])),
-        (jnp.moveaxis(terms, -2, 0), scheme.test_nodes),
+        (jnp.moveaxis(jnp.stack(terms), -2, 0), scheme.test_nodes),
     )
-    return jnp.moveaxis(rows, 0, -2)
+    return list(jnp.moveaxis(rows, 0, -2))
 
 
 def on_triangle(scheme: Scheme, values: Array) -> Array:

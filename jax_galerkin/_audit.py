@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._assembly import Discretisation, Element, on_triangle
+from ._assembly import Discretisation, Element
 from ._basis import interpolation, legendre_table
 from ._equation import confine
 from ._fusion import stored
@@ -64,18 +64,14 @@ def audit(
     peaks = jnp.abs(responses).max(axis=-1)
 
     terms = jnp.abs(A * y) + (0 if past is None else past.sizes[0])
-    if system.order > 0:
-        samples = on_triangle(scheme, y)
-        integral = total(A * y + jnp.einsum("abpq,bpq->abp", local.original, samples), 1)
-        integral += 0 if past is None else past.values[0, :, 0]
-        terms += jnp.einsum("abpq,bpq->abp", jnp.abs(local.original), jnp.abs(samples))
-    else:
-        terms += jnp.einsum("abpj,bj->abp", jnp.abs(local.block), jnp.abs(y))
+    terms += jnp.einsum("abpj,bj->abp", jnp.abs(local.original), jnp.abs(y))
     terms, forcing = terms.max(axis=-1), jnp.abs(f.original).max(axis=-1)
     floor = 64 * (scheme.eps * (total(terms, 1) + forcing) + _jitter(element, f.original))
 
     residual = roughness = unseen = jnp.zeros_like(forcing)
     if system.order > 0 and local.pointwise.rounds is not None:
+        integral = total(A * y + jnp.einsum("abpj,bj->abp", local.original, y), 1)
+        integral += 0 if past is None else past.values[0, :, 0]
         constraint = jnp.any(local.pointwise.rounds[0].elimination.spare_rows, axis=-1)
         residual = jnp.maximum(jnp.abs(integral - f.original).max(axis=-1) - floor, 0)
         roughness = jnp.where(constraint, jnp.maximum(tail(scheme, integral) - floor, 0), 0)

@@ -26,16 +26,16 @@ from ._survey import broken, structure_changes
 class LocalSystem(NamedTuple):
     pointwise: Pointwise
     block: Array  # (r, r, tests, n): the element's own integrals, reduced
-    original: Array  # (r, r, tests, points): their quadrature terms, before the reduction
+    original: Array  # the same, before the reduction
     matrix: Array
 
 
 def local_system(system: Discretisation, element: Element, graded: Array | None) -> LocalSystem:
     """`graded` holds the terms of the element's own graded panels, as `history` gives them."""
     local = pointwise(system, element)
-    terms = diagonal_terms(system, element, graded)
-    block = contract(system.scheme, local.reduced(terms))
-    return LocalSystem(local, block, terms[0], local_matrix(system.scheme, local, block))
+    integrals = contract(system.scheme, diagonal_terms(system, element, graded))
+    block = stored(local.reduced(integrals)) if system.order else local.reduced(integrals)
+    return LocalSystem(local, block, integrals[0], local_matrix(system.scheme, local, block))
 
 
 def factors_of(system: Discretisation, matrix: Array) -> Factors:
@@ -97,11 +97,7 @@ def step(
         Sighting(Status.NONFINITE_A, broken(local.pointwise.A), t),
         Sighting(Status.NONFINITE_KERNEL, broken(integrals), t),
         Sighting(Status.NONFINITE_RHS, broken(f.original) | broken(f.reduced), t),
-        Sighting(
-            Status.SINGULAR_SYSTEM,
-            factors.singular,
-            t[0],
-        ),
+        Sighting(Status.SINGULAR_SYSTEM, factors.singular, t[0]),
         Sighting(Status.OVERFLOW, jnp.any(~(jnp.abs(values) < ceiling)), t[0]),
     ]
     if rounds is not None and ranks is not None:
