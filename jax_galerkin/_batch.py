@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -83,8 +83,7 @@ def solve_batch(
     member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), family)
     footprint = _Footprint(*(len(size) for size in _measure.eval_shape(problem, member, plan)))
     if chunk_size is None:
-        budget = _CPU_CHUNK_BYTES if chosen[0].platform == "cpu" else _ACCELERATOR_CHUNK_BYTES
-        chunk_size = 1 << max(budget // footprint.work, 1).bit_length() - 1
+        chunk_size = _default_chunk(footprint.work, chosen[0].platform)
     chunk = min(count("chunk_size", chunk_size), math.ceil(size / len(chosen)))
     plan = plan._replace(wide=chosen[0].platform == "cpu" and chunk >= _NARROWEST_WIDE_CHUNK)
     layout = _Layout(chunk, chosen, size * footprint.factors <= _KEPT_FACTOR_BYTES * len(chosen))
@@ -132,6 +131,13 @@ def _devices(devices: Any) -> tuple[Any, ...]:
     return chosen
 
 
+def _default_chunk(work: int, platform: str) -> int:
+    budget = _CPU_CHUNK_BYTES if platform == "cpu" else _ACCELERATOR_CHUNK_BYTES
+    chunk = 1 << max(budget // work, 1).bit_length() - 1
+    # Rows that lie a large power of two apart compete for the same lines of a CPU's cache.
+    return chunk - 32 if platform == "cpu" and chunk >= 128 else chunk
+
+
 @functools.partial(jax.jit, static_argnums=2)
 @standard_arithmetic()
 def _measure(problem: IAE, member: Split, plan: Plan) -> list[Array]:
@@ -145,8 +151,9 @@ def _measure(problem: IAE, member: Split, plan: Plan) -> list[Array]:
     return [jnp.zeros((size, 0)) for size in sizes]
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _program(problem: IAE, family: Split, inputs: Inputs, plan: Plan, layout: _Layout) -> Solution:
+def _solve_family(
+    problem: IAE, family: Split, inputs: Inputs, plan: Plan, layout: _Layout
+) -> Solution:
     # A reverse derivative keeps only what is costly to find again, which bounds its memory.
     kept = [CHEAP_TO_KEEP, *[FACTORS] * layout.keep_factors]
 
@@ -187,6 +194,20 @@ def _program(problem: IAE, family: Split, inputs: Inputs, plan: Plan, layout: _L
     return with_auto_axes(divide, theirs, members)(problem, family, inputs)
 
 
+_program = jax.jit(_solve_family, static_argnums=(3, 4))
+
+
+@functools.cache
+def _eager_program() -> Callable[..., Solution]:
+    """XLA leaves half of an AVX-512 register empty unless told, and only an outermost jit can."""
+    options: Any = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go
+        return _program
+    return jax.jit(_solve_family, static_argnums=(3, 4), compiler_options=options)
+
+
 def _padded(x: Any, multiple: int) -> Any:
     """Repeats the last member, which is as solvable as any."""
     extra = -len(x) % multiple
@@ -214,7 +235,7 @@ def _sweep(
     with _progress.Bar("solve_batch", at_once=progress is True) as bar:
         for start in range(0, size, slab):
             members = jax.tree.map(lambda x: _padded(x[start : start + slab], slab), family)  # noqa: B023
-            part = jax.block_until_ready(_program(problem, members, inputs, plan, layout))
+            part = jax.block_until_ready(_eager_program()(problem, members, inputs, plan, layout))
             if slabs > 1 or plan.adaptive:
                 part = _trimmed(jax.tree.map(lambda x: np.asarray(x)[: size - start], part), plan)  # noqa: B023
             parts.append(part)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -37,20 +38,25 @@ class Triangular(NamedTuple):
 class Inverted(NamedTuple):
     """For a chunk of small systems, on which a product is much faster than a substitution."""
 
-    inverse: Array
+    inverse: _wide.Blocks
     matrix: Array
 
     @property
     def singular(self) -> Array:
-        return ~jnp.isfinite(self.inverse[0, 0])
+        return ~jnp.isfinite(self.inverse.head[0, 0])
 
     def solve(self, b: Array, transposed: bool, rough: bool) -> Array:
-        def apply(matrix: Array, rows: Array) -> Array:
-            return lax.dot_general(rows, matrix, (([1], [0 if transposed else 1]), ([], [])))
+        def forward(b: Array) -> Array:
+            return self.inverse.apply(b, jnp.matmul)
 
-        x = apply(self.inverse, b)
-        # One correction makes this as accurate as a substitution.
-        return x if rough else x + apply(self.inverse, b - apply(self.matrix, x))
+        def apply(b: Array) -> Array:
+            return jax.linear_transpose(forward, b)(b)[0] if transposed else forward(b)
+
+        x = apply(b.T)
+        if not rough:
+            # One correction makes this as accurate as a substitution.
+            x += apply(b.T - jnp.tensordot(self.matrix, x, (1 - transposed, 0)))
+        return x.T
 
 
 Factors = Triangular | Inverted
@@ -60,7 +66,7 @@ def factor(matrix: Array, units: Array, second_kind: bool, wide: bool) -> Factor
     """`units` is the size of each component. With it, pivots do not depend on the user's units."""
     m = len(matrix)
     size = jnp.repeat(units, m // len(units))
-    if wide and m <= _wide.LARGEST:
+    if wide and 1 < m <= _wide.LARGEST:
         return Inverted(_wide.invert(matrix, size), matrix)
     if not second_kind:
         size = jnp.max(jnp.abs(matrix) * size, axis=1)

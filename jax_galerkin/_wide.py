@@ -7,6 +7,7 @@ Nothing here is differentiated.
 
 import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ._fusion import stored
+from ._loops import select
 from ._tracing import standard_arithmetic
 
 LARGEST = 48  # unknowns; beyond this LAPACK is as fast
@@ -57,44 +59,84 @@ def _gauss_jordan(matrix: Array) -> Array:
     return lax.fori_loop(0, size // width, lambda k, x: step(x, k * width), padded)[:m, :m]
 
 
-def _pivoted_inverse(matrix: Array, row_size: Array) -> Array:
-    return jnp.linalg.inv(matrix / row_size[:, None]) / row_size
+class Blocks(NamedTuple):
+    """[[A, B], [C, D]]⁻¹ as A⁻¹, -A⁻¹ B, C and (D - C A⁻¹ B)⁻¹: half the work of the inverse.
+
+    A matrix that needs pivoting has no such form. It is `explicit`: the blocks of its inverse.
+    """
+
+    head: Array
+    upper: Array
+    lower: Array
+    tail: Array
+    explicit: Array
+
+    def apply(self, b: Array, product: Callable[[Array, Array], Array]) -> Array:
+        """The inverse times b, (m, columns)."""
+        top, bottom = lax.split(b, [len(self.head), len(self.tail)])
+        start = product(self.head, top)
+        coupling = product(self.lower, jnp.where(self.explicit, top, start))
+        end = product(self.tail, jnp.where(self.explicit, bottom, bottom - coupling))
+        start += product(self.upper, jnp.where(self.explicit, bottom, end))
+        return jnp.concatenate([start, jnp.where(self.explicit, end + coupling, end)])
 
 
-def _single_inverse(matrix: Array, units: Array) -> Array:
-    return _pivoted_inverse(matrix, jnp.max(jnp.abs(matrix) * units, axis=1))
+def _quarters(matrix: Array) -> tuple[Array, Array, Array, Array]:
+    half = 4 * round(len(matrix) / 8) or 1
+    top, bottom = matrix[:half], matrix[half:]
+    return top[:, :half], top[:, half:], bottom[:, :half], bottom[:, half:]
 
 
-def _wide_inverse(matrix: Array, units: Array) -> Array:
+def _pivoted(matrix: Array, units: Array) -> Blocks:
+    row_size = jnp.max(jnp.abs(matrix) * units, axis=1)
+    inverse = jnp.linalg.inv(matrix / row_size[:, None]) / row_size
+    return Blocks(*_quarters(inverse), jnp.array(True))
+
+
+def _unpivoted(matrix: Array) -> Blocks:
+    A, B, C, D = _quarters(matrix)
+    head = _gauss_jordan(A)
+    upper = stored(-_product(head, B))
+    tail = _gauss_jordan(D + _product(C, upper))
+    return Blocks(head, upper, C, tail, jnp.zeros(matrix.shape[-1], bool))
+
+
+def _invert_in_lanes(matrix: Array, units: Array) -> Blocks:
     """Pivoting costs more than the elimination and is seldom needed, so test whether it was."""
-    inverse = _gauss_jordan(matrix)
+
+    def product(left: Array, right: Array) -> Array:
+        return stored(_product(left, right))
+
+    blocks = _unpivoted(matrix)
     trial = units * np.random.default_rng(0).uniform(0.5, 1, (len(matrix), 1)).astype(units.dtype)
-    error = stored(_product(inverse, stored(_product(matrix, trial[:, None])))[:, 0] - trial)
+    error = blocks.apply(product(matrix, trial[:, None]), product)[:, 0] - trial
     sound = jnp.all(jnp.abs(error) < float(np.finfo(units.dtype).eps) ** 0.5 * trial, axis=0)
 
-    def with_pivoting(turn: Array, inverse: Array) -> Array:
+    def with_pivoting(turn: Array, blocks: Blocks) -> Blocks:
         # Tied to the turn, or XLA would lift the work out of the loop and always do it.
-        tied = jnp.where(turn == 0, matrix, inverse)
+        tied = jnp.where(turn == 0, matrix, 0)
         sizes = jnp.broadcast_to(units, matrix.shape[1:])
-        return jnp.where(sound, inverse, jax.vmap(_single_inverse, -1, -1)(tied, sizes))
+        return select(sound, blocks, jax.vmap(_pivoted, -1, -1)(tied, sizes))
 
-    # A loop of no turns leaves the inverse in place, where a `cond` would copy it.
-    return lax.fori_loop(jnp.int32(0), jnp.int32(~jnp.all(sound)), with_pivoting, inverse)
+    # A loop of no turns leaves the blocks in place, where a `cond` would copy them.
+    return lax.fori_loop(jnp.int32(0), jnp.int32(~jnp.all(sound)), with_pivoting, blocks)
 
 
 @jax.custom_batching.custom_vmap
-def invert(matrix: Array, units: Array) -> Array:
-    """The inverse of (m, m), given the size of each unknown, (m,)."""
-    return _single_inverse(matrix, units)
+def invert(matrix: Array, units: Array) -> Blocks:
+    """The inverse of (m, m), with m > 1, given the size of each unknown, (m,)."""
+    return _pivoted(matrix, units)
 
 
 @invert.def_vmap
 @standard_arithmetic()
-def _invert_chunk(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+def _invert_chunk(size: int, batched: list[bool], *arrays: Array) -> tuple[Blocks, Any]:
     matrix, units = (
         jnp.moveaxis(x, 0, -1) if each else x[..., None]
         for x, each in zip(arrays, batched, strict=True)
     )
-    if not batched[0]:
-        return jax.vmap(_single_inverse, (None, -1))(matrix[..., 0], units), True
-    return jnp.moveaxis(_wide_inverse(matrix, units), -1, 0), True
+    if batched[0]:
+        blocks = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), _invert_in_lanes(matrix, units))
+    else:
+        blocks = jax.vmap(_pivoted, (None, -1))(matrix[..., 0], units)
+    return blocks, jax.tree.map(lambda _: True, blocks)

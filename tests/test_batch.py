@@ -85,16 +85,26 @@ def test_a_chunk_of_systems():
     assert np.all(sol.error < 1e-12)
 
 
-def test_a_chunk_that_needs_pivoting():
-    swapped = jg.IAE(
-        A=[[0, 0], [1, 0]],
-        kernel=lambda t, s, p: [[0, p], [0, 0]],
-        rhs=lambda t, p: [t, p],
+def test_a_chunk_in_which_some_members_need_pivoting():
+    # x + ∫ y = p + t and ∫ (x + p y) = 2 p t, which every other member lists in reverse order.
+    def rows(entries, args):
+        return jnp.where(args[1], jnp.array(entries)[::-1], jnp.array(entries))
+
+    problem = jg.IAE(
+        A=lambda t, args: rows([[1, 0], [0, 0]], args),
+        kernel=lambda t, s, args: rows([[0, 1], [1, args[0]]], args),
+        rhs=lambda t, args: rows([args[0] + t, 2 * args[0] * t], args),
         interval=(0, 1),
     )
+
+    def values(p):
+        args = p, np.arange(16) % 2 == 1
+        return jg.solve_batch(problem, args, n=4, method="direct", estimate=False)(0.4)
+
     p = np.linspace(1, 2, 16)
-    sol = jg.solve_batch(swapped, p, n=3, method="direct", estimate=False)
-    np.testing.assert_allclose(sol(0.4), np.transpose([p, 1 / p]), rtol=1e-13)
+    y, slopes = jax.jit(lambda p: (values(p), jax.grad(lambda p: values(p).sum())(p)))(p)
+    np.testing.assert_allclose(y, np.transpose([p, 0 * p + 1]), rtol=1e-13)
+    np.testing.assert_allclose(slopes, 1, rtol=1e-12)
 
 
 def test_new_values_reuse_the_program():
