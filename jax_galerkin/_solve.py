@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 import warnings
 from typing import Any, Literal
 
@@ -19,6 +20,8 @@ from ._sharding import callers_mesh, with_auto_axes
 from ._solution import COARSE, NEEDED_INDEX, STATUS, Solution, SolveError
 from ._status import Status
 from ._tracing import Split, is_eager, split, standard_arithmetic
+
+_POLL_SECONDS = 150e-6
 
 
 def solve(
@@ -77,7 +80,7 @@ def solve(
     if isinstance(solution._coefficients, jax.core.Tracer):
         return solution
 
-    codes = np.asarray(solution._codes).tolist()
+    codes = _awaited(solution._codes)
     if codes[STATUS] == Status.SUCCESS:
         if codes[COARSE]:
             warnings.warn(f"The solution {_messages.COARSE}", RuntimeWarning, stacklevel=2)
@@ -104,6 +107,14 @@ def _compiled(problem: IAE, args: Split, inputs: Inputs, plan: Plan) -> Solution
 
 
 _watched = _progress.WatchedProgram(solve_traced)
+
+
+def _awaited(codes: jax.Array) -> list[int]:
+    """Waking a thread that sleeps takes longer than a small solve, so poll for a moment first."""
+    deadline = time.perf_counter() + _POLL_SECONDS
+    while not codes.is_ready() and time.perf_counter() < deadline:
+        pass
+    return np.asarray(codes).tolist()
 
 
 def _with_needed_index(solution: Solution, index: int | None) -> Solution:
