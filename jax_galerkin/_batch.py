@@ -132,10 +132,11 @@ def _devices(devices: Any) -> tuple[Any, ...]:
 
 
 def _default_chunk(work: int, platform: str) -> int:
-    budget = _CPU_CHUNK_BYTES if platform == "cpu" else _ACCELERATOR_CHUNK_BYTES
-    chunk = 1 << max(budget // work, 1).bit_length() - 1
-    # Rows that lie a large power of two apart compete for the same lines of a CPU's cache.
-    return chunk - 32 if platform == "cpu" and chunk >= 128 else chunk
+    fits = (_CPU_CHUNK_BYTES if platform == "cpu" else _ACCELERATOR_CHUNK_BYTES) // work
+    if platform == "cpu" and fits >= 128:
+        # An odd multiple of 32: rows a large power of two apart compete for the same cache lines.
+        return 32 * ((3 * fits // 128 - 1) | 1)
+    return 1 << (max(fits, 1).bit_length() - 1)
 
 
 @functools.partial(jax.jit, static_argnums=2)
