@@ -99,7 +99,13 @@ def _unstable(system: Discretisation, plan: Plan, seen: Survey) -> Fault:
 
 
 def _named(tree: Any, name: str) -> Any:
-    return jax.tree.map(lambda leaf: checkpoint_name(leaf, name), tree)
+    def mark(leaf: Array) -> Array:
+        # `jax.checkpoint` fails when asked to keep a complex array.
+        if jnp.iscomplexobj(leaf):
+            return lax.complex(mark(leaf.real), mark(leaf.imag))
+        return checkpoint_name(leaf, name)
+
+    return jax.tree.map(mark, tree)
 
 
 def _solution(system: Discretisation, edges: Array, plan: Plan, outcome: Outcome) -> Solution:

@@ -36,7 +36,8 @@ def _pivot_block(matrix: Array, start: Array | int, width: int, invert: Callable
     rows = lax.dynamic_slice_in_dim(matrix, start, width)
     corner = lax.dynamic_slice_in_dim(rows, start, width, axis=1)
     rows = jnp.where(inside[:, 0], jnp.swapaxes(unit, 0, 1), rows)
-    columns = jnp.where(inside, unit * -1.0, lax.dynamic_slice_in_dim(matrix, start, width, axis=1))
+    columns = lax.dynamic_slice_in_dim(matrix, start, width, axis=1)
+    columns = jnp.where(inside, -unit.astype(matrix.dtype), columns)
     if width > 1:
         rows, columns, corner = stored(rows), stored(columns), stored(corner)
     rows = stored(_product(invert(corner), rows)) if width > 1 else rows / corner

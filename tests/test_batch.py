@@ -122,3 +122,16 @@ def test_new_values_reuse_the_program():
         return len(traces)
 
     assert run(1.0, 1.0, 1.0) == run(0.5, 2, 3) == run(0.25, 0.5, 2.5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_a_chunk_and_its_gradient_keep_the_type_of_args(dtype):
+    decay = jg.IAE.second_kind(kernel=lambda t, s, p: -p, rhs=1, interval=(0, 1))
+    p = (np.linspace(0.5, 1.5, 16) * (1 + 1j if dtype == np.complex64 else 1)).astype(dtype)
+
+    def loss(p):
+        return jg.solve_batch(decay, p, n=8)(1.0).real.sum()
+
+    value, slopes = jax.jit(jax.value_and_grad(loss))(p)
+    assert (value.dtype, slopes.dtype) == (np.float32, dtype)
+    np.testing.assert_allclose(slopes, -np.exp(-p), rtol=1e-5)
