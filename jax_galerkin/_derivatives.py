@@ -20,6 +20,7 @@ from ._loops import Count, loop_sum, read, repeat, substitute, write
 from ._small import total
 from ._step import factors_of, forcing, local_system, past_load
 from ._tracing import standard_arithmetic
+from ._transposable import transposable
 
 
 class Found(NamedTuple):
@@ -50,7 +51,7 @@ def _tangent(
 
     def residual(inputs: list[Array], c: Array) -> Array:
         system, edges, _ = jax.tree.unflatten(structure, substitute(leaves, list(changes), inputs))
-        return _residual(system, edges, count, c)
+        return _residual(transposable(system), edges, count, c)
 
     _, defect = jax.jvp(lambda x: residual(x, coefficients), (inputs,), (directions,))
     operator = _Operator(system, edges, count, found.factors)

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
 
 from ._fusion import stored
+from ._tracing import interpret, rebind
 
 _ELEMENTWISE = frozenset({
     "abs", "add", "add_any", "and", "atan2", "complex", "div", "eq", "ge", "gt", "le", "lt", "max",
@@ -49,7 +49,9 @@ def vmap_in_lanes(function: Callable[..., Any], axes: Sequence[int | None]) -> C
         traced, shapes = jax.make_jaxpr(
             lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
         )(*(_member(value) for value in values))
-        results = [jnp.moveaxis(_spread(x, size), -1, 0) for x in _evaluate(traced, values, size)]
+        apply = functools.partial(_apply, size=size)
+        outputs = interpret(traced, values, apply, lambda constant: _Value(constant, False))
+        results = [jnp.moveaxis(_spread(output, size), -1, 0) for output in outputs]
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return mapped
@@ -75,32 +77,11 @@ def _spread(value: _Value, size: int, shape: tuple[int, ...] | None = None) -> A
     )
 
 
-def _evaluate(traced: Any, arguments: Sequence[_Value], size: int) -> list[_Value]:
-    jaxpr = traced.jaxpr
-    inputs = [*(_Value(constant, False) for constant in traced.consts), *arguments]
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def look_up(variable: Any) -> _Value:
-        return _Value(variable.val, False) if isinstance(variable, Literal) else known[variable]
-
-    for step in jaxpr.eqns:
-        results = _apply(step, [look_up(variable) for variable in step.invars], size)
-        known.update(zip(step.outvars, results, strict=True))
-    return [look_up(variable) for variable in jaxpr.outvars]
-
-
 def _apply(step: Any, values: list[_Value], size: int) -> list[_Value]:
-    def bind(*arrays: Any, **changes: Any) -> list[Array]:
-        bound = step.primitive.get_bind_params(step.params | changes)
-        functions, params = bound if isinstance(bound, tuple) else ((), bound)  # jax 0.9, later
-        results = step.primitive.bind(*functions, *arrays, **params)
-        return results if step.primitive.multiple_results else [results]
-
+    bind = functools.partial(rebind, step)
     arrays = [value.array for value in values]
     if not any(value.mapped for value in values):
         return [_Value(result, False) for result in bind(*arrays)]
-    if step.primitive.name == "jit":
-        return _evaluate(step.params["jaxpr"], values, size)
     results = _laid_out(step, values, size, bind)
     if results is None:
         results = jax.vmap(bind, [-1 if value.mapped else None for value in values], -1)(*arrays)

@@ -2,14 +2,14 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import take_current_trace
+from jax.extend.core import Literal, take_current_trace
 
 
 @contextlib.contextmanager
@@ -67,6 +67,38 @@ def closure_of(jaxpr: Any, captured: Any, structure: Any) -> Closure:
         return jax.tree.unflatten(structure, map(jnp.asarray, results))
 
     return Closure(list(captured), evaluate)
+
+
+def interpret(
+    traced: Any,
+    arguments: Sequence[Any],
+    apply: Callable[[Any, list[Any]], list[Any]],
+    constant: Callable[[Any], Any] = lambda value: value,
+) -> list[Any]:
+    """Run a jaxpr, and those of its inner jits, with `apply(step, operands)` for each step."""
+    jaxpr = traced.jaxpr
+    inputs = [*map(constant, traced.consts), *arguments]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def look_up(variable: Any) -> Any:
+        return constant(variable.val) if isinstance(variable, Literal) else known[variable]
+
+    for step in jaxpr.eqns:
+        operands = [look_up(variable) for variable in step.invars]
+        if step.primitive.name == "jit":
+            results = interpret(step.params["jaxpr"], operands, apply, constant)
+        else:
+            results = apply(step, operands)
+        known.update(zip(step.outvars, results, strict=True))
+    return [look_up(variable) for variable in jaxpr.outvars]
+
+
+def rebind(step: Any, *operands: Any) -> list[Array]:
+    """One step of a jaxpr, on other operands."""
+    bound = step.primitive.get_bind_params(step.params)
+    functions, params = bound if isinstance(bound, tuple) else ((), bound)  # jax 0.9, later
+    results = step.primitive.bind(*functions, *operands, **params)
+    return results if step.primitive.multiple_results else [results]
 
 
 class _ByIdentity:

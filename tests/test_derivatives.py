@@ -133,3 +133,21 @@ def test_a_failed_solve_has_a_nan_gradient_without_jit():
     problem = jg.IAE.first_kind(kernel=1, rhs=lambda t, p: p + t, interval=(0, 1))
     value, slope = jax.value_and_grad(lambda p: jg.solve(problem, p, n=2, estimate=False)(0.5))(1.0)
     assert np.isnan(value) and np.isnan(slope)
+
+
+@pytest.mark.parametrize(
+    "rhs",
+    [
+        lambda t, p: jnp.cumsum(p * t)[2],
+        lambda t, p: jax.lax.cond(p[3] > 0, lambda: t * p[:3].sum(), lambda: p[4]),
+    ],
+    ids=["cumsum", "cond"],
+)
+def test_reverse_gradients_through_what_jax_transposes_badly(rhs):
+    problem = jg.IAE.second_kind(kernel=0, rhs=rhs, interval=(0, 1))
+
+    def loss(p):
+        return jg.solve_batch(problem, p, n=6, estimate=False)(0.7).sum()
+
+    slopes = jax.jit(jax.grad(loss))(np.ones((2, 5)))
+    np.testing.assert_allclose(slopes, [[0.7, 0.7, 0.7, 0, 0]] * 2, rtol=1e-13)
