@@ -109,7 +109,7 @@ def _compiled(problem: IAE, args: Split, inputs: Inputs, plan: Plan) -> Solution
 _watched = _progress.WatchedProgram(solve_traced)
 
 
-def _awaited(codes: jax.Array) -> list[int]:
+def _awaited(codes: Any) -> list[int]:
     """Waking a thread that sleeps takes longer than a small solve, so poll for a moment first."""
     deadline = time.perf_counter() + _POLL_SECONDS
     while not codes.is_ready() and time.perf_counter() < deadline:
