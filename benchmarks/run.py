@@ -8,7 +8,6 @@ from pathlib import Path
 
 NAMES = [
     "scalar_family",
-    "inline_dispatch",
     "system_family",
     "two_devices",
     "million",

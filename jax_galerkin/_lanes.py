@@ -21,7 +21,7 @@ from ._tracing import interpret, rebind
 
 _ELEMENTWISE = frozenset({
     "abs", "add", "add_any", "and", "atan2", "complex", "div", "eq", "ge", "gt", "le", "lt", "max",
-    "min", "mul", "ne", "or", "pow", "rem", "select_n", "sub", "xor",
+    "min", "mul", "ne", "or", "pow", "rem", "sub", "xor",
 })  # fmt: skip
 # XLA vectorises a written-out sum, but not a reduction over a leading axis.
 _UNROLLED_TERMS = 32
@@ -77,6 +77,10 @@ def _spread(value: _Value, size: int, shape: tuple[int, ...] | None = None) -> A
     )
 
 
+def _one_lane(value: _Value) -> Any:
+    return _spread(value, 1) if jnp.ndim(value.array) else value.array
+
+
 def _apply(step: Any, values: list[_Value], size: int) -> list[_Value]:
     bind = functools.partial(rebind, step)
     arrays = [value.array for value in values]
@@ -91,8 +95,11 @@ def _apply(step: Any, values: list[_Value], size: int) -> list[_Value]:
 def _laid_out(step: Any, values: list[_Value], size: int, bind: Any) -> list[Array] | None:
     name, params, first = step.primitive.name, step.params, values[0].array
     shape = step.outvars[0].aval.shape if step.outvars else ()
-    if name in _ELEMENTWISE:
+    if name == "select_n":
         return bind(*(_spread(value, size, shape) for value in values))
+    if name in _ELEMENTWISE:
+        # What members share stays one lane wide: a derivative would store it outside the loop.
+        return bind(*(_spread(x, size, shape) if x.mapped else _one_lane(x) for x in values))
     if name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shape))
         return [lax.broadcast_in_dim(first, (*shape, size), axes)]
