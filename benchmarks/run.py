@@ -23,9 +23,13 @@ def main():
     if unknown := set(names) - set(NAMES):
         sys.exit(f"No benchmark is named {', '.join(unknown)}. Choose from {', '.join(NAMES)}.")
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    failed = []
     for name in names:
         print(f"\n## {name}", flush=True)
-        subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=True)
+        if subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")]).returncode:
+            failed.append(name)
+    if failed:
+        sys.exit(f'Some did not finish. Run them again: make bench BENCH="{" ".join(failed)}"')
 
 
 if __name__ == "__main__":

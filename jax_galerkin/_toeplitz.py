@@ -2,7 +2,7 @@
 
 The latest elements are summed directly. Longer lags go through the FFT, in two tiers of blocks.
 A block of B elements needs only lags of B or more, so its sources are known before it starts.
-The work grows as N^(4/3), and the program does not grow at all.
+The work grows as N^(3/2), and the program does not grow at all.
 """
 
 import math
@@ -101,7 +101,7 @@ def _sizes(mass: Array, heights: Array) -> Array:
 
 def _spans(count: int) -> list[int]:
     middle = _DIRECT * 2
-    while middle * middle < _DIRECT * count // 2:
+    while middle * middle < 2 * _DIRECT * count and 4 * middle <= count:
         middle *= 2
     return [_DIRECT, middle]
 
