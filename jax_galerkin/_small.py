@@ -49,6 +49,11 @@ def product(left: Array, right: Array, spare_zeros: bool = False) -> Array:
         return jnp.einsum("ik...,kj...->ij...", left, right)
     if left.shape[1] > UNROLLED:
         return (left[:, :, None] * right).sum(axis=1)
+    return unrolled_product(left, right)
+
+
+def unrolled_product(left: Array, right: Array) -> Array:
+    """`product` with its sum written out, however long."""
     columns = [lax.slice_in_dim(left, k, k + 1, axis=1) for k in range(left.shape[1])]
     rows = [lax.slice_in_dim(right, k, k + 1) for k in range(left.shape[1])]
     return functools.reduce(jnp.add, map(jnp.multiply, columns, rows))

@@ -34,7 +34,9 @@ def local_system(system: Discretisation, element: Element, graded: Array | None)
     """`graded` holds the terms of the element's own graded panels, as `history` gives them."""
     local = pointwise(system, element)
     integrals = contract(system.scheme, diagonal_terms(system, element, graded))
-    block = stored(local.reduced(integrals)) if system.order else local.reduced(integrals)
+    block = local.reduced(integrals)
+    if system.order:
+        block = stored(block)
     return LocalSystem(local, block, integrals[0], local_matrix(system.scheme, local, block))
 
 

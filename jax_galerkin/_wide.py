@@ -16,17 +16,10 @@ from jax import Array, lax
 
 from ._fusion import stored
 from ._loops import select
+from ._small import unrolled_product
 from ._tracing import standard_arithmetic
 
 LARGEST = 48  # unknowns; beyond this LAPACK is as fast
-
-
-def _product(left: Array, right: Array) -> Array:
-    terms = [
-        lax.slice_in_dim(left, k, k + 1, axis=1) * lax.slice_in_dim(right, k, k + 1)
-        for k in range(len(right))
-    ]
-    return functools.reduce(jnp.add, terms)
 
 
 def _pivot_block(matrix: Array, start: Array | int, width: int, invert: Callable) -> Array:
@@ -40,8 +33,8 @@ def _pivot_block(matrix: Array, start: Array | int, width: int, invert: Callable
     columns = jnp.where(inside, -unit.astype(matrix.dtype), columns)
     if width > 1:
         rows, columns, corner = stored(rows), stored(columns), stored(corner)
-    rows = stored(_product(invert(corner), rows)) if width > 1 else rows / corner
-    return jnp.where(inside | inside[:, 0], 0, matrix) - _product(columns, rows)
+    rows = stored(unrolled_product(invert(corner), rows)) if width > 1 else rows / corner
+    return jnp.where(inside | inside[:, 0], 0, matrix) - unrolled_product(columns, rows)
 
 
 def _gauss_jordan(matrix: Array) -> Array:
@@ -97,8 +90,8 @@ def _pivoted(matrix: Array, units: Array) -> Blocks:
 def _unpivoted(matrix: Array) -> Blocks:
     A, B, C, D = _quarters(matrix)
     head = _gauss_jordan(A)
-    upper = stored(-_product(head, B))
-    tail = _gauss_jordan(D + _product(C, upper))
+    upper = stored(-unrolled_product(head, B))
+    tail = _gauss_jordan(D + unrolled_product(C, upper))
     return Blocks(head, upper, C, tail, jnp.zeros(matrix.shape[-1], bool))
 
 
@@ -106,7 +99,7 @@ def _invert_in_lanes(matrix: Array, units: Array) -> Blocks:
     """Pivoting costs more than the elimination and is seldom needed, so test whether it was."""
 
     def product(left: Array, right: Array) -> Array:
-        return stored(_product(left, right))
+        return stored(unrolled_product(left, right))
 
     blocks = _unpivoted(matrix)
     trial = units * np.random.default_rng(0).uniform(0.5, 1, (len(matrix), 1)).astype(units.dtype)
