@@ -2,12 +2,12 @@
 
 from ._batch import solve_batch
 from ._diagnose import diagnose
+from ._equation.status import Status
 from ._kernels import Convolution, WeaklySingular
 from ._parts import assemble, gauss_legendre, legendre, project
 from ._problem import IAE
 from ._solution import Solution, SolveError
 from ._solve import solve
-from ._status import Status
 
 __version__ = "0.1.0"
 

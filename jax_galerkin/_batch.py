@@ -14,17 +14,17 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from . import _messages, _progress
+from ._backend.lanes import vmap_in_lanes
+from ._backend.sharding import callers_mesh, with_auto_axes
+from ._backend.tracing import Split, is_eager, is_traced, split, standard_arithmetic
 from ._binding import bind
 from ._diagnose import find_index
-from ._lanes import vmap_in_lanes
+from ._equation.status import Status
 from ._options import Inputs, Plan, count, read_options
 from ._pipeline import CHEAP_TO_KEEP, FACTORS
 from ._problem import IAE
-from ._sharding import callers_mesh, with_auto_axes
 from ._solution import COARSE, COUNT, NEEDED_INDEX, STATUS, Solution
 from ._solve import solve, solve_traced
-from ._status import Status
-from ._tracing import Split, is_eager, split, standard_arithmetic
 
 # A chunk's work should stay in a CPU's cache, and should fill an accelerator.
 _CPU_CHUNK_BYTES = 2**22
@@ -94,7 +94,7 @@ def solve_batch(
         solution = _sweep(problem, family, inputs, plan, layout, chunks, progress)
     else:
         solution = _program(problem, family, inputs, plan, layout)
-    if isinstance(solution._coefficients, jax.core.Tracer):
+    if is_traced(solution._coefficients):
         return solution
     return _reported(problem, family, solution) if local else _reported_across_hosts(solution)
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._equation import Equation
+from ._backend.tracing import close_over, split
+from ._equation.equation import Equation
 from ._functions import Datum, trace_datum
 from ._problem import IAE
-from ._tracing import close_over, split
 
 
 class _Blocks(NamedTuple):

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from ._backend.tracing import Split, is_traced, split, standard_arithmetic
 from ._binding import bind
+from ._equation.status import Fault, Status, first_fault
+from ._index.survey import survey
 from ._messages import describe
 from ._options import check_problem
 from ._problem import HIGHEST_INDEX, IAE
-from ._status import Fault, Status, first_fault
-from ._survey import survey
-from ._tracing import Split, is_traced, split, standard_arithmetic
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._backend.lags import with_exact_lag
+from ._backend.tracing import close_over
 from ._kernels import Convolution, WeaklySingular
-from ._lags import with_exact_lag
-from ._tracing import close_over
 
 
 class Datum(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._tracing import is_traced
+from ._backend.tracing import is_traced
 
 
 def _rebuild(cls: type, **fields: Any) -> Any:

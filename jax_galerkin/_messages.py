@@ -1,6 +1,6 @@
 """The cause and the remedy of each status, in words."""
 
-from ._status import Status
+from ._equation.status import Status
 
 _MESSAGES = {
     Status.SUCCESS: "The solve succeeded.",

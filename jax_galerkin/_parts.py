@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._assembly import element_at, tested
-from ._basis import legendre_table, legendre_values
+from ._backend.tracing import Split, split, standard_arithmetic
 from ._binding import bind
+from ._equation.status import Status
 from ._functions import trace_datum
-from ._history import history
+from ._galerkin.basis import legendre_table, legendre_values
+from ._galerkin.quadrature import gauss
+from ._marching.element import element_at, tested
+from ._marching.history import history
+from ._marching.step import forcing, local_system
 from ._options import LIMIT_N, LIMIT_QUADRATURE, Plan, count, read_options
 from ._pipeline import discretise
 from ._problem import IAE, checked_interval
-from ._quadrature import gauss
 from ._solution import Solution
-from ._status import Status
-from ._step import forcing, local_system
-from ._tracing import Split, split, standard_arithmetic
 
 
 def _real_type(*values: Any) -> np.dtype:

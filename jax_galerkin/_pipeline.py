@@ -8,21 +8,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from ._assembly import Discretisation
-from ._derivatives import Found, with_derivatives
-from ._equation import Equation
-from ._fusion import stored_together
-from ._grading import grade
-from ._loops import select
-from ._marching import Reporter
-from ._mesh import anchors, fixed_mesh, follow_anchors
+from ._backend.fusion import stored_together
+from ._backend.loops import select
+from ._control.derivatives import Found, with_derivatives
+from ._control.outcome import Outcome, integrated_rows, solve_on_mesh
+from ._control.refinement import solve_to_tolerance
+from ._equation.equation import Equation
+from ._equation.status import FIRST_INACCURATE, Fault, Status, fault, first_fault
+from ._index.survey import Survey, survey
+from ._marching.element import Discretisation
+from ._marching.grading import grade
+from ._marching.march import Reporter
+from ._marching.mesh import anchors, fixed_mesh, follow_anchors
+from ._marching.tolerance import Tolerance, default_rtol
 from ._options import Inputs, Plan
-from ._outcome import Outcome, integrated_rows, solve_on_mesh
-from ._refinement import solve_to_tolerance
 from ._solution import Solution
-from ._status import FIRST_INACCURATE, Fault, Status, fault, first_fault
-from ._survey import Survey, survey
-from ._tolerance import Tolerance, default_rtol
 
 # Names for the results that a reverse derivative of a batch may keep, not compute again.
 CHEAP_TO_KEEP, FACTORS = "solution", "factors"

@@ -8,13 +8,11 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ._solution import Solution
-
 _EVEN_POINTS = 400
 _MOST_MEMBERS = 20_000  # in a band; more change it by less than a line's width
 
 
-def plot(solution: "Solution", ax: Any, labels: Any) -> "Figure":
+def plot(solution: Any, ax: Any, labels: Any) -> "Figure":
     if ax is None:
         try:
             import matplotlib.pyplot as plt
@@ -47,7 +45,7 @@ def plot(solution: "Solution", ax: Any, labels: Any) -> "Figure":
     return ax.figure
 
 
-def _single_values(solution: "Solution") -> tuple[np.ndarray, np.ndarray, str]:
+def _single_values(solution: Any) -> tuple[np.ndarray, np.ndarray, str]:
     edges = np.asarray(solution.mesh)
     each = 2 * solution._coefficients.shape[-2]
     inside = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, each, endpoint=False)
@@ -55,7 +53,7 @@ def _single_values(solution: "Solution") -> tuple[np.ndarray, np.ndarray, str]:
     return t, np.asarray(solution(t))[None], "" if solution.ok else "The solve failed"
 
 
-def _family_values(solution: "Solution") -> tuple[np.ndarray, np.ndarray, str]:
+def _family_values(solution: Any) -> tuple[np.ndarray, np.ndarray, str]:
     axes = len(solution._batch_shape)
     flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[axes:]), solution)
     solved = np.flatnonzero(flat.ok)

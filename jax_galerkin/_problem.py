@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._backend.tracing import Split, is_traced, split
 from ._kernels import Convolution, WeaklySingular
-from ._tracing import Split, is_traced, split
 
 HIGHEST_INDEX = 3
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._loops import Count
+from ._backend.loops import Count
 
 _QUIET_SECONDS = 1.0
 _REDRAW_SECONDS = 0.1

@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from ._backend.sharding import callers_mesh, with_auto_axes
+from ._backend.tracing import is_traced, static_field
+from ._equation.status import Status
 from ._messages import describe
 from ._piecewise import evaluate
-from ._sharding import callers_mesh, with_auto_axes
-from ._status import Status
-from ._tracing import is_traced, static_field
+from ._plot import plot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -110,8 +111,6 @@ class Solution:
             ax: The axes to draw on. By default, those of a new figure.
             labels: A name for each component.
         """
-        from ._plot import plot
-
         return plot(self, ax, labels)
 
     def __getitem__(self, index: Any) -> "Solution":

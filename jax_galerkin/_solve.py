@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import time
 import warnings
 from typing import Any, Literal
 
@@ -11,17 +10,15 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from . import _messages, _progress
+from ._backend.sharding import callers_mesh, with_auto_axes
+from ._backend.tracing import Split, is_eager, is_traced, split, standard_arithmetic
 from ._binding import bind
 from ._diagnose import find_index
+from ._equation.status import Status
 from ._options import MAX_ELEMENTS, Inputs, Plan, read_options
 from ._pipeline import run
 from ._problem import IAE
-from ._sharding import callers_mesh, with_auto_axes
 from ._solution import COARSE, NEEDED_INDEX, STATUS, Solution, SolveError
-from ._status import Status
-from ._tracing import Split, is_eager, split, standard_arithmetic
-
-_POLL_SECONDS = 150e-6
 
 
 def solve(
@@ -77,10 +74,10 @@ def solve(
     arguments = split(args, trace_integers=True)
     watched = _progress.wants_bar(plan.capacity()) and is_eager()
     solution = (_watched if watched else _compiled)(problem, arguments, inputs, plan)
-    if isinstance(solution._coefficients, jax.core.Tracer):
+    if is_traced(solution._coefficients):
         return solution
 
-    codes = _awaited(solution._codes)
+    codes = np.asarray(solution._codes).tolist()
     if codes[STATUS] == Status.SUCCESS:
         if codes[COARSE]:
             warnings.warn(f"The solution {_messages.COARSE}", RuntimeWarning, stacklevel=2)
@@ -107,14 +104,6 @@ def _compiled(problem: IAE, args: Split, inputs: Inputs, plan: Plan) -> Solution
 
 
 _watched = _progress.WatchedProgram(solve_traced)
-
-
-def _awaited(codes: Any) -> list[int]:
-    """Waking a thread that sleeps takes longer than a small solve, so poll for a moment first."""
-    deadline = time.perf_counter() + _POLL_SECONDS
-    while not codes.is_ready() and time.perf_counter() < deadline:
-        pass
-    return np.asarray(codes).tolist()
 
 
 def _with_needed_index(solution: Solution, index: int | None) -> Solution:

@@ -1,0 +1,161 @@
+"""`vmap` with the members along the last axis of every intermediate array.
+
+`jax.vmap` puts them first, which leaves the CPU innermost loops of two or three entries. With the
+members last, every operation fills the vector lanes, and a chunk of small solves runs several times
+faster. The common primitives are laid out here; any other goes through `jax.vmap`, with the same
+result.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .fusion import stored
+from .tracing import interpret, rebind
+
+_ELEMENTWISE = frozenset({
+    "abs", "add", "add_any", "and", "atan2", "complex", "div", "eq", "ge", "gt", "le", "lt", "max",
+    "min", "mul", "ne", "or", "pow", "rem", "sub", "xor",
+})  # fmt: skip
+# XLA vectorises a written-out sum, but not a reduction over a leading axis.
+_UNROLLED_TERMS = 32
+_FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
+
+
+class _Value(NamedTuple):
+    array: Any
+    mapped: bool  # whether it has a last axis of members
+
+
+def vmap_in_lanes(function: Callable[..., Any], axes: Sequence[int | None]) -> Callable[..., Any]:
+    """Like `jax.vmap(function, axes)`, with one axis, or None, for each argument."""
+
+    def mapped(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        places = [
+            axis for axis, tree in zip(axes, arguments, strict=True) for _ in jax.tree.leaves(tree)
+        ]
+        values = [
+            _Value(leaf, False) if axis is None else _Value(_in_lanes(leaf, axis), True)
+            for leaf, axis in zip(leaves, places, strict=True)
+        ]
+        size = next(array.shape[-1] for array, each in values if each)
+        traced, shapes = jax.make_jaxpr(
+            lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
+        )(*(_member(value) for value in values))
+        apply = functools.partial(_apply, size=size)
+        outputs = interpret(traced, values, apply, lambda constant: _Value(constant, False))
+        results = [jnp.moveaxis(_spread(output, size), -1, 0) for output in outputs]
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return mapped
+
+
+def _in_lanes(array: Array, axis: int) -> Array:
+    array = jnp.moveaxis(array, axis, -1)
+    return stored(array) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+
+def _member(value: _Value) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(value.array)
+    shape = kind.shape[: kind.ndim - value.mapped]
+    return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def _spread(value: _Value, size: int, shape: tuple[int, ...] | None = None) -> Array:
+    """The value for every member, broadcast to `shape` if it is a scalar or has unit axes."""
+    rank = jnp.ndim(value.array) - value.mapped
+    shape = jnp.shape(value.array)[:rank] if shape is None else shape
+    return lax.broadcast_in_dim(
+        value.array, (*shape, size), (*range(rank), *[len(shape)] * value.mapped)
+    )
+
+
+def _one_lane(value: _Value) -> Any:
+    return _spread(value, 1) if jnp.ndim(value.array) else value.array
+
+
+def _apply(step: Any, values: list[_Value], size: int) -> list[_Value]:
+    bind = functools.partial(rebind, step)
+    arrays = [value.array for value in values]
+    if not any(value.mapped for value in values):
+        return [_Value(result, False) for result in bind(*arrays)]
+    results = _laid_out(step, values, size, bind)
+    if results is None:
+        results = jax.vmap(bind, [-1 if value.mapped else None for value in values], -1)(*arrays)
+    return [_Value(result, True) for result in results]
+
+
+def _laid_out(step: Any, values: list[_Value], size: int, bind: Any) -> list[Array] | None:
+    name, params, first = step.primitive.name, step.params, values[0].array
+    shape = step.outvars[0].aval.shape if step.outvars else ()
+    if name == "select_n":
+        return bind(*(_spread(value, size, shape) for value in values))
+    if name in _ELEMENTWISE:
+        # What members share stays one lane wide: a derivative would store it outside the loop.
+        return bind(*(_spread(x, size, shape) if x.mapped else _one_lane(x) for x in values))
+    if name == "broadcast_in_dim":
+        axes = (*params["broadcast_dimensions"], len(shape))
+        return [lax.broadcast_in_dim(first, (*shape, size), axes)]
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return [lax.reshape(first, (*shape, size))]
+    if name == "transpose":
+        return [lax.transpose(first, (*params["permutation"], len(shape)))]
+    if name in ("concatenate", "stack"):
+        return bind(*(_spread(value, size) for value in values))
+    if name == "dot_general":
+        product = _dot(values[0], values[1], params)
+        return None if product is None else [product]
+    if name in _FOLDS:
+        axes = params["axes"]
+        terms = jnp.moveaxis(first, axes, range(len(axes))).reshape(-1, *shape, size)
+        if 0 < len(terms) <= _UNROLLED_TERMS:
+            return [functools.reduce(_FOLDS[name], lax.split(terms, [1] * len(terms)))[0]]
+    return None
+
+
+def _dot(left: _Value, right: _Value, params: dict[str, Any]) -> Array | None:
+    summed, paired = params["dimension_numbers"]
+    free = [
+        [axis for axis in range(x.array.ndim - x.mapped) if axis not in (*summed[i], *paired[i])]
+        for i, x in enumerate((left, right))
+    ]
+    dot = functools.partial(
+        lax.dot_general,
+        precision=params["precision"],
+        preferred_element_type=params["preferred_element_type"],
+    )
+    pairs = len(paired[0])
+    if not left.mapped:
+        return dot(left.array, right.array, (summed, paired))
+    if not right.mapped:
+        swapped = dot(right.array, left.array, (summed[::-1], paired[::-1]))
+        own = range(pairs, pairs + len(free[1]))
+        return jnp.moveaxis(swapped, own, [axis + len(free[0]) for axis in own])
+
+    # Each member has its own small product, so multiply entry by entry and sum.
+    dtype = params["preferred_element_type"] or jnp.result_type(left.array, right.array)
+    counts = [left.array.shape[axis] for axis in summed[0]]
+    unrolled = 0 < math.prod(counts) <= _UNROLLED_TERMS and jnp.issubdtype(dtype, jnp.inexact)
+    if not unrolled:
+        return None
+    sides = [left.array.astype(dtype), right.array.astype(dtype)]
+    sides = [stored(z) if z.size < max(left.array.size, right.array.size) else z for z in sides]
+
+    def factor(i: int, index: tuple[int, ...]) -> Array:
+        """Slicing comes first, because XLA would store a transposed copy of the whole."""
+        z = sides[i]
+        for axis, place in zip(summed[i], index, strict=True):
+            z = lax.slice_in_dim(z, place, place + 1, axis=axis)
+        z = lax.transpose(z, (*summed[i], *paired[i], *free[i], z.ndim - 1))
+        shape, missing = list(z.shape[len(index) :]), pairs + (1 - i) * len(free[0])
+        return lax.reshape(z, [*shape[:missing], *[1] * len(free[1 - i]), *shape[missing:]])
+
+    terms = [lax.mul(factor(0, index), factor(1, index)) for index in np.ndindex(*counts)]
+    return stored(functools.reduce(lax.add, terms))

@@ -1,0 +1,88 @@
+"""The dense linear solve of one element."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import chunk_inverse
+
+_UNROLLED_PIVOTS = 48
+
+
+class Triangular(NamedTuple):
+    """lu = (row_scale * matrix)[order], as a unit lower and an upper triangle."""
+
+    lu: Array
+    order: Array
+    row_scale: Array
+
+    @property
+    def singular(self) -> Array:
+        return jnp.any((self.lu == 0) & np.eye(len(self.lu), dtype=bool))
+
+    def solve(self, b: Array, transposed: bool, rough: bool) -> Array:
+        def triangle(b: Array, lower: bool) -> Array:
+            return lax.linalg.triangular_solve(
+                self.lu, b, lower=lower, unit_diagonal=lower, transpose_a=not transposed
+            )
+
+        if not transposed:
+            return triangle(triangle((b * self.row_scale)[:, self.order], True), False)
+        x = triangle(triangle(b, False), True)
+        return jnp.zeros_like(x).at[:, self.order].set(x, unique_indices=True) * self.row_scale
+
+
+class Inverted(NamedTuple):
+    """For a chunk of small systems, on which a product is much faster than a substitution."""
+
+    inverse: chunk_inverse.Blocks
+    matrix: Array
+
+    @property
+    def singular(self) -> Array:
+        return ~jnp.isfinite(self.inverse.head[0, 0])
+
+    def solve(self, b: Array, transposed: bool, rough: bool) -> Array:
+        def forward(b: Array) -> Array:
+            return self.inverse.apply(b, jnp.matmul)
+
+        def apply(b: Array) -> Array:
+            return jax.linear_transpose(forward, b)(b)[0] if transposed else forward(b)
+
+        x = apply(b.T)
+        if not rough:
+            # One correction makes this as accurate as a substitution.
+            x += apply(b.T - jnp.tensordot(self.matrix, x, (1 - transposed, 0)))
+        return x.T
+
+
+Factors = Triangular | Inverted
+
+
+def factor(matrix: Array, units: Array, second_kind: bool, wide: bool) -> Factors:
+    """`units` is the size of each component. With it, pivots do not depend on the user's units."""
+    m = len(matrix)
+    size = jnp.repeat(units, m // len(units))
+    if wide and 1 < m <= chunk_inverse.LARGEST:
+        return Inverted(chunk_inverse.invert(matrix, size), matrix)
+    if not second_kind:
+        size = jnp.max(jnp.abs(matrix) * size, axis=1)
+    row_scale = 1 / jnp.where(size > 0, size, 1)
+    lu, swaps, order = lax.linalg.lu(matrix * row_scale[:, None])
+    if m <= _UNROLLED_PIVOTS:
+        # JAX applies the swaps in a loop, which takes longer than so small a factorisation.
+        order = jnp.arange(m, dtype=swaps.dtype)
+        for row, swap in reversed(list(enumerate(lax.split(swaps, [1] * m)))):
+            here, there = jnp.full(m, row, swaps.dtype), jnp.broadcast_to(swap, m)
+            order = lax.select(order == here, there, lax.select(order == there, here, order))
+    return Triangular(lu, order, row_scale)
+
+
+def solve_factored(
+    factors: Factors, rhs: Array, *, transposed: bool = False, rough: bool = False
+) -> Array:
+    """Solve for right-hand sides of shape (columns, r, n). `rough` asks for a few digits only."""
+    return factors.solve(rhs.reshape(len(rhs), -1), transposed, rough).reshape(rhs.shape)

@@ -1,0 +1,4 @@
+"""The passes of a solve: choosing elements, the estimate, the verdict, and derivatives.
+
+In: an equation and the options. Out: a mesh, coefficients, an error estimate and a status.
+"""

@@ -1,0 +1,62 @@
+"""Quadrature rules on the unit interval. They depend on sizes alone, so they are constants."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .basis import legendre_table, peaks
+
+
+def _jacobi_zeros(n: int, a: int, b: int) -> np.ndarray:
+    """Zeros on [0, 1] of the polynomial orthogonal under (1 - x)^a x^b (Golub and Welsch)."""
+    if n == 0:
+        return np.zeros(0)
+    k = np.arange(1.0, n)
+    s = 2 * np.arange(float(n)) + a + b
+    diagonal = (b * b - a * a) / np.maximum(s * (s + 2), 1)
+    beside = 2 / s[1:] * np.sqrt(k * (k + a) * (k + b) * (k + a + b) / (s[1:] ** 2 - 1))
+    return (np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1)) + 1) / 2
+
+
+@functools.cache
+def gauss(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights, polished in extended precision where there is any."""
+    z: np.ndarray = 2 * _jacobi_zeros(n, 0, 0).astype(np.longdouble) - 1
+    for _ in range(3):
+        before, now = np.ones_like(z), z
+        for k in range(1, n):
+            before, now = now, ((2 * k + 1) * z * now - k * before) / (k + 1)
+        slope = n * (z * now - before) / (z * z - 1)
+        z = z - now / slope
+    return ((z + 1) / 2).astype(float), (1 / ((1 - z * z) * slope**2)).astype(float)
+
+
+def radau_nodes(n: int) -> np.ndarray:
+    """Nodes that include the right end."""
+    return np.append(_jacobi_zeros(n - 1, 1, 0), 1.0)
+
+
+def lobatto_nodes(n: int) -> np.ndarray:
+    """Nodes that include both ends."""
+    return np.concatenate([[0.0], _jacobi_zeros(n - 2, 1, 1), [1.0]])
+
+
+def lobatto(n: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes = lobatto_nodes(n)
+    return nodes, (2 * n - 1) / (n * (n - 1) * legendre_table(nodes, n)[:, -1] ** 2)
+
+
+def singular_weights(alpha: Array, n: int) -> Array:
+    """Weights on the n Gauss nodes for ∫ x^(-alpha) p(x) dx, exact below degree n.
+
+    Unlike Gauss-Jacobi nodes, these nodes stay put. So alpha can be traced and differentiated,
+    and can differ from one entry of the kernel to the next. Shape `alpha.shape + (n,)`.
+    """
+    nodes, weights = gauss(n)
+    k = jnp.arange(n, dtype=alpha.dtype)
+    alpha = alpha[..., None]
+    moments = jnp.cumprod(jnp.where(k == 0, 1, 1 - alpha - k) / (1 - alpha + k), axis=-1)
+    table = (legendre_table(nodes, n) * peaks(n) * weights[:, None]).T
+    return moments @ table.astype(alpha.dtype)
