@@ -1,9 +1,9 @@
-"""Linear Volterra integral-algebraic equations, A(t) y + ∫ k(t, s) y(s) ds = f(t), in JAX."""
+"""Equations with memory in JAX: Volterra, integral-algebraic, fractional and delayed."""
 
 from ._batch import solve_batch
 from ._diagnose import diagnose
 from ._equation.status import Status
-from ._kernels import Convolution, WeaklySingular
+from ._forms.kernels import Convolution, WeaklySingular, Window
 from ._parts import assemble, gauss_legendre, legendre, project
 from ._problem import IAE
 from ._solution import Solution, SolveError
@@ -18,6 +18,7 @@ __all__ = [
     "SolveError",
     "Status",
     "WeaklySingular",
+    "Window",
     "assemble",
     "diagnose",
     "gauss_legendre",

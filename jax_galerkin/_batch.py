@@ -1,53 +1,26 @@
-"""`solve_batch`: a family of problems, in chunks, over several devices."""
+"""`solve_batch`: a family of problems, over several devices."""
 
 import dataclasses
-import functools
-import math
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax import Array
 
-from . import _messages, _progress
-from ._backend.lanes import vmap_in_lanes
-from ._backend.sharding import callers_mesh, with_auto_axes
-from ._backend.tracing import Split, is_eager, is_traced, split, standard_arithmetic
-from ._binding import bind
-from ._diagnose import find_index
+from . import _messages
+from ._backend.tracing import Split, is_eager, is_traced
+from ._compiled import Job, compiled, read_args
+from ._diagnose import SIGNS_OF_CANCELLATION, with_cause
 from ._equation.status import Status
-from ._options import Inputs, Plan, count, read_options
-from ._pipeline import CHEAP_TO_KEEP, FACTORS
+from ._family_programs import Layout, traced_program
+from ._forms.signatures import warn
+from ._options import count, read_options
 from ._problem import IAE
-from ._solution import COARSE, COUNT, NEEDED_INDEX, STATUS, Solution
-from ._solve import solve, solve_traced
-
-# A chunk's work should stay in a CPU's cache, and should fill an accelerator.
-_CPU_CHUNK_BYTES = 2**22
-_ACCELERATOR_CHUNK_BYTES = 2**28
-_NARROWEST_WIDE_CHUNK = 16
-# An eager sweep returns to Python after this much, to report progress and drop unused elements.
-_SLAB_BYTES = 2**26
-_SLAB_CHUNKS = 256
-_KEPT_FACTOR_BYTES = 2**28
-
-
-class _Layout(NamedTuple):
-    chunk: int
-    devices: tuple[Any, ...]
-    keep_factors: bool  # for a reverse derivative
-
-
-class _Footprint(NamedTuple):
-    """Bytes for one member."""
-
-    work: int
-    result: int
-    factors: int
+from ._solution import COARSE, STATUS, Solution
+from ._solve import solve
+from ._sweep import sweep
 
 
 def solve_batch(
@@ -59,16 +32,17 @@ def solve_batch(
     progress: bool | None = None,
     **solve_options: Any,
 ) -> Solution:
-    """Solve for each member along the leading axis of every leaf of `args`.
+    """Solve for each member along the leading axis of the leaves of `args`.
 
     A member that fails does not raise. It is NaN with its own status, and one warning counts the
     failures by cause.
 
     Args:
         problem: The equation.
-        args: A pytree of arrays with a common leading axis.
+        args: A pytree of arrays with a common leading axis. Scalars in it are shared by all.
         chunk_size: How many members a device solves at once. The default suits the backend.
-        devices: The devices to use; all local ones by default. `jax.devices()` spans hosts.
+        devices: The devices to use. By default, the one that `args` are committed to or that
+            `jax.default_device` names, or else all local ones. `jax.devices()` spans hosts.
         progress: Whether to show a progress bar. By default, for a long sweep on a terminal.
         **solve_options: As for `solve`.
     """
@@ -78,49 +52,54 @@ def solve_batch(
             f"`{unknown[0]}` is not an option. Those of a solve are {', '.join(known)}."
         )
     plan, inputs = read_options(problem, **solve_options)
-    family, size = _family(args)
-    chosen = _devices(devices)
-    member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), family)
-    footprint = _Footprint(*(len(size) for size in _measure.eval_shape(problem, member, plan)))
-    if chunk_size is None:
-        chunk_size = _default_chunk(footprint.work, chosen[0].platform)
-    chunk = min(count("chunk_size", chunk_size), math.ceil(size / len(chosen)))
-    plan = plan._replace(wide=chosen[0].platform == "cpu" and chunk >= _NARROWEST_WIDE_CHUNK)
-    layout = _Layout(chunk, chosen, size * footprint.factors <= _KEPT_FACTOR_BYTES * len(chosen))
+    family, members = _family(args)
+    job = Job(problem, family, inputs)
+    chunk = None if chunk_size is None else count("chunk_size", chunk_size)
+    layout = Layout(plan, members, chunk, _devices(devices, job))
 
-    local = all(device.process_index == jax.process_index() for device in chosen)
+    call = compiled(problem, family)
+    local = all(device.process_index == jax.process_index() for device in layout.devices)
     if local and is_eager():
-        chunks = max(1, min(_SLAB_CHUNKS, _SLAB_BYTES // (chunk * footprint.result)))
-        solution = _sweep(problem, family, inputs, plan, layout, chunks, progress)
-    else:
-        solution = _program(problem, family, inputs, plan, layout)
-    if is_traced(solution._coefficients):
-        return solution
-    return _reported(problem, family, solution) if local else _reported_across_hosts(solution)
+        return _reported(job, members, sweep(call, job, layout, progress))
+    if is_eager():
+        return _reported_across_hosts(call(traced_program, layout, job))
+    if devices is None and is_traced(job):
+        layout = layout._replace(chosen=False)
+    return call(traced_program, layout, job)
 
 
-def _family(args: Any) -> tuple[Split, int]:
+def _family(args: Any) -> tuple[Split, tuple[int, ...]]:
+    """The arguments, and the places of those numbers that have an axis of members."""
     # A plain list of numbers is a pytree of scalars, but can only be meant as the batch axis.
     if isinstance(args, list | range) and all(isinstance(x, int | float | complex) for x in args):
         args = np.asarray(args)
-    family = split(args, trace_integers=True)
+    family = read_args(args, keep_labels=False)
     shapes = [np.shape(leaf) for leaf in family.numbers]
-    if not shapes or not all(shapes) or len({shape[0] for shape in shapes}) > 1:
+    sizes = {shape[0] for shape in shapes if shape}
+    if len(sizes) != 1:
         raise ValueError(
-            "Every leaf of `args` needs the same leading axis, with one entry for each member, "
-            f"but their shapes are {shapes}. Broadcast a shared value with jnp.broadcast_to, or "
-            "let the problem's functions close over it."
+            "The arrays in `args` need the same leading axis, with one entry for each member, but "
+            f"their shapes are {shapes}. Scalars are shared. Broadcast a shared array with "
+            "jnp.broadcast_to, or let the problem's functions close over it. Pass a table as "
+            "dict(table)."
         )
-    if shapes[0][0] == 0:
+    if sizes == {0}:
         raise ValueError(
             "`args` is empty: its leading axis has length 0. Give at least one member."
         )
-    return family, shapes[0][0]
+    return family, tuple(place for place, shape in enumerate(shapes) if shape)
 
 
-def _devices(devices: Any) -> tuple[Any, ...]:
+def _devices(devices: Any, job: Job) -> tuple[Any, ...]:
     if devices is None:
-        return tuple(jax.local_devices())
+        arrays = [x for x in jax.tree.leaves(job) if isinstance(x, Array) and not is_traced(x)]
+        committed = {device for x in arrays if x.committed for device in x.devices()}
+        if len(committed) == 1:
+            return tuple(committed)
+        default = jax.config.jax_default_device
+        if default is None or isinstance(default, str):
+            return tuple(jax.local_devices(backend=default))
+        return (default,)
     chosen = tuple(devices) if isinstance(devices, list | tuple | np.ndarray) else (devices,)
     sound = chosen and all(isinstance(device, jax.Device) for device in chosen)
     if not sound or len(set(chosen)) < len(chosen):
@@ -131,162 +110,35 @@ def _devices(devices: Any) -> tuple[Any, ...]:
     return chosen
 
 
-def _default_chunk(work: int, platform: str) -> int:
-    fits = (_CPU_CHUNK_BYTES if platform == "cpu" else _ACCELERATOR_CHUNK_BYTES) // work
-    if platform == "cpu" and fits >= 128:
-        # An odd multiple of 32: rows a large power of two apart compete for the same cache lines.
-        return 32 * ((3 * fits // 128 - 1) | 1)
-    return 1 << (max(fits, 1).bit_length() - 1)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-@standard_arithmetic()
-def _measure(problem: IAE, member: Split, plan: Plan) -> list[Array]:
-    """The sizes, as the shapes of empty arrays, so that JAX's cache of traces remembers them."""
-    equation = bind(problem, member.join())
-    scheme = plan.scheme(equation)
-    r, word, capacity = equation.size, equation.dtype.itemsize, plan.capacity()
-    matrix, result = word * (r * scheme.n) ** 2, word * r * scheme.n * capacity
-    samples = word * r * r * scheme.tests * scheme.points * (1 + 8 * (not plan.one_element))
-    sizes = _Footprint(2 * (matrix + samples) + result // 4, result, matrix * plan.elements)
-    return [jnp.zeros((size, 0)) for size in sizes]
-
-
-def _solve_family(
-    problem: IAE, family: Split, inputs: Inputs, plan: Plan, layout: _Layout
-) -> Solution:
-    # A reverse derivative keeps only what is costly to find again, which bounds its memory.
-    kept = [CHEAP_TO_KEEP, *[FACTORS] * layout.keep_factors]
-
-    @functools.partial(
-        jax.checkpoint,
-        prevent_cse=False,
-        policy=jax.checkpoint_policies.save_only_these_names(*kept),
-    )
-    def chunk(problem: IAE, members: Split, inputs: Inputs) -> Solution:
-        vmap = vmap_in_lanes if plan.wide and plan.one_element else jax.vmap
-        return vmap(lambda member: solve_traced(problem, member, inputs, plan), (0,))(members)
-
-    def share(problem: IAE, members: Split, inputs: Inputs) -> Solution:
-        size = len(members.numbers[0])
-        chunks = jax.tree.map(
-            lambda x: _padded(x, layout.chunk).reshape(-1, layout.chunk, *x.shape[1:]), members
-        )
-        solved = lax.map(lambda members: chunk(problem, members, inputs), chunks)
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], solved)
-
-    def divide(problem: IAE, family: Split, inputs: Inputs) -> Solution:
-        mesh: Any = jax.sharding.get_abstract_mesh() if explicit else theirs
-        if mesh is None:
-            mesh = Mesh(np.array(layout.devices), ("members",))
-        whole, divided = PartitionSpec(), PartitionSpec(mesh.axis_names)
-        sharded = jax.shard_map(
-            share, mesh=mesh, in_specs=(whole, divided, whole), out_specs=divided, check_vma=False
-        )
-        padded = jax.tree.map(lambda x: _padded(x, mesh.size), family)
-        return jax.tree.map(lambda x: x[: len(family.numbers[0])], sharded(problem, padded, inputs))
-
-    theirs = callers_mesh((problem, family, inputs))
-    explicit = theirs is not None and bool(theirs.explicit_axes)
-    on_one_device = jax.device_count() == 1 if theirs is None else theirs.manual_axes
-    if on_one_device:
-        return share(problem, family, inputs)
-    members = PartitionSpec(*jax.typeof(family.numbers[0]).sharding.spec[:1])
-    return with_auto_axes(divide, theirs, members)(problem, family, inputs)
-
-
-_program = jax.jit(_solve_family, static_argnums=(3, 4))
-
-
-@functools.cache
-def _eager_program() -> Callable[..., Solution]:
-    """XLA leaves half of an AVX-512 register empty unless told, and only an outermost jit can."""
-    options: Any = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go
-        return _program
-    return jax.jit(_solve_family, static_argnums=(3, 4), compiler_options=options)
-
-
-def _padded(x: Any, multiple: int) -> Any:
-    """Repeats the last member, which is as solvable as any."""
-    extra = -len(x) % multiple
-    xp = np if isinstance(x, np.ndarray) else jnp
-    return xp.concatenate([x, xp.broadcast_to(x[-1], (extra, *x.shape[1:]))]) if extra else x
-
-
-def _sweep(
-    problem: IAE,
-    family: Split,
-    inputs: Inputs,
-    plan: Plan,
-    layout: _Layout,
-    chunks: int,
-    progress: bool | None,
-) -> Solution:
-    """Run one program on equal slabs of the family, and gather the results on the host."""
-    size, stride = len(family.numbers[0]), layout.chunk * len(layout.devices)
-    slabs = math.ceil(size / (chunks * stride))
-    slab = size if slabs == 1 else math.ceil(size / slabs / stride) * stride
-    shown = _progress.on_terminal() if progress is None else progress
-    # Inputs that sit on other devices would be refused, and host arrays go anywhere.
-    family = jax.device_get(family)
-    parts = []
-    with _progress.Bar("solve_batch", at_once=progress is True) as bar:
-        for start in range(0, size, slab):
-            members = jax.tree.map(lambda x: _padded(x[start : start + slab], slab), family)  # noqa: B023
-            part = jax.block_until_ready(_eager_program()(problem, members, inputs, plan, layout))
-            if slabs > 1 or plan.adaptive:
-                part = _trimmed(jax.tree.map(lambda x: np.asarray(x)[: size - start], part), plan)  # noqa: B023
-            parts.append(part)
-            if shown:
-                bar.update(min(start + slab, size) / size)
-    if slabs == 1 and not plan.adaptive:
-        return parts[0]
-    return _joined(parts, layout.devices[0])
-
-
-def _trimmed(part: Solution, plan: Plan) -> Solution:
-    """Without most of the unused elements. A power of two keeps later calls from recompiling."""
-    if not plan.adaptive:
-        return part
-    room = max(8, 1 << (int(part._codes[:, COUNT].max()) - 1).bit_length())
-    coefficients, offsets = part._coefficients[:, :room], part._offsets[:, : room + 1]
-    return dataclasses.replace(part, _coefficients=coefficients.copy(), _offsets=offsets.copy())
-
-
-def _joined(parts: list[Solution], device: Any) -> Solution:
-    room = max(part._coefficients.shape[1] for part in parts)
-
-    def widened(part: Solution) -> Solution:
-        extra = [(0, 0), (0, room - part._coefficients.shape[1])]
-        if not extra[1][1]:
-            return part
-        coefficients: Any = np.pad(part._coefficients, [*extra, (0, 0), (0, 0)])
-        offsets: Any = np.pad(part._offsets, extra, mode="edge")
-        return dataclasses.replace(part, _coefficients=coefficients, _offsets=offsets)
-
-    whole = jax.tree.map(lambda *pieces: np.concatenate(pieces), *map(widened, parts))
-    parts.clear()
-    return jax.device_put(whole, None if device == jax.local_devices()[0] else device)
-
-
-def _reported(problem: IAE, family: Split, solution: Solution) -> Solution:
+def _reported(job: Job, members: tuple[int, ...], solution: Solution) -> Solution:
     codes = np.asarray(solution._codes)
-    too_low = codes[:, STATUS] == Status.INDEX_TOO_LOW
-    if too_low.any():
-        first = int(np.argmax(too_low))
-        index = find_index(problem, jax.tree.map(lambda x: x[first], family))
-        codes_with_index = solution._codes.at[first, NEEDED_INDEX].set(index or -1)
-        solution = dataclasses.replace(solution, _codes=codes_with_index)
+    if codes[:, STATUS].any():
+        solution = _with_causes(job, members, solution)
     coarse = np.count_nonzero(codes[:, COARSE] & (codes[:, STATUS] == Status.SUCCESS))
     lines = [solution.message] if codes[:, STATUS].any() else []
     if coarse:
         lines.append(f"{coarse} of {len(codes)} members {_messages.COARSE}")
     if lines:
-        warnings.warn("\n".join(lines), RuntimeWarning, stacklevel=3)
+        warn("\n".join(lines), RuntimeWarning)
     return solution
+
+
+def _with_causes(job: Job, members: tuple[int, ...], solution: Solution) -> Solution:
+    """A second look at the first member of each status, which is the one that the warning quotes."""
+    codes = np.array(solution._codes)
+    statuses, firsts = np.unique(codes[:, STATUS], return_index=True)
+    for status, first in zip(statuses.tolist(), firsts.tolist(), strict=True):
+        if status in SIGNS_OF_CANCELLATION:
+            numbers = jax.device_get([x[first] if np.ndim(x) else x for x in job.args.numbers])
+            args = dataclasses.replace(job.args, numbers=numbers)
+            found = np.asarray(
+                with_cause(solution[first], jax.device_get(job.problem), args)._codes
+            )
+            # A formula that cancels for one member does so for all.
+            alike = codes[:, STATUS] == status if found[STATUS] == Status.KERNEL_CANCELS else first
+            codes[alike, STATUS] = found[STATUS]
+            codes[first] = found
+    return dataclasses.replace(solution, _codes=jax.device_put(codes, solution._codes.sharding))
 
 
 def _reported_across_hosts(solution: Solution) -> Solution:
@@ -296,8 +148,10 @@ def _reported_across_hosts(solution: Solution) -> Solution:
         f"{counts[status]} with {status.name}" for status in Status if status and counts[status]
     ]
     if causes:
-        text = f"{counts[1:].sum()} of {counts.sum()} members failed: {', '.join(causes)}."
-        warnings.warn(text, RuntimeWarning, stacklevel=3)
+        warn(
+            f"{counts[1:].sum()} of {counts.sum()} members failed: {', '.join(causes)}.",
+            RuntimeWarning,
+        )
     return solution
 
 

@@ -1,20 +1,39 @@
-"""`diagnose`: the structure of a problem, without solving it."""
+"""`diagnose`: the structure of a problem. Also the causes that are sought only after a failure."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from ._backend.tracing import Split, is_traced, split, standard_arithmetic
-from ._binding import bind
+from ._backend.tracing import Split, is_traced, standard_arithmetic, static_field
+from ._compiled import compiled, read_args
 from ._equation.status import Fault, Status, first_fault
+from ._index.cancellation import kernel_cancels
 from ._index.survey import survey
-from ._messages import describe
+from ._messages import describe, facts_of
 from ._options import check_problem
 from ._problem import HIGHEST_INDEX, IAE
+from ._solution import DETAIL, STATUS, Solution
+
+# A formula that cancels can pass for any of these.
+SIGNS_OF_CANCELLATION = frozenset(
+    {
+        Status.NONFINITE_KERNEL,
+        Status.SINGULAR_KERNEL,
+        Status.SINGULAR_SYSTEM,
+        Status.OVERFLOW,
+        Status.HIDDEN_JUMP,
+        Status.INDEX_TOO_LOW,
+        Status.ROUNDING,
+        Status.ROUGH_DATA,
+        Status.ROUGH_KERNEL,
+        Status.MAX_ELEMENTS,
+        Status.TOLERANCE_NOT_MET,
+        Status.NO_CONVERGENCE,
+    }
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -44,47 +63,83 @@ class Diagnosis:
 
 
 def diagnose(problem: IAE, args: Any = None) -> Diagnosis:
-    """Report the index, the rank of A and the consistency at t0, from samples of the interval."""
+    """Report the index, the rank of A and the consistency at t0, from samples of the interval.
+
+    For a nonlinear equation, A is the Jacobian of `local`, and all three are taken at the start.
+    """
     check_problem(problem)
-    return _diagnose(problem, split(args, trace_integers=True))[0]
+    return _diagnose(problem, read_args(args))[0]
 
 
-def find_index(problem: IAE, args: Split) -> int | None:
-    """The index to declare, for a problem whose own is too low. -1 if none can be told."""
-    diagnosis, singular = _diagnose(problem, args, problem.index + 1)
-    return -1 if singular and diagnosis.index is None else diagnosis.index
+def with_cause(solution: Solution, problem: IAE, args: Split) -> Solution:
+    """A failed solution, with what a second look at its problem adds to the status."""
+    codes = np.array(solution._codes)
+    if codes[STATUS] in SIGNS_OF_CANCELLATION and compiled(problem, args)(
+        _cancels, (), problem, args
+    ):
+        codes[STATUS] = Status.KERNEL_CANCELS
+    elif codes[STATUS] == Status.INDEX_TOO_LOW and problem._form != "caputo":
+        # Finding the index takes more rounds than were declared.
+        diagnosis, singular = _diagnose(problem, args, problem.index + 1)
+        if diagnosis.index is not None:
+            codes[DETAIL] = diagnosis.index
+        elif not singular:
+            codes[STATUS] = Status.NOT_UNIQUE
+    return dataclasses.replace(solution, _codes=jax.numpy.asarray(codes))
+
+
+@standard_arithmetic()
+def _cancels(_: tuple, problem: IAE, args: Split) -> Array:
+    return kernel_cancels(problem._bind(args.join()))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Structure:
+    ranks: Array
+    consistent: Array
+    fault: Fault
+    t0: Array
+    size: int = static_field()
+    shown: int = static_field()
+    parts: int = static_field()  # components for each of the user's
+    facts: frozenset[str] = static_field()
 
 
 def _diagnose(problem: IAE, args: Split, lowest: int = 1) -> tuple[Diagnosis, bool]:
     # Each round costs more to compile than all before it, so stop at the first that is enough.
     for rounds in range(min(lowest, HIGHEST_INDEX), HIGHEST_INDEX + 1):
-        result = _surveyed(problem, args, rounds)
+        result = compiled(problem, args)(_surveyed, rounds, problem, args)
         if is_traced(result):
             raise TypeError(
                 "`diagnose` returns Python values, so call it outside jit, vmap and grad."
             )
-        ranks, consistent, found, (size, shown, singular) = jax.device_get(result)
-        if singular or ranks[-1] == size:
+        found = jax.device_get(result)
+        singular = "singular" in found.facts
+        if singular or found.ranks[-1] == found.size:
             break
-    index = int(np.argmax(ranks == size)) if ranks[-1] == size else None
-    status = Status(int(found.status))
+    index = int(np.argmax(found.ranks == found.size)) if found.ranks[-1] == found.size else None
+    status = Status(int(found.fault.status))
     if status == Status.INDEX_TOO_LOW and not singular:
         status = Status.NOT_UNIQUE
     statuses = [status] if status != Status.SUCCESS else []
     if index is not None and index > problem.index:
         statuses.append(Status.INDEX_TOO_LOW)
-    remarks = tuple(
-        describe(status, t0=0, t1=0, time=found.time, reach=0, error=0, dtype="", index=index or -1)
-        for status in statuses
-    )
-    rank = int(ranks[0] - (size - shown))
-    return Diagnosis(index, rank, bool(consistent), int(shown), remarks), bool(singular)
+    t0, time = found.t0, found.fault.time
+    context = {"error": 0, "dtype": "", "detail": index or -1, "facts": found.facts}
+    remarks = tuple(describe(x, t0=t0, t1=t0, time=time, reach=t0, **context) for x in statuses)
+    rank = int(found.ranks[0] - (found.size - found.shown)) // found.parts
+    return Diagnosis(
+        index, rank, bool(found.consistent), found.shown // found.parts, remarks
+    ), singular
 
 
-@functools.partial(jax.jit, static_argnums=2)
 @standard_arithmetic()
-def _surveyed(problem: IAE, args: Split, rounds: int) -> tuple[Array, Array, Fault, tuple]:
-    equation = dataclasses.replace(bind(problem, args.join()), index=rounds)
-    seen = survey(equation)
-    facts = (equation.size, equation.shown, equation.alpha is not None)
-    return seen.ranks, seen.consistent, first_fault(seen.fault, seen.crossing), facts
+def _surveyed(rounds: int, problem: IAE, args: Split) -> _Structure:
+    equation = problem._bind(args.join())
+    if problem._form != "caputo":  # whose constraint is never differentiated
+        equation = dataclasses.replace(equation, index=rounds)
+    seen, facts = survey(equation), facts_of(problem._form, equation, None, None)
+    found = first_fault(seen.fault, seen.crossing)
+    sizes = equation.size, equation.shown, 1 + equation.paired
+    return _Structure(seen.ranks, seen.consistent, found, equation.t0, *sizes, facts)

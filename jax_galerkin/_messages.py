@@ -1,100 +1,254 @@
-"""The cause and the remedy of each status, in words."""
+"""The cause and the remedy of each status, in words.
 
+Advice must apply, and must not be what the user has done already. So a solution carries `facts`:
+words for what is true of its problem and its options.
+"""
+
+from ._control.plan import Inputs, Plan
+from ._equation.equation import Equation
 from ._equation.status import Status
-
-_MESSAGES = {
-    Status.SUCCESS: "The solve succeeded.",
-    Status.BAD_INTERVAL: (
-        "The `interval` is empty, reversed or not finite, or the edges in `mesh` do not rise from "
-        "its start to its end. Give t0 < t1, and increasing edges from t0 to t1."
-    ),
-    Status.BAD_ALPHA: "`alpha` of a WeaklySingular kernel is out of range. Keep 0 < alpha < 1.",
-    Status.BAD_TOLERANCE: "`rtol` or `atol` is negative or NaN. Pass zero or more.",
-    Status.NONFINITE_A: (
-        "`A` (or `B`) is NaN or infinite at t = {time}. Check its formula and `args` there, or "
-        "end the interval earlier."
-    ),
-    Status.NONFINITE_KERNEL: (
-        "The `kernel` k(t, s), or a derivative that the method needs, is NaN or infinite at "
-        "t = {time}, for some s up to t. Check its formula and `args` there. If it is unbounded "
-        "as s reaches t, declare it with WeaklySingular."
-    ),
-    Status.NONFINITE_RHS: (
-        "The right-hand side `rhs` f(t), or a derivative that the method needs, is NaN or "
-        "infinite at t = {time}. Check its formula and `args` there, or end the interval earlier."
-    ),
-    Status.SINGULAR_KERNEL: (
-        "The `kernel` is infinite on the diagonal s = t. Write it as (t - s)^(-alpha) k(t, s) with "
-        "a bounded k, and pass WeaklySingular(k, alpha)."
-    ),
-    Status.RANK_CHANGE: (
-        "`A` changes rank near t = {time}, and the method needs a constant rank. Solve on an "
-        "interval that stays clear of that time, or rewrite the equation."
-    ),
-    Status.INDEX_TOO_LOW: "The equation's index is higher than the `index` declared. {index}",
-    Status.NOT_UNIQUE: (
-        "The equation has no unique solution, or an index above 3: three differentiations leave "
-        "some unknown undetermined. Look for an equation that repeats another, or an unknown "
-        "that appears in none."
-    ),
-    Status.INDEX_CHANGE: (
-        "The index condition fails near t = {time}: k22(t, t), or in general the matrix of the "
-        "differentiated equation, crosses zero and is singular there. The solution may blow up "
-        "or branch. Solve on an interval that stays clear of that time."
-    ),
-    Status.INCONSISTENT: (
-        "The data are inconsistent at t0 = {time}, so no bounded solution exists. The integral "
-        "vanishes there, so the `rhs` of a constraint must too: f2(t0) = 0. Above index 1, so "
-        "must that of each differentiated constraint. Correct f, for instance by subtracting "
-        "f2(t0)."
-    ),
-    Status.UNSTABLE_METHOD: (
-        "The direct method can diverge on a mesh when the index is 2 or more. Use "
-        "method='indirect', or one element (`n` alone)."
-    ),
-    Status.SINGULAR_SYSTEM: (
-        "The Galerkin matrix of the element at t = {time} is singular. Change `n` or `mesh`, or "
-        "let the solver choose the elements."
-    ),
-    Status.OVERFLOW: (
-        "The solution overflows {dtype} near t = {time}.{reach} End the interval earlier, or "
-        "solve for exp(-c t) y.{x64}"
-    ),
-    Status.HIDDEN_JUMP: (
-        "The solution of the differentiated equation does not satisfy the original one, in the "
-        "element from t = {time}. A constraint's `rhs` or `kernel` has a jump, which autodiff "
-        "and so the indirect method cannot see. Remove or smooth a jump in f, which allows no "
-        "bounded solution. For one in the kernel, smooth it, or use method='direct' on a `mesh`."
-    ),
-    Status.ROUNDING: (
-        "The tolerance cannot be met because rounding errors in {dtype}, amplified by the "
-        "equation, exceed it; more elements will not help.{reach} Loosen `rtol` or `atol`, or "
-        "shorten the interval.{x64}"
-    ),
-    Status.ROUGH_DATA: (
-        "The tolerance cannot be met near t = {time}, even on the narrowest element: the data "
-        "jump, blow up or are noisy there.{reach} List the time of a jump in `breakpoints`, or "
-        "loosen `rtol`.{x64}"
-    ),
-    Status.ROUGH_KERNEL: (
-        "The tolerance cannot be met because the `kernel` has jumps or kinks in t - s, which limit "
-        "the quadrature. The estimated error is {error}.{reach} Loosen `rtol`, raise `quadrature`, "
-        "or smooth the kernel, for instance with a cubic interpolant in place of a linear one."
-    ),
-    Status.MAX_ELEMENTS: (
-        "The solve ran out of elements at t = {time}.{reach} Raise `max_elements` or `n`, loosen "
-        "`rtol`, or list the jumps and kinks of the data in `breakpoints`.{x64}"
-    ),
-    Status.TOLERANCE_NOT_MET: (
-        "The estimated error, {error}, is above the tolerance.{reach} Use a finer `mesh` or a "
-        "larger `n`, list jumps in `breakpoints`, or loosen `rtol`.{x64}"
-    ),
-}
 
 COARSE = (
     "may have no correct digit: the estimated error is as large as the solution. Raise `n`, "
-    "use a `mesh`, or leave both out to solve to a tolerance."
+    "use a finer `mesh`, or leave both out to solve to a tolerance."
 )
+
+# Each message is a list of sentences. One that is a pair holds only if its condition does: every
+# word of the condition is a fact, or with "!" in front, is not.
+_MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
+    Status.SUCCESS: ["The solve succeeded."],
+    Status.BAD_INTERVAL: [
+        "The `interval` is empty, reversed or not finite, or the edges in `mesh` do not rise from "
+        "its start to its end. Give t0 < t1, and increasing edges from t0 to t1."
+    ],
+    Status.BAD_ALPHA: ["`alpha` of a WeaklySingular kernel is out of range. Keep 0 < alpha < 1."],
+    Status.BAD_ORDER: ["`order` is out of range or NaN. Keep 0 < order < 2."],
+    Status.BAD_WINDOW: ["A Window is empty, negative or NaN. Keep 0 <= `start` < `end`."],
+    Status.BAD_TOLERANCE: ["`rtol` or `atol` is negative or NaN. Pass zero or more."],
+    Status.NONFINITE_A: [
+        "`A` (or `B`) is NaN or infinite at t = {time}. Check its formula and `args` there, or "
+        "end the interval earlier."
+    ],
+    Status.NONFINITE_KERNEL: [
+        "The `kernel` k(t, s), or a derivative that the method needs, is NaN or infinite at "
+        "t = {time}, for some s up to t. Check its formula and `args` there.",
+        ("!singular", "If it is unbounded as s reaches t, declare it with WeaklySingular."),
+    ],
+    Status.NONFINITE_RHS: [
+        (
+            "!initial",
+            "The right-hand side `rhs` f(t), or a derivative that the method needs, is NaN or "
+            "infinite at t = {time}. Check its formula and `args` there, or end the interval "
+            "earlier.",
+        ),
+        ("initial", "An initial value, `y0` or `dy0`, is NaN or infinite. Check it and `args`."),
+    ],
+    Status.NONFINITE_FUNCTION: [
+        "{functions}, or a derivative, is NaN or infinite at t = {time}, at the solution's own "
+        "value.{reach} Check the formula and `args` there. If the solution leaves the function's "
+        "domain, as under a root or a logarithm, end the interval earlier.",
+        ("guess !started", "At t0 that value is the guess, so give one inside the domain."),
+    ],
+    Status.SINGULAR_KERNEL: [
+        (
+            "!singular",
+            "The `kernel` is infinite on the diagonal s = t. Write it as (t - s)^(-alpha) k(t, s) "
+            "with a bounded k, and pass WeaklySingular(k, alpha).",
+        ),
+        (
+            "singular",
+            "The `kernel` is still infinite at s = t once (t - s)^(-alpha) is taken out. Raise "
+            "`alpha` until what is left is bounded, and do not repeat the power inside k. In a sum, "
+            "each singular term needs its own `alpha`.",
+        ),
+        ("constraint", "A logarithm is solved only in an equation that is not a constraint."),
+    ],
+    Status.KERNEL_CANCELS: [
+        "The formula of the `kernel` cancels near s = t: it subtracts nearly equal terms, and "
+        "rounding swamps what is left. For small t - s, use its Taylor series: "
+        "jnp.where(u < 0.1, series(u), formula(jnp.maximum(u, 0.1))). jnp.expm1, jnp.log1p and "
+        "jnp.sinc mend the simplest cases."
+    ],
+    Status.RANK_CHANGE: [
+        "`A` changes rank near t = {time}, and the method needs a constant rank. Solve on an "
+        "interval that stays clear of that time, or rewrite the equation."
+    ],
+    Status.INDEX_TOO_LOW: [
+        ("!caputo !singular", "The equation's index is higher than the `index` declared."),
+        ("detail", "It has index {detail}: pass index={detail} to the problem."),
+        (
+            "!detail !singular",
+            "Call diagnose(problem, args) for the one to pass. If it finds none, the solution is "
+            "not unique.",
+        ),
+        (
+            "singular !caputo !detail",
+            "With a singular kernel the index can be at most 1, and this equation's is higher than "
+            "declared. Each constraint must determine an unknown through k(t, t) itself.",
+        ),
+        (
+            "caputo",
+            "The `constraint` does not determine the components that follow those of `rate`: its "
+            "Jacobian with respect to them is singular. Order `y0` so that they come last.",
+        ),
+        ("window", "A Window that starts at a positive lag says nothing of y(t) itself."),
+    ],
+    Status.NOT_UNIQUE: [
+        "The equation has no unique solution, or an index above 3: three differentiations leave "
+        "some unknown undetermined.",
+        (
+            "!single",
+            "Look for an equation that repeats another, or an unknown that appears in none.",
+        ),
+        (
+            "single",
+            "The kernel and its first two derivatives in t vanish at s = t. Differentiate the "
+            "equation by hand until the kernel does not.",
+        ),
+        ("window", "If a Window starts at a positive lag, shift t by that lag."),
+    ],
+    Status.INDEX_CHANGE: [
+        "The index condition fails near t = {time}: k22(t, t), or in general the matrix of the "
+        "differentiated equation, crosses zero and is singular there. The solution may blow up "
+        "or branch. Solve on an interval that stays clear of that time."
+    ],
+    Status.INCONSISTENT: [
+        "The data are inconsistent at t0 = {time}, so no bounded solution exists.",
+        (
+            "first_kind",
+            "If y has an impulse or is infinite at t0, pass cumulative=True to IAE.first_kind, "
+            "which solves for its integral.",
+        ),
+        (
+            "!guess !cumulative",
+            "The integral vanishes at t0, so for a bounded y the `rhs` of a constraint must too: "
+            "f2(t0) = 0. Above index 1, so must that of each differentiated constraint. "
+            "Subtracting f2(t0) achieves that, but changes the answer: it drops the part of y "
+            "that the first value stands for, such as a dose at t0. Do so only for an offset in "
+            "the measurement.",
+        ),
+        (
+            "cumulative",
+            "Even the integral of y is unbounded: the kernel vanishes at s = t, and `rhs` does "
+            "not vanish as fast at t0. Integrate the equation once more, or correct `rhs`.",
+        ),
+        (
+            "guess",
+            "The integral vanishes at t0, so `local` must be zero there, and so must each "
+            "differentiated constraint. The start that `guess` leads to breaks one of these. "
+            "Correct the initial values inside `local`, or try another `guess`.",
+        ),
+    ],
+    Status.NO_CONSISTENT_START: [
+        "No consistent start at t0 = {time} was found near {guess}: Newton's method did not "
+        "converge from it. Give a closer one, and check that the equations have a solution at t0."
+    ],
+    Status.SINGULAR_JACOBIAN: [
+        "The Jacobian turns singular near t = {time}, where the solution may branch or end.{reach}",
+        (
+            "started",
+            "End the interval earlier. To go on, start again after that time on the branch that you want.",
+        ),
+        ("!started", "That is the start itself. Move {guess} toward the branch that you want."),
+    ],
+    Status.BLOW_UP: [
+        "The solution blows up near t = {time}.{reach} End the interval before that time."
+    ],
+    Status.NO_CONVERGENCE: [
+        "Newton's method does not converge on the element at t = {time}.{reach}",
+        (
+            "!adaptive",
+            "Use a finer `mesh`, or leave `n` and `mesh` out so that elements are chosen.",
+        ),
+        (
+            "adaptive",
+            "The element cannot be narrower, so the solution may end or jump there. Smooth a "
+            "function that jumps in y, or end the interval earlier.",
+        ),
+    ],
+    Status.UNSTABLE_METHOD: [
+        "The direct method can diverge on a mesh when the index is 2 or more. Use "
+        "method='indirect', or one element (`n` alone)."
+    ],
+    Status.SINGULAR_SYSTEM: [
+        "The Galerkin matrix of the element at t = {time} is singular. Change `n`.",
+        ("!adaptive", "Or change `mesh`, or let the solver choose the elements."),
+    ],
+    Status.OVERFLOW: [
+        "The solution overflows {dtype} near t = {time}.{reach} End the interval earlier, or "
+        "solve for exp(-c t) y.",
+        ("float32", "{x64}"),
+    ],
+    Status.HIDDEN_JUMP: [
+        "The solution of the differentiated equation does not satisfy the original one, in the "
+        "element from t = {time}. A constraint's data or `kernel` have a jump, which autodiff "
+        "cannot see. Remove or smooth a jump in f, which allows no bounded solution. Declare a "
+        "jump of the kernel in t - s with Window(k, start, end), and smooth any other.",
+    ],
+    Status.ROUNDING: [
+        "The tolerance cannot be met because rounding errors in {dtype}, amplified by the "
+        "equation, exceed it; more elements will not help.{reach} Loosen `rtol` or `atol`, or "
+        "shorten the interval.",
+        ("float32", "{x64}"),
+    ],
+    Status.ROUGH_DATA: [
+        "The tolerance cannot be met near t = {time}, even on the narrowest element.{reach}",
+        (
+            "!detail",
+            "The data jump, blow up or are noisy there. List the time of a jump in `breakpoints`, "
+            "or loosen `rtol`.",
+        ),
+        (
+            "detail",
+            "That time is already an edge, so the solution is unbounded there, or the data are "
+            "noisy. Take the unbounded part out of the unknown, or loosen `rtol`.",
+        ),
+        ("detail first_kind", "With cumulative=True, IAE.first_kind solves for the integral of y."),
+        ("float32", "{x64}"),
+    ],
+    Status.ROUGH_KERNEL: [
+        "The tolerance cannot be met because the `kernel` has jumps, kinks or narrow pulses that "
+        "limit the quadrature. The estimated error is {error}.{reach} Declare jumps or kinks in "
+        "t - s with Window(k, start, end), one for each smooth piece. Or loosen `rtol`, or smooth "
+        "the kernel, for instance with a cubic interpolant in place of a linear one."
+    ],
+    Status.MAX_ELEMENTS: [
+        "The solve ran out of elements at t = {time}.{reach} Raise `max_elements` or `n`, or "
+        "loosen `rtol`.",
+        ("!breakpoints", "If the data have jumps or kinks, list them in `breakpoints`."),
+        ("float32", "{x64}"),
+    ],
+    Status.TOLERANCE_NOT_MET: [
+        "The estimated error, {error}, is above the tolerance.{reach}",
+        ("!adaptive", "Use a finer `mesh` or a larger `n`, or loosen `rtol`."),
+        ("adaptive", "Narrower elements have stopped helping. Loosen `rtol`, or change `n`."),
+        ("!breakpoints", "If the data have jumps, list them in `breakpoints`."),
+        ("float32", "{x64}"),
+    ],
+}
+
+_FUNCTIONS = {
+    "caputo": "`rate` or `constraint`",
+    "with_memory": "`rate` or `nonlinearity`",
+    "nonlinear": "`local` or `nonlinearity`",
+}
+
+
+def facts_of(
+    form: str, equation: Equation, plan: Plan | None, inputs: Inputs | None
+) -> frozenset[str]:
+    truths = {
+        form: True,
+        "initial": form in ("caputo", "with_memory"),
+        "single": equation.shown == 1,
+        "singular": equation.singular,
+        "window": bool(equation.delays),
+        "constraint": not equation.explicit and equation.index > 0,
+        "guess": equation.local is not None,
+        "adaptive": plan is not None and plan.adaptive,
+        "breakpoints": inputs is not None and inputs.breakpoints is not None,
+    }
+    return frozenset(fact for fact, true in truths.items() if true)
 
 
 def describe(
@@ -106,27 +260,32 @@ def describe(
     reach: float,
     error: float,
     dtype: str,
-    index: int,
+    detail: int,
+    facts: frozenset[str],
 ) -> str:
-    """`index` is the one that the equation needs, or negative if that is not known."""
+    """`detail` is the index that is needed, or 1 for rough data at a declared edge, or negative."""
     # The first node lies a hair after t0.
-    time = t0 if abs(time - t0) < 1e-12 * (t1 - t0) else time
+    time = t0 if abs(time - t0) <= 1e-12 * (t1 - t0) else time
+    known = (
+        facts
+        | {dtype}
+        | {x for x, true in (("detail", detail >= 0), ("started", time > t0)) if true}
+    )
+
+    def holds(condition: str) -> bool:
+        return all(
+            (word.lstrip("!") in known) != word.startswith("!") for word in condition.split()
+        )
+
+    pairs = [("", x) if isinstance(x, str) else x for x in _MESSAGES[status]]
     good = f"good up to t = {reach:.6g}" if reach > t0 else f"not good beyond t = {t0:.6g}"
-    return _MESSAGES[status].format(
+    return " ".join(text for condition, text in pairs if holds(condition)).format(
         time=f"{time:.6g}",
         reach=f" The solution is {good}.",
         error=f"{error:.1e}",
         dtype=dtype,
-        index=(
-            f"It has index {index}: pass index={index} to the problem."
-            if index >= 0
-            else "Call diagnose(problem, args) for the one to pass. If it finds none, the "
-            "solution is not unique."
-        ),
-        x64=(
-            " For more than float32 can reach, use float64: "
-            'jax.config.update("jax_enable_x64", True).'
-            if dtype == "float32"
-            else ""
-        ),
+        detail=detail,
+        functions=next((text for x, text in _FUNCTIONS.items() if x in facts), "`nonlinearity`"),
+        guess="`y0`" if "caputo" in facts else "`guess`",
+        x64='For more than float32 can reach, use float64: jax.config.update("jax_enable_x64", True).',
     )

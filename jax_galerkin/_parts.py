@@ -1,6 +1,5 @@
 """The pieces of the method, for those who want to look inside it or build on it."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -9,17 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._backend.tracing import Split, split, standard_arithmetic
-from ._binding import bind
+from ._backend.tracing import standard_arithmetic
+from ._compiled import Job, compiled, read_args
+from ._control.pipeline import discretise, with_pieces
+from ._control.plan import Plan
 from ._equation.status import Status
-from ._functions import trace_datum
+from ._forms.functions import Reader, as_array_if_series
+from ._galerkin.assembly import legendre_system, tested
 from ._galerkin.basis import legendre_table, legendre_values
 from ._galerkin.quadrature import gauss
-from ._marching.element import element_at, tested
-from ._marching.history import history
-from ._marching.step import forcing, local_system
-from ._options import LIMIT_N, LIMIT_QUADRATURE, Plan, count, read_options
-from ._pipeline import discretise
+from ._index.survey import survey
+from ._marching.element import element_at
+from ._marching.history import no_past
+from ._marching.panels import own_integrals
+from ._marching.step import newton_step
+from ._options import LIMIT_N, LIMIT_QUADRATURE, count, read_options
 from ._problem import IAE, checked_interval
 from ._solution import Solution
 
@@ -36,7 +39,7 @@ def legendre(t: Any, n: int, interval: Any) -> Array:
     """
     n = count("n", n, LIMIT_QUADRATURE, "Use fewer polynomials.")
     t0, t1 = checked_interval(interval)
-    t = jnp.asarray(t)
+    t = jnp.asarray(as_array_if_series(t))
     x = jnp.asarray((t - t0) / (t1 - t0), _real_type(t, t0, t1))
     return legendre_values(x, n) / jnp.sqrt(t1 - t0)
 
@@ -64,26 +67,29 @@ def assemble(
     to (n, r), is `solve(problem, n=n).coefficients[0]`. The indirect method assembles the reduced
     equation, scaled to y + ∫ k y = f. Nothing is checked but shapes.
     """
-    plan, _ = read_options(problem, n=count("n", n), method=method, quadrature=quadrature)
-    return _assemble(problem, split(args, trace_integers=True), plan)
+    options = {"n": count("n", n), "method": method, "quadrature": quadrature}
+    plan, inputs = read_options(problem, estimate=False, **options)
+    job = Job(problem, read_args(args), inputs)
+    return compiled(problem, job.args)(_assemble, plan, job)
 
 
-@functools.partial(jax.jit, static_argnums=2)
 @standard_arithmetic()
-def _assemble(problem: IAE, args: Split, plan: Plan) -> tuple[Array, Array]:
-    equation = bind(problem, args.join())
-    system, _ = discretise(equation, plan)
-    scheme, r = system.scheme, equation.size
-    edges = jnp.stack([0 * equation.length, equation.length])
-    element = element_at(system, edges[0], edges[1])
-    _, graded = history(system, element, 0, edges, jnp.zeros((1, 1, r, scheme.n), equation.dtype))
-    local = local_system(system, element, graded)
-
-    # The solver works with values at the nodes. Two stages turn its system into moments.
-    rows = local.matrix.reshape(r, scheme.n, r, scheme.n) @ scheme.to_values.T
-    matrix = jnp.einsum("pi,apbj->iajb", scheme.to_coefficients, rows)
-    rhs = tested(scheme, forcing(system, element, local.pointwise).reduced) @ scheme.to_coefficients
-    return matrix.reshape(r * scheme.n, -1), jnp.sqrt(equation.length) * rhs.T.ravel()
+def _assemble(plan: Plan, job: Job) -> tuple[Array, Array]:
+    equation = job.problem._bind(job.args.join())
+    if not equation.linear:
+        raise ValueError(
+            "`problem` is nonlinear, so it has no single Galerkin matrix. Assemble the linear "
+            "equation that you get by fixing y in its Jacobians, or call `solve`."
+        )
+    still = jax.lax.stop_gradient(equation)
+    seen = survey(still)
+    system = with_pieces(discretise(still, plan, seen.scales, None), plan, seen.used)
+    system = system._replace(equation=equation, reversible=True)
+    element, scheme = element_at(system, 0 * equation.length, equation.length), system.method.main
+    solved = newton_step(system, element, own_integrals(system, element), no_past(system, 1), None)
+    load = tested(scheme, solved.local.load)
+    matrix, rhs = legendre_system(scheme, solved.operators[0].matrix, load)
+    return matrix, jnp.sqrt(equation.length) * rhs
 
 
 @standard_arithmetic()
@@ -101,7 +107,7 @@ def project(
         raise ValueError(f"`quadrature` is {points}. Pass at least n = {n}, or leave it out.")
     t0, t1 = checked_interval(interval)
     real = _real_type(t0, t1)
-    datum = trace_datum("function", function, (), real)
+    datum = Reader(None, real).function("function", function, t=None)
     if len(datum.shape) > 1:
         raise ValueError(f"`function` must give a scalar or a vector, but has shape {datum.shape}.")
 

@@ -7,9 +7,14 @@ import jax
 import numpy as np
 
 from ._backend.tracing import Split, is_traced, split
-from ._kernels import Convolution, WeaklySingular
+from ._equation.equation import Equation
+from ._forms.binding import bind
+from ._forms.functions import as_array_if_series
+from ._forms.kernels import Structured, Window
 
 HIGHEST_INDEX = 3
+_CONSTRUCTORS = {"general": "IAE", "hammerstein": "IAE.second_kind", "cumulative": "IAE.first_kind"}
+_OPTIONAL = ("dy0", "constraint")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -18,14 +23,16 @@ class IAE:
 
     Args:
         A: `A(t)`, of shape (r, r) and constant rank. It may be singular.
-        kernel: `kernel(t, s)`, of shape (r, r), or a `Convolution` or `WeaklySingular`.
+        kernel: `kernel(t, s)`, of shape (r, r), or a `Convolution`, a `WeaklySingular`, a
+            `Window`, or a sum with one of those.
         rhs: `rhs(t)`, of shape (r,).
         interval: `(t0, t1)`.
         index: How many differentiations the solver may use, from 0 to 3.
 
-    Functions take scalar times, and `args` after them if the solve is given any. For one equation
-    they may return scalars. A constant may stand for any function. A problem is a pytree whose
-    leaves are its interval, its constants and the arrays inside its callable pytrees.
+    The class methods build the other kinds of equation, nonlinear and fractional ones among them.
+    Functions take scalar times, and `args` last if they have room for it. For one equation they
+    may return scalars. A constant may stand for any function. A problem is a pytree whose leaves
+    are its interval, its constants and the arrays inside its callable pytrees.
     """
 
     __slots__ = ("_data", "_form", "index", "interval")
@@ -54,14 +61,98 @@ class IAE:
         return cls.__new__(cls)._define("semi_explicit", interval, index, **data)
 
     @classmethod
-    def second_kind(cls, *, kernel: Any, rhs: Any, interval: Any) -> "IAE":
-        """y = f + ∫ k y."""
-        return cls.__new__(cls)._define("second_kind", interval, 0, kernel=kernel, rhs=rhs)
+    def second_kind(
+        cls, *, kernel: Any, rhs: Any, interval: Any, nonlinearity: Any = None
+    ) -> "IAE":
+        """y = f + ∫ k(t, s) g(s, y(s)) ds, where g is y unless `nonlinearity(s, y)` is given.
+
+        g may give m values for the r unknowns. The kernel is then (r, m).
+        """
+        data = {"kernel": kernel, "rhs": rhs}
+        if nonlinearity is None:
+            return cls.__new__(cls)._define("second_kind", interval, 0, **data)
+        return cls.__new__(cls)._define(
+            "hammerstein", interval, 0, nonlinearity=nonlinearity, **data
+        )
 
     @classmethod
-    def first_kind(cls, *, kernel: Any, rhs: Any, interval: Any, index: int = 1) -> "IAE":
-        """∫ k y = f."""
-        return cls.__new__(cls)._define("first_kind", interval, index, kernel=kernel, rhs=rhs)
+    def first_kind(
+        cls, *, kernel: Any, rhs: Any, interval: Any, index: int = 1, cumulative: bool = False
+    ) -> "IAE":
+        """∫ k y = f.
+
+        With `cumulative=True` the solution is Y(t) = ∫ y from t0 to t, and f(t0) need not vanish.
+        An impulse in y at t0 shows as Y(t0), and `sol.derivative(t)` is y for t > t0.
+        """
+        if not isinstance(cumulative, bool | np.bool_):
+            raise TypeError(f"`cumulative` must be True or False, but it is {cumulative!r}.")
+        form = "cumulative" if cumulative else "first_kind"
+        return cls.__new__(cls)._define(form, interval, index, kernel=kernel, rhs=rhs)
+
+    @classmethod
+    def nonlinear(
+        cls,
+        *,
+        local: Any,
+        kernel: Any,
+        nonlinearity: Any,
+        guess: Any,
+        interval: Any,
+        index: int = 1,
+    ) -> "IAE":
+        """local(t, y) + ∫ k(t, s) g(s, y(s)) ds = 0, where g is `nonlinearity(s, y)`.
+
+        `guess` is near y(t0), and may be a function of `args`. The consistent start is found from
+        it, so it picks the branch where there are several.
+        """
+        data = {"local": local, "kernel": kernel, "nonlinearity": nonlinearity, "guess": guess}
+        return cls.__new__(cls)._define("nonlinear", interval, index, **data)
+
+    @classmethod
+    def with_memory(
+        cls, *, rate: Any, kernel: Any, nonlinearity: Any, y0: Any, interval: Any
+    ) -> "IAE":
+        """y' = rate(t, y, m) with y(t0) = y0, where m(t) = ∫ k(t, s) g(s, y(s)) ds.
+
+        g is `nonlinearity(s, y)`. The solution is y alone. `y0` may be a function of `args`.
+        """
+        data = {"rate": rate, "kernel": kernel, "nonlinearity": nonlinearity, "y0": y0}
+        return cls.__new__(cls)._define("with_memory", interval, 0, **data)
+
+    @classmethod
+    def caputo(
+        cls,
+        *,
+        order: Any,
+        rate: Any,
+        y0: Any,
+        interval: Any,
+        dy0: Any = None,
+        constraint: Any = None,
+    ) -> "IAE":
+        """D^order y = rate(t, y), with Caputo's derivative from t0, and 0 = constraint(t, y).
+
+        Args:
+            order: One number, or one for each differential component, with 0 < order < 2. Order 1
+                is an ordinary derivative.
+            rate: The derivatives of the leading components.
+            y0: y(t0). For components that the constraint determines, a guess.
+            interval: `(t0, t1)`.
+            dy0: y'(t0) for orders above 1, and zero by default.
+            constraint: It must determine the components that `rate` leaves out.
+
+        `order`, `y0` and `dy0` may be functions of `args`, and may be traced and differentiated.
+        """
+        data = {"order": order, "rate": rate, "y0": y0, "dy0": dy0, "constraint": constraint}
+        problem = cls.__new__(cls)._define("caputo", interval, 0, **data)
+        if not (callable(order) or is_traced(order)):
+            orders = np.asarray(order)
+            if orders.dtype.kind not in "fiu" or not np.all((orders > 0) & (orders < 2)):
+                raise ValueError(
+                    f"`order` must have 0 < order < 2, but it is {order!r}. For a higher order, "
+                    "make y' one more component."
+                )
+        return problem
 
     @classmethod
     def integro_differential(
@@ -86,6 +177,9 @@ class IAE:
         self._data: Split = split({name: _checked(name, value) for name, value in data.items()})
         return self
 
+    def _bind(self, args: Any) -> Equation:
+        return bind(self._form, self._data.join(), self.interval, self.index, args)
+
     def tree_flatten(self) -> tuple[tuple, tuple]:
         data = self._data
         return (data.numbers, self.interval), (self._form, self.index, data.structure, data.others)
@@ -98,7 +192,7 @@ class IAE:
         return problem
 
     def __repr__(self) -> str:
-        name = "IAE" if self._form == "general" else f"IAE.{self._form}"
+        name = _CONSTRUCTORS.get(self._form, f"IAE.{self._form}")
         return f"{name}(interval=({self.interval[0]}, {self.interval[1]}), index={self.index})"
 
 
@@ -131,20 +225,36 @@ def _plain(value: Any) -> Any:
 
 
 def _checked(name: str, value: Any) -> Any:
-    if isinstance(value, Convolution | WeaklySingular) and not name.startswith("k"):
-        raise TypeError(
-            f"`{name}` is a {type(value).__name__}, which describes a kernel. "
-            f"Give `{name}` as a function or a constant."
-        )
-    if isinstance(value, WeaklySingular):
-        return WeaklySingular.tree_unflatten(None, (_checked(name, value.k), _plain(value.alpha)))
-    if isinstance(value, Convolution):
-        return Convolution(_checked(name, value.g))
-    if callable(value):
+    if isinstance(value, Structured):
+        return _checked_kernel(name, value)
+    if callable(value) or (value is None and name in _OPTIONAL):
         return value
     if isinstance(value, list | tuple):
+        if any(map(callable, value)):
+            raise TypeError(
+                f"`{name}` is a list of functions or kernels. Give one function that returns the "
+                "list. For entries of different structure, add kernels of the full shape with `+`."
+            )
         return [_checked(name, entry) for entry in value]
+    value = as_array_if_series(value)
     numeric = isinstance(value, numbers.Number | np.ndarray | np.generic | jax.Array)
     if not numeric or (isinstance(value, np.ndarray) and value.dtype.kind not in "biufc"):
         raise TypeError(f"`{name}` must be a function or a numeric constant, but it is {value!r}.")
     return _plain(value)
+
+
+def _checked_kernel(name: str, kernel: Structured) -> Structured:
+    if not name.startswith("k"):
+        raise TypeError(
+            f"`{name}` is a {type(kernel).__name__}, which describes a kernel. "
+            f"Give `{name}` as a function or a constant."
+        )
+    parts = [None if x is None else _checked(name, x) for x in kernel.tree_flatten()[0]]
+    if parts[0] is None or (parts[-1] is None and not isinstance(kernel, Window)):
+        raise TypeError(
+            f"`{name}` must be a function or a numeric constant, but a part of it is None."
+        )
+    # A window that starts at zero has one delay less to follow.
+    if isinstance(kernel, Window) and isinstance(parts[1], float) and parts[1] == 0:
+        parts[1] = None
+    return kernel.tree_unflatten(None, tuple(parts))

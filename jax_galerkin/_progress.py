@@ -54,22 +54,26 @@ def wants_bar(capacity: int) -> bool:
     return capacity >= _LONG_MARCH and on_terminal()
 
 
-class WatchedProgram:
-    """A compiled solve that reports its marches to a bar, for eager calls alone."""
+_bars: list[Bar] = []  # of the eager solves that are under way
 
-    def __init__(self, solve: Callable[..., Any]) -> None:
-        self._bar = Bar("")
-        self._compiled = jax.jit(lambda *inputs: solve(*inputs, self._report), static_argnums=3)
 
-    def __call__(self, *inputs: Any) -> Any:
-        with Bar("solve") as self._bar:
-            result = jax.block_until_ready(self._compiled(*inputs))
+def watched(solve: Callable[[], Any]) -> Any:
+    """Run a compiled solve that calls `report`, and show its marches on a bar."""
+    with Bar("solve") as bar:
+        _bars.append(bar)
+        try:
+            result = jax.block_until_ready(solve())
             jax.effects_barrier()
-        return result
+        finally:
+            _bars.remove(bar)
+    return result
 
-    def _report(self, turn: Count, share: Array) -> None:
-        due = (jnp.asarray(turn) % _ELEMENTS_PER_REPORT == 0) | (share >= 1)
-        lax.cond(due, lambda: jax.debug.callback(self._update, share), lambda: None)
 
-    def _update(self, share: Any) -> None:
-        self._bar.update(share)
+def report(turn: Count, share: Array) -> None:
+    due = (jnp.asarray(turn) % _ELEMENTS_PER_REPORT == 0) | (share >= 1)
+    lax.cond(due, lambda: jax.debug.callback(_update, share), lambda: None)
+
+
+def _update(share: Any) -> None:
+    for bar in _bars[-1:]:
+        bar.update(share)

@@ -15,6 +15,7 @@ from jax.sharding import PartitionSpec
 from ._backend.sharding import callers_mesh, with_auto_axes
 from ._backend.tracing import is_traced, static_field
 from ._equation.status import Status
+from ._forms.functions import as_array_if_series
 from ._messages import describe
 from ._piecewise import evaluate
 from ._plot import plot
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 # The places in `Solution._codes` and `Solution._times`. They share arrays because each array that
 # a compiled program returns adds to the time of a call.
-STATUS, COUNT, COARSE, NEEDED_INDEX = range(4)
+STATUS, COUNT, COARSE, DETAIL = range(4)  # the last as `describe` takes it
 START, END, FAULT_TIME, REACH = range(4)
 
 
@@ -47,6 +48,8 @@ class Solution:
     error: Array
     _scalar: bool = static_field()
     _method: str = static_field()
+    # For the messages. A solution that was stored without it takes the default.
+    _facts: frozenset[str] = static_field(default=frozenset())
 
     def __call__(self, t: Any) -> Array:
         """y(t), of shape `t.shape + (r,)`, or `t.shape` for a scalar equation. NaN outside."""
@@ -118,7 +121,7 @@ class Solution:
             raise TypeError("This is one solution, not a family. Call it, sol(t), for its values.")
         if is_traced(index):
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self)
-        index = np.asarray(index) if isinstance(index, Array | list) else index
+        index = np.asarray(index) if isinstance(index, Array | list) else as_array_if_series(index)
         # JAX clips an index that is out of range, which would pass off one member as another.
         np.broadcast_to(False, self._batch_shape)[index]
         return jax.tree.map(lambda leaf: leaf[index], self)
@@ -169,7 +172,7 @@ class Solution:
         return int(np.asarray(self._codes)[..., COUNT].max(initial=1))
 
     def _evaluate(self, t: Any, slope: bool) -> Array:
-        t = jnp.asarray(t) if isinstance(t, list | tuple | range) else t
+        t = jnp.asarray(t) if isinstance(t, list | tuple | range) else as_array_if_series(t)
         return _evaluate_family(self, t, slope)
 
     def _describe(self) -> str:
@@ -182,7 +185,8 @@ class Solution:
             reach=times[REACH],
             error=np.asarray(self.error).max(),
             dtype=times.dtype.name,
-            index=codes[NEEDED_INDEX],
+            detail=codes[DETAIL],
+            facts=self._facts,
         )
 
 

@@ -1,24 +1,23 @@
 """`solve`: the edge at which Python values are checked and failures become exceptions."""
 
-import dataclasses
-import functools
-import warnings
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
 from . import _messages, _progress
 from ._backend.sharding import callers_mesh, with_auto_axes
-from ._backend.tracing import Split, is_eager, is_traced, split, standard_arithmetic
-from ._binding import bind
-from ._diagnose import find_index
+from ._backend.tracing import is_eager, is_traced, standard_arithmetic
+from ._compiled import Job, compiled, read_args
+from ._control.derivatives import solve_one
+from ._control.pipeline import find
+from ._control.plan import Plan
+from ._diagnose import with_cause
 from ._equation.status import Status
-from ._options import MAX_ELEMENTS, Inputs, Plan, read_options
-from ._pipeline import run
+from ._forms.signatures import warn
+from ._options import MAX_ELEMENTS, read_options
 from ._problem import IAE
-from ._solution import COARSE, NEEDED_INDEX, STATUS, Solution, SolveError
+from ._solution import COARSE, STATUS, Solution, SolveError
 
 
 def solve(
@@ -36,14 +35,14 @@ def solve(
     estimate: bool = True,
     throw: bool = True,
 ) -> Solution:
-    """Solve A(t) y + ∫ k y = f by a Legendre-Galerkin method.
+    """Solve an equation by a Legendre-Galerkin method.
 
     With neither `n` nor `mesh`, the elements are chosen to meet the tolerance: for each
     component, max |error| <= atol + rtol max |y|.
 
     Args:
         problem: The equation.
-        args: Any pytree. It is passed to each of the problem's functions, last.
+        args: Any pytree. It is passed, last, to each of the problem's functions that has room.
         method: "indirect" differentiates the constraints first, and "direct" does not. By
             default, indirect wherever it applies.
         n: Legendre polynomials for each component on an element. Alone, it means one element.
@@ -51,7 +50,7 @@ def solve(
         rtol: By default 1e-8 in float64 and 1e-4 in float32.
         atol: One number, or one for each component. By default zero, except that a component
             which cancels to almost nothing is held to the rounding of its terms.
-        quadrature: Points for each element and direction. On one element, n by default.
+        quadrature: Gauss points for each panel of an integral. On one element, n by default.
         breakpoints: Times at which the data jump or kink. They become edges.
         max_elements: The most elements that may be chosen.
         estimate: False skips the error estimate and the checks that need it, on a fixed mesh.
@@ -71,45 +70,36 @@ def solve(
         estimate=estimate,
         throw=throw,
     )
-    arguments = split(args, trace_integers=True)
-    watched = _progress.wants_bar(plan.capacity()) and is_eager()
-    solution = (_watched if watched else _compiled)(problem, arguments, inputs, plan)
+    job = Job(problem, read_args(args), inputs)
+    call = compiled(problem, job.args)
+    if _progress.wants_bar(plan.capacity()) and is_eager():
+        solution = _progress.watched(lambda: call(_watched_program, plan, job))
+    else:
+        solution = call(solve_program, plan, job)
     if is_traced(solution._coefficients):
         return solution
 
     codes = np.asarray(solution._codes).tolist()
     if codes[STATUS] == Status.SUCCESS:
         if codes[COARSE]:
-            warnings.warn(f"The solution {_messages.COARSE}", RuntimeWarning, stacklevel=2)
+            warn(f"The solution {_messages.COARSE}", RuntimeWarning)
         return solution
-    if codes[STATUS] == Status.INDEX_TOO_LOW:
-        solution = _with_needed_index(solution, find_index(problem, arguments))
+    solution = with_cause(solution, problem, job.args)
     if throw:
         raise SolveError(solution.message, Status(int(solution.status)))
     return solution
 
 
 @standard_arithmetic()
-def solve_traced(
-    problem: IAE, args: Split, inputs: Inputs, plan: Plan, report: Any = None
-) -> Solution:
-    return run(bind(problem, args.join()), plan, inputs, report)
+def solve_program(plan: Plan, job: Job) -> Solution:
+    def run(job: Job) -> Solution:
+        parameters, like = job.parameters()
+        return job.solution(parameters, like, plan, solve_one(parameters, like, plan))
+
+    return with_auto_axes(run, callers_mesh(job), PartitionSpec())(job)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _compiled(problem: IAE, args: Split, inputs: Inputs, plan: Plan) -> Solution:
-    function = functools.partial(solve_traced, plan=plan)
-    mesh = callers_mesh((problem, args, inputs))
-    return with_auto_axes(function, mesh, PartitionSpec())(problem, args, inputs)
-
-
-_watched = _progress.WatchedProgram(solve_traced)
-
-
-def _with_needed_index(solution: Solution, index: int | None) -> Solution:
-    """Finding the index takes more rounds than were declared, so it waits for a failure."""
-    if index is None:
-        codes = solution._codes.at[STATUS].set(Status.NOT_UNIQUE.value)
-    else:
-        codes = solution._codes.at[NEEDED_INDEX].set(index)
-    return dataclasses.replace(solution, _codes=codes)
+@standard_arithmetic()
+def _watched_program(plan: Plan, job: Job) -> Solution:
+    parameters, like = job.parameters()
+    return job.solution(parameters, like, plan, find(parameters, plan, report=_progress.report))

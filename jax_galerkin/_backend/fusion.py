@@ -13,46 +13,61 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 Tree = TypeVar("Tree")
 _MOST_OPERANDS = 8  # XLA does not fuse a longer concatenation
+_LARGEST_PACKED = 64  # entries; a larger array is worth a kernel of its own
 
 
 def stored(x: Array) -> Array:
-    """Compute this floating-point array once, however many read it."""
-    if jax.default_backend() != "cpu":
-        return x
+    """On a CPU, compute this floating-point array once, however many read it."""
+    return _stored.bind(x)
+
+
+def _divided_by_one(x: Array) -> Array:
     # XLA never copies a division. jax 0.9 drops a plain barrier before it fuses.
-    return x / lax.optimization_barrier(np.ones((), x.dtype))
+    return x / lax.optimization_barrier(np.ones((1,) * x.ndim, x.dtype))
+
+
+_stored = Primitive("stored")
+_stored.def_impl(lambda x: x)
+_stored.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_stored, lambda _, x: [x])
+mlir.register_lowering(_stored, mlir.lower_fun(_divided_by_one, False), platform="cpu")
+ad.deflinear2(_stored, lambda cotangent, _: [stored(ad.instantiate_zeros(cotangent))])
+batching.defvectorized(_stored)
 
 
 def pack(tree: Tree, real: np.dtype) -> tuple[list[Array], Callable[[list[Array]], Tree]]:
-    """Small arrays as a few vectors, so that few kernels make them, and the way back.
+    """The small arrays of a tree as a few vectors, so that few kernels make them; and the way back.
 
-    Integers must be exact in `real`. Complex arrays stay apart.
+    Integers must be exact in `real`. Complex and large arrays stay as they are.
     """
     leaves, structure = jax.tree.flatten(tree)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     types = [(leaf.shape, leaf.dtype) for leaf in leaves]
-    plain = [i for i, leaf in enumerate(leaves) if leaf.dtype.kind != "c"]
-    groups = [plain[i : i + _MOST_OPERANDS] for i in range(0, len(plain), _MOST_OPERANDS)]
-    groups += [[i] for i in range(len(leaves)) if i not in plain]
+    apart = [i for i, x in enumerate(leaves) if x.dtype.kind == "c" or x.size > _LARGEST_PACKED]
+    small = [i for i in range(len(leaves)) if i not in apart]
+    groups = [small[i : i + _MOST_OPERANDS] for i in range(0, len(small), _MOST_OPERANDS)]
 
     def flat(leaf: Array) -> Array:
-        vector = lax.reshape(leaf, (leaf.size,))
-        return vector if leaf.dtype.kind == "c" else lax.convert_element_type(vector, real)
+        return lax.convert_element_type(lax.reshape(leaf, (leaf.size,)), real)
 
-    def unpack(vectors: list[Array]) -> Any:
-        parts = {}
-        for group, vector in zip(groups, vectors, strict=True):
+    def unpack(arrays: list[Array]) -> Any:
+        parts = dict(zip(apart, arrays[len(groups) :], strict=True))
+        for group, vector in zip(groups, arrays, strict=False):
             pieces = lax.split(vector, [math.prod(types[i][0]) for i in group])
             for i, piece in zip(group, pieces, strict=True):
                 parts[i] = lax.convert_element_type(lax.reshape(piece, types[i][0]), types[i][1])
         return jax.tree.unflatten(structure, [parts[i] for i in range(len(types))])
 
-    return [lax.concatenate([flat(leaves[i]) for i in group], 0) for group in groups], unpack
+    vectors = [lax.concatenate([flat(leaves[i]) for i in group], 0) for group in groups]
+    return [*vectors, *(leaves[i] for i in apart)], unpack
 
 
 def stored_together(tree: Tree, real: np.dtype) -> Tree:
+    """`stored` for the results of one chain of logic."""
     arrays, unpack = pack(tree, real)
-    return unpack([stored(array) for array in arrays])
+    return unpack([stored(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x for x in arrays])

@@ -13,31 +13,38 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .tracing import closure_of
+from .jaxprs import interpret, rebind
+
+Kernel = Callable[[Array, Array, Array], Array]
 
 
-def with_exact_lag(
-    kernel: Callable[[Array, Array], Array], time: jax.ShapeDtypeStruct
-) -> tuple[Callable[[Array, Array, Array], Array], bool, bool]:
-    """The kernel as a function of (t, s, lag), whether it uses the lag, and whether that alone."""
-    traced = jax.make_jaxpr(lambda t, s, lag, zero: kernel(t, s))(*[time] * 4)
-    jaxpr = traced.jaxpr
-    t, s, lag, zero = jaxpr.invars[-4:]
+def with_exact_lag(kernel: Callable[[Array, Array], Array], time: jax.ShapeDtypeStruct) -> Kernel:
+    """The kernel as a function of (t, s, lag)."""
+    traced = jax.make_jaxpr(kernel)(time, time)
 
-    def rewritten(step: Any) -> Any:
-        if step.primitive is lax.sub_p:
-            left, right = step.invars
-            if left is t and right is s:
-                return step.replace(invars=[lag, zero])
-            if left is s and right is t:
-                return step.replace(invars=[zero, lag])
-        return step
+    def evaluate(t: Array, s: Array, lag: Array) -> Array:
+        # Fresh arrays, so that `is` tells them apart even if the caller passes one time twice.
+        t, s = lax.reshape(t[None], ()), lax.reshape(s[None], ())
 
-    steps = [rewritten(step) for step in jaxpr.eqns]
-    operands = [*jaxpr.outvars, *(operand for step in steps for operand in step.invars)]
-    closure = closure_of(jaxpr.replace(eqns=steps), traced.consts, jax.tree.structure(0))
-    return (
-        lambda t, s, lag: closure(t, s, lag, jnp.zeros_like(lag)),
-        any(operand is lag for operand in operands),
-        not any(operand is t or operand is s for operand in operands),
-    )
+        def apply(step: Any, operands: list[Any]) -> list[Any]:
+            if step.primitive is lax.sub_p:
+                if operands[0] is t and operands[1] is s:
+                    return [lag]
+                if operands[0] is s and operands[1] is t:
+                    return [-lag]
+            return rebind(step, *operands)
+
+        return jnp.asarray(interpret(traced, [t, s], apply)[0])
+
+    return evaluate
+
+
+def arguments_used(function: Callable[..., Array], *examples: Any) -> list[bool]:
+    """For each argument, whether the result depends on it."""
+
+    def spread(step: Any, sources: list[frozenset[int]]) -> list[frozenset[int]]:
+        return [frozenset().union(*sources)] * len(step.outvars)
+
+    each = [frozenset([place]) for place in range(len(examples))]
+    (used,) = interpret(jax.make_jaxpr(function)(*examples), each, spread, lambda _: frozenset())
+    return [place in used for place in range(len(examples))]

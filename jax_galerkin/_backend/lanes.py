@@ -15,9 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching
 
 from .fusion import stored
-from .tracing import interpret, rebind
+from .jaxprs import interpret, rebind
+from .tracing import ByIdentity
 
 _ELEMENTWISE = frozenset({
     "abs", "add", "add_any", "and", "atan2", "complex", "div", "eq", "ge", "gt", "le", "lt", "max",
@@ -49,8 +52,7 @@ def vmap_in_lanes(function: Callable[..., Any], axes: Sequence[int | None]) -> C
         traced, shapes = jax.make_jaxpr(
             lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
         )(*(_member(value) for value in values))
-        apply = functools.partial(_apply, size=size)
-        outputs = interpret(traced, values, apply, lambda constant: _Value(constant, False))
+        outputs = _run(traced, values, size)
         results = [jnp.moveaxis(_spread(output, size), -1, 0) for output in outputs]
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -81,15 +83,93 @@ def _one_lane(value: _Value) -> Any:
     return _spread(value, 1) if jnp.ndim(value.array) else value.array
 
 
+def _run(traced: Any, values: list[_Value], size: int) -> list[_Value]:
+    apply = functools.partial(_apply, size=size)
+    return interpret(traced, values, apply, lambda constant: _Value(constant, False))
+
+
 def _apply(step: Any, values: list[_Value], size: int) -> list[_Value]:
     bind = functools.partial(rebind, step)
     arrays = [value.array for value in values]
     if not any(value.mapped for value in values):
         return [_Value(result, False) for result in bind(*arrays)]
+    if step.primitive.name == "while":
+        mapped = _mapped_state(step, [value.mapped for value in values])
+        if mapped is not None:
+            return _loop(step, values, mapped, size)
     results = _laid_out(step, values, size, bind)
     if results is None:
-        results = jax.vmap(bind, [-1 if value.mapped else None for value in values], -1)(*arrays)
+        return _through_vmap(bind, values)
     return [_Value(result, True) for result in results]
+
+
+def _through_vmap(function: Callable[..., list[Array]], values: list[_Value]) -> list[_Value]:
+    """A batching rule may return a result without a batch axis, and its callers may rely on that."""
+    mapped: list[bool] = []
+
+    def apart(*arrays: Array) -> tuple[list[Array], list[Array]]:
+        results = function(*arrays)
+        for result in results:
+            _note_if_mapped.bind(result, note=ByIdentity(mapped))
+        pairs = list(zip(results, mapped, strict=True))
+        return [x for x, each in pairs if each], [x for x, each in pairs if not each]
+
+    axes = [-1 if value.mapped else None for value in values]
+    own, shared = map(iter, jax.vmap(apart, axes, (-1, None))(*(x.array for x in values)))
+    return [_Value(next(own if each else shared), each) for each in mapped]
+
+
+def _note(_: Any, values: Any, axes: Any, *, note: ByIdentity) -> tuple[Array, int | None]:
+    note.value.append(axes[0] is not None)
+    return values[0], axes[0]
+
+
+_note_if_mapped = Primitive("note_if_mapped")
+batching.fancy_primitive_batchers[_note_if_mapped] = _note
+
+
+def _mapped_results(step: Any, mapped: list[bool]) -> list[bool]:
+    """Which results of a step may differ among members, given which operands do."""
+    if step.primitive.name == "while" and (state := _mapped_state(step, mapped)) is not None:
+        return state
+    return [any(mapped) and step.primitive.name != "batch_max"] * len(step.outvars)
+
+
+def _mapped_state(step: Any, mapped: list[bool]) -> list[bool] | None:
+    """The same for a loop, or None if members leave it at different turns."""
+    for_test, for_body, state = _loop_operands(step, mapped)
+
+    def results(name: str, constants: list[bool]) -> list[bool]:
+        return interpret(step.params[name], constants + state, _mapped_results, lambda _: False)
+
+    while (wider := list(map(max, state, results("body_jaxpr", for_body)))) != state:
+        state = wider
+    return None if results("cond_jaxpr", for_test)[0] else state
+
+
+def _loop_operands(step: Any, operands: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    first = step.params["cond_nconsts"]
+    second = first + step.params["body_nconsts"]
+    return operands[:first], operands[first:second], operands[second:]
+
+
+def _loop(step: Any, values: list[_Value], mapped: list[bool], size: int) -> list[_Value]:
+    for_test, for_body, start = _loop_operands(step, values)
+
+    def arrays(state: list[_Value]) -> list[Array]:
+        return [
+            _spread(x, size) if each else x.array for x, each in zip(state, mapped, strict=True)
+        ]
+
+    def run(name: str, constants: list[_Value], state: list[Array]) -> list[_Value]:
+        return _run(step.params[name], constants + list(map(_Value, state, mapped)), size)
+
+    end = lax.while_loop(
+        lambda state: run("cond_jaxpr", for_test, state)[0].array,
+        lambda state: arrays(run("body_jaxpr", for_body, state)),
+        arrays(start),
+    )
+    return list(map(_Value, end, mapped))
 
 
 def _laid_out(step: Any, values: list[_Value], size: int, bind: Any) -> list[Array] | None:
@@ -109,8 +189,11 @@ def _laid_out(step: Any, values: list[_Value], size: int, bind: Any) -> list[Arr
         return [lax.transpose(first, (*params["permutation"], len(shape)))]
     if name in ("concatenate", "stack"):
         return bind(*(_spread(value, size) for value in values))
+    if name in ("dynamic_slice", "dynamic_update_slice"):
+        return _sliced(step, values, size)
     if name == "dot_general":
-        product = _dot(values[0], values[1], params)
+        left, right = (_Value(jnp.asarray(x.array), x.mapped) for x in values)
+        product = _dot(left, right, params)
         return None if product is None else [product]
     if name in _FOLDS:
         axes = params["axes"]
@@ -118,6 +201,24 @@ def _laid_out(step: Any, values: list[_Value], size: int, bind: Any) -> list[Arr
         if 0 < len(terms) <= _UNROLLED_TERMS:
             return [functools.reduce(_FOLDS[name], lax.split(terms, [1] * len(terms)))[0]]
     return None
+
+
+def _sliced(step: Any, values: list[_Value], size: int) -> list[Array] | None:
+    reads = step.primitive.name == "dynamic_slice"
+    arrays, places = (values[:1], values[1:]) if reads else (values[:2], values[2:])
+    if not places or any(place.mapped for place in places):
+        return None
+    corner = [place.array for place in places]
+    corner.append(jnp.zeros_like(corner[0]))
+    options = {"allow_negative_indices": False}
+    if reads:
+        return [
+            lax.dynamic_slice(
+                values[0].array, corner, (*step.params["slice_sizes"], size), **options
+            )
+        ]
+    buffer, update = (_spread(x, size) for x in arrays)
+    return [lax.dynamic_update_slice(buffer, update, corner, **options)]
 
 
 def _dot(left: _Value, right: _Value, params: dict[str, Any]) -> Array | None:

@@ -62,13 +62,16 @@ class Inverted(NamedTuple):
 Factors = Triangular | Inverted
 
 
-def factor(matrix: Array, units: Array, second_kind: bool, wide: bool) -> Factors:
-    """`units` is the size of each component. With it, pivots do not depend on the user's units."""
+def factor(matrix: Array, units: Array, balanced: bool, wide: bool) -> Factors:
+    """`units` is the size of each component. With it, pivots do not depend on the user's units.
+
+    In a `balanced` matrix, each row has the units of its own component.
+    """
     m = len(matrix)
     size = jnp.repeat(units, m // len(units))
     if wide and 1 < m <= chunk_inverse.LARGEST:
         return Inverted(chunk_inverse.invert(matrix, size), matrix)
-    if not second_kind:
+    if not balanced:
         size = jnp.max(jnp.abs(matrix) * size, axis=1)
     row_scale = 1 / jnp.where(size > 0, size, 1)
     lu, swaps, order = lax.linalg.lu(matrix * row_scale[:, None])

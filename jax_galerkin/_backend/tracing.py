@@ -1,4 +1,4 @@
-"""Helpers for tracing users' objects: arithmetic settings, closures and mixed pytrees."""
+"""Helpers for tracing: arithmetic settings, closures, and pytrees that are not all numbers."""
 
 import contextlib
 import dataclasses
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, take_current_trace
+from jax.extend.core import take_current_trace
 
 
 @contextlib.contextmanager
@@ -42,6 +42,15 @@ def is_eager() -> bool:
         return current is plain
 
 
+def shapes_of(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), tree)
+
+
+def substitute(values: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> list[Any]:
+    replacements = dict(zip(places, new, strict=True))
+    return [replacements.get(place, value) for place, value in enumerate(values)]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Closure:
@@ -62,47 +71,15 @@ def close_over(function: Callable[..., Any], *examples: Any) -> tuple[Closure, A
 
 def closure_of(jaxpr: Any, captured: Any, structure: Any) -> Closure:
     def evaluate(captured: list[Array], *arguments: Any) -> Any:
-        results = jax.core.eval_jaxpr(jaxpr, captured, *arguments)
+        results = jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(arguments))
         # A constant result comes back as a Python number.
         return jax.tree.unflatten(structure, map(jnp.asarray, results))
 
     return Closure(list(captured), evaluate)
 
 
-def interpret(
-    traced: Any,
-    arguments: Sequence[Any],
-    apply: Callable[[Any, list[Any]], list[Any]],
-    constant: Callable[[Any], Any] = lambda value: value,
-) -> list[Any]:
-    """Run a jaxpr, and those of its inner jits, with `apply(step, operands)` for each step."""
-    jaxpr = traced.jaxpr
-    inputs = [*map(constant, traced.consts), *arguments]
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def look_up(variable: Any) -> Any:
-        return constant(variable.val) if isinstance(variable, Literal) else known[variable]
-
-    for step in jaxpr.eqns:
-        operands = [look_up(variable) for variable in step.invars]
-        if step.primitive.name == "jit":
-            results = interpret(step.params["jaxpr"], operands, apply, constant)
-        else:
-            results = apply(step, operands)
-        known.update(zip(step.outvars, results, strict=True))
-    return [look_up(variable) for variable in jaxpr.outvars]
-
-
-def rebind(step: Any, *operands: Any) -> list[Array]:
-    """One step of a jaxpr, on other operands."""
-    bound = step.primitive.get_bind_params(step.params)
-    functions, params = bound if isinstance(bound, tuple) else ((), bound)  # jax 0.9, later
-    results = step.primitive.bind(*functions, *operands, **params)
-    return results if step.primitive.multiple_results else [results]
-
-
-class _ByIdentity:
-    """Makes an unhashable object usable as part of a cache key."""
+class ByIdentity:
+    """Makes any object usable as part of a cache key, and keeps its `id` from being reused."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -111,7 +88,7 @@ class _ByIdentity:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+        return isinstance(other, ByIdentity) and other.value is self.value
 
 
 _ARRAYS = (Array, np.ndarray, np.number, np.bool_, float, complex, jax.ShapeDtypeStruct)
@@ -129,7 +106,7 @@ class Split:
     def join(self) -> Any:
         numbers = iter(self.numbers)
         leaves = (next(numbers) if other is None else other for other in self.others)
-        unwrapped = [leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in leaves]
+        unwrapped = [leaf.value if isinstance(leaf, ByIdentity) else leaf for leaf in leaves]
         return jax.tree.unflatten(self.structure, unwrapped)
 
 
@@ -144,13 +121,13 @@ def split(tree: Any, *, trace_integers: bool = False) -> Split:
             numbers.append(leaf)
             others.append(None)
         else:
-            others.append(_hashable(leaf))
+            others.append(hashable(leaf))
     return Split(numbers, structure, tuple(others))
 
 
-def _hashable(value: Any) -> Any:
+def hashable(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:
-        return _ByIdentity(value)
+        return ByIdentity(value)
     return value

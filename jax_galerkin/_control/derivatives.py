@@ -1,148 +1,134 @@
-"""Implicit derivatives of the coefficients.
-
-The coefficients c make a residual R(θ, c) vanish, which is linear in c. So ∂R/∂c dc = -∂R/∂θ dθ:
-one more march, forward or backward, with the same matrices. The choice of the mesh, the checks and
-the factorisation are never differentiated.
-"""
+"""A solve, or a family of them, that JAX can differentiate."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.implicit import with_rule
-from .._backend.linear import Factors, solve_factored
-from .._backend.loops import Count, loop_sum, read, repeat, substitute, write
-from .._backend.small_matrices import total
-from .._backend.tracing import standard_arithmetic
-from .._backend.transposable import transposable
-from .._marching.element import (
-    Discretisation,
-    diagonal_terms,
-    element_at,
-    on_triangle,
-    pointwise,
-    tested,
-)
-from .._marching.history import history
-from .._marching.step import factors_of, forcing, local_system, past_load
+from .._backend.deferred import Context, linear_map, search, with_leading_axis
+from .._backend.derivative_rules import with_rule
+from .._backend.tracing import shapes_of
+from .._equation.equation import Equation
+from .._marching.mesh import anchors, follow_anchors
+from .chunks import Chunking, in_chunk, over_chunks, vectorised
+from .family import find_family
+from .implicit import cotangent, tangent
+from .pipeline import Found, find, found_shapes
+from .plan import Parameters, Plan
 
 
-class Found(NamedTuple):
-    """What the solve produced beside the coefficients. None of it carries a derivative."""
-
-    elements: Array | None  # None if every element is in use
-    factors: Factors | None
-    usable: Array
-
-
-def with_derivatives(
-    coefficients: Array, system: Discretisation, edges: Array, found: Found
-) -> Array:
-    """The coefficients that were found, as a function of the equation and the edges."""
-    leaves, structure = jax.tree.flatten((system, edges, found))
-    return with_rule(coefficients, leaves, functools.partial(_tangent, structure))
-
-
-@standard_arithmetic()
-def _tangent(
-    structure: Any, coefficients: Array, leaves: list[Array], changes: dict[int, Array]
-) -> Array:
-    system, edges, found = lax.stop_gradient(jax.tree.unflatten(structure, leaves))
-    count = len(coefficients) if found.elements is None else found.elements
-    # A failed member is cut off here, before its NaN can meet a parameter that it shares.
-    inputs = [jnp.where(found.usable, leaves[i], lax.stop_gradient(leaves[i])) for i in changes]
-    directions = [jnp.where(found.usable, change, 0) for change in changes.values()]
-
-    def residual(inputs: list[Array], c: Array) -> Array:
-        system, edges, _ = jax.tree.unflatten(structure, substitute(leaves, list(changes), inputs))
-        return _residual(transposable(system), edges, count, c)
-
-    _, defect = jax.jvp(lambda x: residual(x, coefficients), (inputs,), (directions,))
-    operator = _Operator(system, edges, count, found.factors)
-    change = lax.custom_linear_solve(
-        lambda c: jax.jvp(lambda c: residual(inputs, c), (coefficients,), (c,))[1],
-        -defect,
-        solve=lambda _, b: operator.solve(b),
-        transpose_solve=lambda _, b: operator.solve_transposed(b),
+def solve_one(parameters: Parameters, like: Equation, plan: Plan) -> Found:
+    """`like` has the shapes of the equation."""
+    if plan.has_tolerance:
+        shapes = found_shapes(like, plan, parameters.inputs)
+        found = search(lambda _, x, moving: find(x, plan, moving), shapes, parameters)
+    else:
+        found = find(parameters, plan)
+    return _with_derivatives(found, parameters, plan, None)._replace(
+        edges=_edges(parameters, found)
     )
-    spoilt = _spoil(~found.usable, sum(jnp.sum(x).real for x in changes.values()))
-    return jnp.where(found.usable, change, spoilt.astype(change.dtype))
 
 
-def _spoil(failed: Array, change: Any) -> Array:
-    """NaN for a failed member that is asked for a derivative, and zero for one that is masked.
+def solve_family(family: Parameters, like: Equation, plan: Plan, chunk_size: int | None) -> Found:
+    """`family.member` has a leading axis, and so has the result."""
+    shapes, chunking = found_shapes(like, plan, family.inputs), Chunking.of(like, plan, chunk_size)
 
-    A mask sends back zero, or NaN from zero times NaN. The map is not linear, so it is given
-    as its own transpose.
-    """
+    def find_all(context: Context, family: Parameters, moving: tuple[int, ...]) -> Found:
+        return find_family(context, family, plan, chunking, shapes, moving)
 
-    def spoil(_: Any, x: Array) -> Array:
-        return jnp.where(failed & jnp.isfinite(x) & (x != 0), jnp.nan, jnp.zeros_like(x))
-
-    return lax.custom_linear_solve(lambda x: x, change, spoil, spoil)
-
-
-def _residual(system: Discretisation, edges: Array, count: Count, c: Array) -> Array:
-    scheme = system.scheme
-
-    def term(index: Count) -> Array:
-        element = element_at(system, read(edges, index), read(edges, index + 1))
-        past, graded = history(system, element, index, edges, c)
-        local = pointwise(system, element)
-        values = read(c, index)[0] @ scheme.to_values
-        # Applying the terms to the solution is cheaper than building the matrix from them.
-        terms = jnp.stack(diagonal_terms(system, element, graded))
-        integrals = jnp.einsum("labpq,bpq->lap", terms, on_triangle(scheme, values))
-        y = values @ scheme.at_tests.T
-        rows = local.reduced(integrals[:, :, None])[:, 0]
-        rows += y if system.second_kind else total(local.A * y, 1)
-        rows -= forcing(system, element, local).reduced
-        rows = tested(scheme, rows)[None] + past_load(system, local, past)
-        return write(jnp.zeros(c.shape, c.dtype), index, rows)
-
-    return loop_sum(term, count)
+    found = search(find_all, with_leading_axis(shapes, len(family.member[0])), family)
+    edges = jax.vmap(lambda member, x: _edges(family._replace(member=member), x))(
+        family.member, found
+    )
+    return _with_derivatives(found, family, plan, chunking)._replace(edges=edges)
 
 
-class _Operator(NamedTuple):
-    """∂R/∂c, which is block lower triangular."""
+def _edges(parameters: Parameters, found: Found) -> Array:
+    return follow_anchors(
+        found.edges, anchors(parameters.equation(), parameters.inputs.breakpoints)
+    )
 
-    system: Discretisation
-    edges: Array
-    elements: Count
-    factors: Factors | None
 
-    def _row(self, index: Count, c: Array) -> tuple[Array, Factors]:
-        """The past's load on one element, and the factors of its own block."""
-        system, edges = self.system, self.edges
-        element = element_at(system, read(edges, index), read(edges, index + 1))
-        past, graded = history(system, element, index, edges, c)
-        load = jnp.zeros(c.shape[1:], c.dtype) + past_load(system, pointwise(system, element), past)
-        if self.factors is not None:
-            return load, read(self.factors, index)
-        return load, factors_of(
-            system, local_system(system, element, lax.stop_gradient(graded)).matrix
-        )
+def _with_derivatives(
+    found: Found, parameters: Parameters, plan: Plan, chunking: Chunking | None
+) -> Found:
+    """The coefficients that were found, as a function of the parameters."""
+    leaves, structure = jax.tree.flatten((parameters, lax.stop_gradient(found)))
 
-    def solve(self, b: Array) -> Array:
-        def advance(index: Count, _: Any, c: Array) -> Array:
-            load, factors = self._row(index, c)
-            values = solve_factored(factors, read(b, index) - load)
-            return write(c, index, values @ self.system.scheme.to_coefficients)
+    def rule(coefficients: Array, inputs: list[Array], changes: dict[int, Array]) -> Array:
+        parameters, found = jax.tree.unflatten(structure, inputs)
+        fixed = parameters, found._replace(coefficients=coefficients)
+        maps = (functools.partial(x, plan, chunking, tuple(changes)) for x in (_forward, _backward))
+        return linear_map(*maps, shapes_of(coefficients), fixed, list(changes.values()))  # type: ignore[call-arg]
 
-        return repeat(self.elements, advance, jnp.zeros_like(b))
+    return found._replace(coefficients=with_rule(found.coefficients, leaves, rule))
 
-    def solve_transposed(self, b: Array) -> Array:
-        def retreat(turn: Count, active: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            b, x = state
-            index = jnp.maximum(self.elements - 1 - turn, 0)
-            _, pullback, factors = jax.vjp(
-                lambda c: self._row(index, c), jnp.zeros_like(b), has_aux=True
-            )
-            rhs = read(b, index) @ self.system.scheme.to_coefficients.T
-            row = solve_factored(factors, rhs, transposed=True)
-            return b - pullback(row)[0], write(x, index, jnp.where(active, row, read(x, index)))
 
-        return repeat(self.elements, retreat, (b, jnp.zeros_like(b)))[1]
+def _forward(
+    plan: Plan,
+    chunking: Chunking | None,
+    moving: tuple[int, ...],
+    context: Context,
+    fixed: tuple[Parameters, Found],
+    changes: list[Array],
+) -> Array:
+    family, found = fixed
+    if chunking is None:
+        return tangent(context, plan, family, found, moving, changes)
+    shared = _shared_count(family, moving)
+
+    def one(plan: Plan, parameters: Parameters, found: Found, own: list[Array]) -> tuple:
+        return tangent(context, plan, parameters, found, moving, changes[:shared] + own), ()
+
+    return _over_members(one, context, plan, chunking, fixed, changes[shared:], ())[0]
+
+
+def _backward(
+    plan: Plan,
+    chunking: Chunking | None,
+    moving: tuple[int, ...],
+    context: Context,
+    fixed: tuple[Parameters, Found],
+    weights: Array,
+) -> list[Array]:
+    family, found = fixed
+    if chunking is None:
+        return cotangent(context, plan, family, found, moving, weights)
+    shared, leaves = _shared_count(family, moving), jax.tree.leaves(family)
+
+    def one(plan: Plan, parameters: Parameters, found: Found, weights: Array) -> tuple:
+        results = cotangent(context, plan, parameters, found, moving, weights)
+        return results[shared:], results[:shared]
+
+    sums = shapes_of([leaves[i] for i in moving[:shared]])
+    own, totals = _over_members(one, context, plan, chunking, fixed, weights, sums)
+    return totals + own
+
+
+def _shared_count(family: Parameters, moving: tuple[int, ...]) -> int:
+    """How many of the moving leaves all members share. They come first."""
+    return sum(place < len(jax.tree.leaves(family)) - len(family.member) for place in moving)
+
+
+def _over_members(
+    function: Any,
+    context: Context,
+    plan: Plan,
+    chunking: Chunking,
+    fixed: tuple[Parameters, Found],
+    extra: Any,
+    sums: Any,
+) -> tuple[Any, Any]:
+    family, found = fixed
+    alone = plan.adaptive and context.on_cpu
+    chunk = 1 if alone else chunking.size(context.on_cpu, len(family.member[0]))
+    plan = in_chunk(plan, context, chunk)
+
+    def one(parts: tuple) -> Any:
+        return function(plan, family._replace(member=parts[0]), *parts[1:])
+
+    solve_chunk = vectorised(one, plan, context)
+    if context.differentiated:
+        solve_chunk = jax.checkpoint(solve_chunk, prevent_cse=False)
+    return over_chunks(solve_chunk, (family.member, found, extra), chunk, sums)

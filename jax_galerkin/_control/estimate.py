@@ -1,4 +1,4 @@
-"""The error estimate, from a solve and its audit, and the verdict against a tolerance."""
+"""The error estimate, which grows element by element from a solve and its audit."""
 
 from typing import NamedTuple
 
@@ -6,155 +6,218 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.fusion import pack, stored, stored_together
-from .._backend.loops import Count, read, repeat, select
+from .._backend.fusion import stored_together
 from .._backend.small_matrices import total
-from .._equation.status import Fault, Status, fault, first_fault
-from .._marching.element import Discretisation
-from .._marching.march import March
-from .._marching.mesh import Mesh
-from .._marching.tolerance import Tolerance, default_atol, ratio
+from .._equation.status import Fault, Status, fault, first_fault, no_fault
+from .._galerkin.scheme import Scheme
+from .._index.survey import Survey
+from .._marching.audit import Audit
+from .._marching.element import Discretisation, Element
+from .._marching.scanning import tail
+from .tolerance import Tolerance, default_atol, ratio
 
-_SAFETY = 1.5
+_SAFETY = 1.5  # on the difference of the two solves
+_ROW_SAFETY = 2  # on an error that is known only as a share of a row of the equation
+_FLAT = 10  # coefficients within this factor of the tail have stopped falling
+_LOST = 0.01  # rounding of this share of the solution has taken its digits
+# A residual is a hidden jump if it is this far above what the errors, and the tails, explain.
+_BEYOND_ERROR, _BEYOND_TAIL = 10, 4
+# Beside a declared edge, y may be wrong by its change over so many roundings of t; but never by
+# more than this share of its size, or it is not bounded there.
+_TIME_ROUNDINGS, _MOST_EXCUSED = 32, 0.1
+# Of the solution: a change along the probe that is smaller than this is measured against it.
+_SLIGHT_CHANGE = 1e-4
+_TANGENT_NOISE = 300  # roundings of the solution, which its change inherits
+
+
+class Tangent(NamedTuple):
+    """How well the mesh resolves the change of the solution along the probe."""
+
+    error: Array  # (r,)
+    scale: Array
+    jump_moves: Array  # ()
 
 
 class Estimate(NamedTuple):
-    """Each (r,), over the elements so far."""
+    """Over the elements so far. Each is (r,), unless it says otherwise."""
 
     error: Array
-    rounding: Array  # the part of it that is amplified rounding
+    judged: Array  # the error, less what the rounding of t explains
+    rounding: Array  # the part of that which is amplified rounding
     scale: Array  # max |y|
     noise: Array
+    rows: Array  # the size of each row's terms
     roughness: Array
-    terms: Array  # (r, r)
+    sensitivity: Array  # (r, r)
+    unseen: Array  # (): the largest error of a row, as a share of it, that the nodes do not show
+    quadrature: Array  # (): the same, for errors of the integrals
     swamped: Array  # (): whether rounding has, at some time, taken every digit
+    outgrown: Array  # ()
     reach: Array  # (): the latest offset up to which the tolerance is met
     jump: Fault
+    tangent: Tangent | None
+
+    def total(self, error: Array) -> Array:
+        return error + _ROW_SAFETY * (self.unseen + self.quadrature) * self.scale
 
 
-def estimate(
-    system: Discretisation,
-    mesh: Mesh,
-    first: March,
-    second: March,
-    start: Array,
-    settled: Array,
-    tolerance: Tolerance | None,
-) -> Estimate:
-    """Compare the two solves, element by element.
-
-    `start` is y(t0), where it is known. Elements from the time `settled` on are known to be poor,
-    so the size of their rounding means nothing.
-    """
-    scheme, equation = system.scheme, system.equation
-    auditor = scheme.auditor
-    assert second.audit is not None
-    rows = jnp.where(jnp.isfinite(second.audit.row_size), second.audit.row_size, 0).max(axis=0)
-
-    def add(index: Count, active: Array | bool, state: list[Array]) -> list[Array]:
-        so_far = unpack(state)
-        coarse, (fine, audit, _) = read(first.coefficients, index)[0], read(second, index)
-        assert audit is not None
-        gap = fine[0] - jnp.pad(coarse, [(0, 0), (0, auditor.n - scheme.n)])
-        difference = jnp.abs(gap) @ auditor.peaks
-        if auditor.family == "radau":
-            at_start = _start_error(system, coarse, fine[0], difference, audit.noise, start)
-            difference = jnp.where(index == 0, jnp.maximum(difference, at_start), difference)
-        height = jnp.abs(coarse @ scheme.to_outline).max(axis=-1)
-        scale = jnp.maximum(so_far.scale, height)
-        error = _SAFETY * difference + audit.rounding
-        known = jnp.maximum(so_far.error, error)
-
-        # A residual of the original equation that the error cannot explain is an error itself.
-        terms = jnp.maximum(so_far.terms, audit.terms)
-        explained = total(terms * jnp.minimum(ratio(known, scale), 1), 1)
-        unexplained = jnp.maximum(audit.residual - 2 * explained, 0)
-        roughness = jnp.maximum(so_far.roughness, audit.roughness)
-        jumped = jnp.any(audit.residual > 10 * (explained + audit.unseen) + 4 * roughness)
-        error = stored(error + 2 * ratio(unexplained + audit.unseen, rows).max() * scale)
-
-        time = equation.t0 + read(mesh.edges, index)
-        sound = time < settled
-        noise = jnp.maximum(so_far.noise, audit.noise * sound)
-        lost = audit.rounding > 0.01 * scale + default_atol(1.0, scale, noise)
-        error, reach = jnp.maximum(so_far.error, error), so_far.reach
-        if tolerance is not None:
-            met = jnp.all((error <= tolerance.allowed(scale, noise))[: equation.shown])
-            reach = jnp.where(met, read(mesh.edges, index + 1), reach)
-        new = Estimate(
-            error=error,
-            rounding=jnp.where(
-                sound, jnp.maximum(so_far.rounding, audit.rounding), so_far.rounding
-            ),
-            scale=scale,
-            noise=noise,
-            reach=reach,
-            roughness=roughness,
-            terms=terms,
-            swamped=so_far.swamped | (sound & jnp.all(lost)),
-            jump=first_fault(so_far.jump, fault(Status.HIDDEN_JUMP, jumped, time)),
-        )
-        return pack(select(active, new, so_far), scheme.dtype)[0]
-
-    zero = jnp.zeros(equation.size, scheme.dtype)
-    none = fault(Status.SUCCESS, False, equation.t0)
-    nothing = Estimate(
-        zero, zero, zero, zero, zero, zero[:, None] + zero, jnp.array(False), zero[0], none
+def first_estimate(system: Discretisation, seen: Survey) -> Estimate:
+    zero, no = jnp.zeros(system.equation.size, system.equation.real), jnp.array(False)
+    pieces = system.pieces
+    moves = no if pieces is None else pieces.jump_moves
+    return Estimate(
+        *(zero, zero, zero, zero, zero, seen.forcing, zero, zero[:, None] + zero),
+        unseen=zero[0],
+        quadrature=zero[0] if pieces is None else pieces.missed,
+        swamped=no,
+        outgrown=no,
+        reach=zero[0],
+        jump=no_fault(system.equation.t0),
+        tangent=None if system.probe is None else Tangent(zero, zero, moves),
     )
-    packed, unpack = pack(nothing, scheme.dtype)
-    return unpack(repeat(mesh.elements, add, packed))
 
 
-def _start_error(
+def extended(
     system: Discretisation,
-    coarse: Array,
-    fine: Array,
-    difference: Array,
-    noise: Array,
+    so_far: Estimate,
+    element: Element,
+    coefficients: Array,
+    audit: Audit,
     start: Array,
+    stops: Array,
+    tolerance: Tolerance | None,
+    sound: Array | bool = True,
+) -> Estimate:
+    """The estimate with one more element. `start` is y(t0), where it is known.
+
+    An element that is not `sound` is known to be poor, so the size of its rounding means nothing.
+    """
+    equation = system.equation
+    scale = jnp.maximum(so_far.scale, jnp.abs(audit.values).max(axis=-1))
+    own = _SAFETY * _difference(system, element, coefficients, audit, start, stops) + audit.rounding
+    excused = 0 if tolerance is None else _excused(system, element, audit, stops, scale)
+    own, excused, scale = stored_together((own, excused + 0 * own, scale), equation.real)
+    error = jnp.maximum(so_far.error, own)
+
+    # A residual of the original equation that the error cannot explain is an error itself.
+    sensitivity = jnp.maximum(so_far.sensitivity, audit.sensitivity)
+    explained = total(sensitivity * jnp.minimum(error, scale), 1)
+    unexplained = jnp.maximum(audit.residual - _ROW_SAFETY * explained, 0)
+    roughness, unseen = jnp.maximum(so_far.roughness, audit.roughness), audit.unseen
+    known = explained + unseen.on_element + unseen.in_integrals
+    jumped = jnp.any(audit.residual > _BEYOND_ERROR * known + _BEYOND_TAIL * roughness)
+    rows = jnp.fmax(so_far.rows, audit.row_size)
+
+    noise = jnp.maximum(so_far.noise, jnp.where(sound, audit.noise, 0))
+    lost = audit.rounding > _LOST * scale + default_atol(1.0, scale, noise)
+    new = Estimate(
+        error=error,
+        judged=jnp.maximum(so_far.judged, own - excused),
+        rounding=jnp.maximum(so_far.rounding, jnp.where(sound, audit.rounding - excused, 0)),
+        scale=scale,
+        noise=noise,
+        rows=rows,
+        roughness=roughness,
+        sensitivity=sensitivity,
+        unseen=jnp.maximum(so_far.unseen, ratio(unexplained + unseen.on_element, rows).max()),
+        quadrature=jnp.maximum(so_far.quadrature, ratio(unseen.in_integrals, rows).max()),
+        swamped=so_far.swamped | (sound & jnp.all(lost)),
+        outgrown=so_far.outgrown | audit.outgrows,
+        reach=so_far.reach,
+        jump=first_fault(
+            so_far.jump, fault(Status.HIDDEN_JUMP, jumped, equation.t0 + element.start)
+        ),
+        tangent=so_far.tangent and _extended_tangent(system, so_far.tangent, element, audit, scale),
+    )
+    if tolerance is None:
+        return new
+    met = jnp.all((new.total(new.judged) <= tolerance.allowed(scale, noise))[: equation.shown])
+    return new._replace(reach=jnp.where(met, element.start + element.width, so_far.reach))
+
+
+def has_stopped_falling(scheme: Scheme, values: Array) -> Array:
+    """Whether the top coefficients are flat, as they are for noise and for a kink."""
+    before = (scheme.to_coefficients * scheme.peaks)[:, max(1, scheme.n - 6) : -2]
+    return jnp.max(jnp.abs(values @ before), axis=-1, initial=0) < _FLAT * tail(scheme, values)
+
+
+def _difference(
+    system: Discretisation,
+    element: Element,
+    coarse: Array,
+    audit: Audit,
+    start: Array,
+    stops: Array,
 ) -> Array:
-    """The error at t0, where Radau nodes are blind.
+    """How far the main solve is from the truth, as the auditor sees it."""
+    main, auditor = system.method.schemes
+    fine = audit.values @ auditor.to_coefficients
+    difference = jnp.abs(fine - jnp.pad(coarse, [(0, 0), (0, auditor.n - main.n)])) @ auditor.peaks
+    if system.scans and auditor.n > 6:
+        # At a kink neither solve is the better, and they may agree by chance.
+        flat = has_stopped_falling(auditor, audit.values)
+        beyond_noise = tail(auditor, audit.values) - audit.rounding
+        difference = jnp.maximum(difference, jnp.where(flat, beyond_noise, 0))
+    if auditor.family != "radau":
+        return difference
+    exact = jnp.where(element.start == 0, jnp.abs(coarse @ main.left_edge - start), jnp.nan)
+    guessed = 0 * difference
+    if system.method.singular:
+        declared = (element.start == 0) | jnp.any(element.start == stops)
+        guessed = jnp.where(declared, _power_error(system, fine, difference, audit.noise), 0)
+    return jnp.maximum(difference, jnp.where(jnp.isfinite(exact), exact, guessed))
+
+
+def _power_error(system: Discretisation, fine: Array, difference: Array, noise: Array) -> Array:
+    """The error at a declared edge, where Radau nodes are blind.
 
     For a solution like (t - t0)^β it falls only as n^(-2β), so the two solves differ by a small
-    part of it. If y(t0) is unknown, β comes from the decay of the coefficients, k^(-1-2β).
+    part of it. β comes from the decay of the coefficients, k^(-1-2β).
     """
-    scheme = system.scheme
-    exact = jnp.abs(coarse @ scheme.left_edge - start)
-    if not scheme.singular:
-        return jnp.where(jnp.isfinite(exact), exact, 0)
-    m = fine.shape[-1]
-    low, high = max(1, m // 3), max(2, 2 * m // 3)
-    sizes = jnp.abs(fine) * scheme.auditor.peaks
+    main, auditor = system.method.schemes
+    low, high = max(1, auditor.n // 3), max(2, 2 * auditor.n // 3)
+    sizes = jnp.abs(fine) * auditor.peaks
     decay = jnp.log(sizes[:, low] / sizes[:, high]) / float(np.log((high + 0.5) / (low + 0.5)))
     power = jnp.clip(jnp.nan_to_num(decay - 1.5), 0.2, 4)
-    gain = 1 / (1 - (scheme.n / m) ** power)
-    return jnp.where(jnp.isfinite(exact), exact, jnp.maximum(difference - 8 * noise, 0) * gain)
+    return jnp.maximum(difference - 8 * noise, 0) / (1 - (main.n / auditor.n) ** power)
 
 
-class Verdict(NamedTuple):
-    excess: Array  # the largest error over what is allowed
-    fault: Fault
-    reach: Array  # the solution meets the tolerance up to this time
+def beside_anchor(system: Discretisation, element: Element, stops: Array) -> Array:
+    """Whether the element is so near a declared edge that the rounding of t may matter."""
+    middle = element.start + element.width / 2
+    distance = jnp.minimum(middle, jnp.abs(stops - middle).min())
+    return distance <= 4 * system.equation.eps**0.5 * jnp.abs(element.last)
 
 
-def verdict(
-    system: Discretisation,
-    result: Estimate,
-    tolerance: Tolerance,
-    shortfall: Fault,
-) -> Verdict:
-    """Whether the tolerance is met, and if not, which cause a user would have to remove first."""
-    shown = system.equation.shown
-    allowed = tolerance.allowed(result.scale, result.noise)
-    excess = ratio(result.error, allowed)[:shown].max()
-    reach = jnp.where(excess <= 1, system.equation.t1, system.equation.t0 + result.reach)
+def _excused(
+    system: Discretisation, element: Element, audit: Audit, stops: Array, scale: Array
+) -> Array:
+    """The error that the rounding of t explains. y may be infinitely steep at a declared edge."""
+    swing = jnp.abs(audit.values - audit.values[:, -1:]).max(axis=-1)
+    blur = _TIME_ROUNDINGS * system.equation.eps * jnp.abs(element.last) / element.width
+    most = jnp.minimum(blur * swing, _MOST_EXCUSED * scale)
+    return jnp.where(beside_anchor(system, element, stops), most, 0)
 
-    # The difference of two solves holds several times the rounding of one.
-    to_blame = (2 * result.rounding > allowed) | (30 * result.rounding > result.error)
-    rounding = jnp.any((to_blame & (result.error > allowed) & (result.rounding > 0))[:shown])
-    found = first_fault(
-        fault(Status.ROUNDING, rounding, reach),
-        shortfall,
-        fault(Status.TOLERANCE_NOT_MET, excess > 1, reach),
-    )
-    return stored_together(Verdict(excess, found, reach), system.scheme.dtype)
+
+def tangent_error(system: Discretisation, audit: Audit, scale: Array) -> Array:
+    """Of the change along the probe, on one element. `scale` is the size of that change."""
+    assert audit.tangent is not None
+    error = tail(system.method.auditor, audit.tangent)
+    hidden = audit.unseen.along_probe - _FLAT * total(audit.sensitivity * (error + audit.noise), 1)
+    error += ratio(jnp.maximum(hidden, 0), total(audit.sensitivity * scale, 1)).max() * scale
+    return jnp.where(error > _TANGENT_NOISE * audit.noise, error, 0)
+
+
+def tangent_scale(largest: Array, solution: Array) -> Array:
+    return jnp.maximum(largest, _SLIGHT_CHANGE * solution)
+
+
+def _extended_tangent(
+    system: Discretisation, so_far: Tangent, element: Element, audit: Audit, solution: Array
+) -> Tangent:
+    assert audit.tangent is not None
+    scale = tangent_scale(jnp.maximum(so_far.scale, jnp.abs(audit.tangent).max(axis=-1)), solution)
+    # Where a kink moves with a parameter the change jumps, inside an element too thin to matter.
+    thin = element.width <= system.equation.eps**0.75 * jnp.abs(element.last)
+    error = jnp.maximum(so_far.error, jnp.where(thin, 0, tangent_error(system, audit, scale)))
+    return Tangent(error, scale, so_far.jump_moves | audit.unseen.jump_moves)

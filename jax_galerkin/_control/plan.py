@@ -1,15 +1,25 @@
-"""The options of a solve: those that shape the program, and those that feed it."""
+"""What a solve depends on: the options that shape its program, and the values that feed it."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+from .._backend.tracing import Closure, substitute
 from .._equation.equation import Equation
-from .._galerkin.scheme import Family, Scheme
+from .._galerkin.scheme import Family, Method, Scheme
+from .._marching.element import Probe
 
 LIMIT_ELEMENT_ENTRIES = 2**28  # of one element's matrix, or of its samples of the kernel
 LIMIT_COEFFICIENTS = 2**27
+# At the default tolerances, higher degrees cost more on each element than they save in elements.
+_DEFAULT_N = {np.dtype(np.float64): 16, np.dtype(np.float32): 10}
+# A panel has more points than y has terms, so that the kernel is resolved beyond the solution.
+_EXTRA_POINTS = 4
+_FEWEST_POINTS = {np.dtype(np.float64): 16, np.dtype(np.float32): 12}
 
 
 class Plan(NamedTuple):
@@ -25,47 +35,58 @@ class Plan(NamedTuple):
     has_tolerance: bool
     estimate: bool
     throw: bool
-    wide: bool = False
+    trial: bool = False  # whether the mesh is on trial, and a member that it fails is solved again
+    wide: bool = False  # whether it runs on a chunk of members, on a CPU
 
-    def scheme(self, equation: Equation) -> Scheme:
-        singular = equation.alpha is not None
+    def discretisation(self, equation: Equation) -> Method:
+        singular, real = equation.singular, equation.real
         if singular and self.method == "indirect" and equation.index > 0:
             raise ValueError(
                 "`method='indirect'` differentiates the kernel, which a WeaklySingular kernel does "
                 "not allow. Leave `method` out, or pass 'direct'."
             )
         indirect = self.method != "direct" and not (singular and equation.index > 0)
-        n = self.n or (16 if equation.eps < 1e-10 else 10)
-        graded = singular or not self.one_element
-        points = self.quadrature or (max(n, 12) if graded else n)
-        if points < n:
+        n = self.n or _DEFAULT_N[real]
+        if self.quadrature is not None and self.quadrature < n:
             raise ValueError(
-                f"`quadrature` is {points}, too few points to tell {n} polynomials apart. "
+                f"`quadrature` is {self.quadrature}, too few points to tell {n} polynomials apart. "
                 f"Pass at least n = {n}, or leave it out."
             )
-        family = self._family(indirect, singular, n)
-        tests = points if family == "gauss" and self.quadrature is not None else n
-        self._check_size(equation.size, n, tests * points)
-        return Scheme(
-            n, family, tests, points, indirect, graded, singular, equation.real, self.wide
-        )
+        graded = singular or self.marches(equation)
+        points = self.quadrature or n
+        if graded:
+            points = max(self.quadrature or max(n + _EXTRA_POINTS, _FEWEST_POINTS[real]), n + 2)
+        family = self._family(equation, indirect, n)
+        tests = self.quadrature if family == "gauss" and self.quadrature and equation.linear else n
+        self._check_size(equation, n, tests * points)
+        main = Scheme(n, family, tests, points, real)
+        method = Method((main,), indirect, graded, singular, self.wide)
+        return method.with_auditor() if self.estimate else method
 
-    def _family(self, indirect: bool, singular: bool, n: int) -> Family:
-        # On Gauss nodes the direct method loses an order from element to element at even n.
-        if not (indirect or self.one_element):
+    def marches(self, equation: Equation) -> bool:
+        """Whether there may be more than one element."""
+        return not self.one_element or bool(equation.delays)
+
+    def _family(self, equation: Equation, indirect: bool, n: int) -> Family:
+        if not self.marches(equation):
+            return "gauss"
+        # On Gauss nodes the direct method loses an order from element to element at even n, and a
+        # stiff fractional equation is not damped.
+        if not indirect or (equation.singular and (self.adaptive or not equation.linear)):
             return "radau"
         # A chosen element may be so much wider than the kernel's memory that only a node on its
         # left edge still feels the past.
-        return "lobatto" if self.adaptive and not singular and n > 2 else "gauss"
+        return "lobatto" if self.adaptive and n > 2 else "gauss"
 
     def capacity(self) -> int:
         return self.max_elements if self.adaptive else self.elements
 
-    def _check_size(self, r: int, n: int, samples: int) -> None:
-        if r * r * samples > LIMIT_ELEMENT_ENTRIES:
+    def _check_size(self, equation: Equation, n: int, samples: int) -> None:
+        r, entries = equation.size, equation.size * max(equation.size, equation.integrands)
+        if entries * samples > LIMIT_ELEMENT_ENTRIES:
             raise ValueError(
                 f"The problem is too large: with {r} equations and n = {n}, one element needs "
-                f"{r * r * samples:.1e} numbers, and the limit is {LIMIT_ELEMENT_ENTRIES:.1e}. "
+                f"{entries * samples:.1e} numbers, and the limit is {LIMIT_ELEMENT_ENTRIES:.1e}. "
                 "Lower `n` or `quadrature`, and use more elements."
             )
         if self.capacity() * r * max(n, r) > LIMIT_COEFFICIENTS:
@@ -85,9 +106,53 @@ class Inputs(NamedTuple):
     atol: Any
 
     def cast(self, equation: Equation) -> "Inputs":
-        if self.atol is not None and np.shape(self.atol) not in ((), (equation.shown,)):
+        components = equation.shown // (1 + equation.paired)
+        if self.atol is not None and np.shape(self.atol) not in ((), (components,)):
             raise ValueError(
                 f"`atol` has shape {np.shape(self.atol)}. Give one number, or one for each of the "
-                f"{equation.shown} components."
+                f"{components} components."
             )
         return Inputs(*(x if x is None else jnp.asarray(x, equation.real) for x in self))
+
+
+class Parameters(NamedTuple):
+    """Every array that a solve depends on."""
+
+    inputs: Inputs
+    model: Closure  # from the member's own arrays to its equation
+    member: list[Array]  # in a family; they come last among the leaves
+
+    def equation(self) -> Equation:
+        return self.model(self.member)
+
+    def probe(self, moving: tuple[int, ...]) -> Probe | None:
+        """A generic direction in the leaves that are `moving`."""
+        leaves, structure = jax.tree.flatten(lax.stop_gradient(self))
+        options = len(jax.tree.leaves(self.inputs))
+        places = [i for i in moving if i >= options]
+        if not places:
+            return None
+        still = lax.stop_gradient(self.equation())
+
+        def moved(size: Any) -> Any:
+            def equation(amount: Array) -> Equation:
+                changed = [_nudged(leaves[i], i, size(jnp.abs(leaves[i])) * amount) for i in places]
+                new = jax.tree.unflatten(structure, substitute(leaves, places, changed)).equation()
+                return dataclasses.replace(new, t0=still.t0, t1=still.t1)
+
+            return equation
+
+        # A fit may start a parameter at zero or beside it, which says nothing of its scale.
+        return Probe(
+            shifted=moved(lambda size: jnp.maximum(size, 1)),
+            scaled=moved(lambda size: jnp.where(size > 0, size, 1)),
+            edges_move=len(places) < len(moving) or bool(still.delays),
+        )
+
+
+def _nudged(x: Array, seed: int, amount: Array) -> Array:
+    """Each entry moves by its own multiple of `amount`, so that no two effects cancel."""
+    real = np.finfo(x.dtype).dtype
+    golden_angle = np.pi * (3 - 5**0.5)
+    turns = golden_angle * (jnp.arange(x.size, dtype=real).reshape(x.shape) + 0.7 * seed)
+    return x + (amount * (1 + jnp.cos(turns) / 2)).astype(real)

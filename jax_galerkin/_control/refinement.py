@@ -1,36 +1,48 @@
 """Passes of the adaptive march, until the global error meets the tolerance."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.fusion import pack
 from .._backend.loops import select, until, zeros
 from .._backend.tracing import close_over
-from .._equation.status import FIRST_INACCURATE, Fault, Status, fault, first_fault
+from .._equation.status import INACCURATE, Fault, Status, first_fault, no_fault
 from .._index.survey import Survey
 from .._marching.element import Discretisation
-from .._marching.march import Reporter
-from .._marching.splitting import split_bands
-from .._marching.tolerance import Tolerance
-from .adaptive import Effort, adapt
-from .outcome import Outcome, auditing, checked, integrated_rows
-from .plan import Plan
+from .._marching.lag_survey import survey_lags
+from .adaptive import Demands, adapt
+from .fixed import Reporter
+from .tolerance import Tolerance
+from .verdict import Outcome
 
 _PASSES = 6
-# A kernel that relaxes far cancels most of its own terms, which magnifies their errors.
-_QUADRATURE_RESERVE = 10
+_KERNEL_PASSES = 3  # narrower panels help a rough kernel at once, or not at all
+FIRST_SHARE = 0.25  # of the tolerance, for each element in the first pass
+_LEAST_TIGHTENING, _MOST_TIGHTENING = 0.25, 1e-4
+_FIRST_NARROWING, _LATER_NARROWING = 0.8, 0.5  # of the widest element
+_PANEL_NARROWING = 0.25
+_MARGINAL_ROUNDING = 10  # times the tolerance: with the scale known, another mesh may pass
+# Of an element's share, for the error of an integral. A kernel that relaxes far cancels most of its
+# own terms, and a constraint that is not differentiated amplifies errors a hundred times more.
+_FOR_INTEGRALS, _FOR_DIRECT_INTEGRALS = 1e-2, 1e-4
+_FINEST_ACCURACY = 64  # roundings
 
 
-class Search(NamedTuple):
+class _Search(NamedTuple):
     passes: Array
-    effort: Effort  # of the next pass
-    best_effort: Effort
+    demands: Demands  # of the next pass
+    best_demands: Demands
     least_excess: Array
     final_cause: Fault  # set while the best pass is being repeated, to get its values back
     done: Array
+
+
+def integral_accuracy(system: Discretisation, allowance: Array | float) -> Array:
+    """The relative error for an integral, given that allowed to an element."""
+    share = _FOR_INTEGRALS if system.second_kind else _FOR_DIRECT_INTEGRALS
+    finest = _FINEST_ACCURACY * system.equation.eps
+    return jnp.fmax(jnp.asarray(share * allowance, system.equation.real), finest)
 
 
 def solve_to_tolerance(
@@ -38,80 +50,71 @@ def solve_to_tolerance(
     seen: Survey,
     stops: Array,
     tolerance: Tolerance,
-    plan: Plan,
+    capacity: int,
     skip: Array,
     report: Reporter | None,
-) -> Outcome:
-    """Choose elements, and choose again, more strictly, while the global error is too large."""
+) -> tuple[Outcome, Discretisation]:
+    """Choose elements, and choose again, more strictly, while the global error is too large.
 
-    def one_pass(share: Array, widest: Array) -> Outcome:
-        assert system.grading is not None
-        # A constraint that is not differentiated amplifies the errors of its integrals.
-        margin = share * (0.1 if system.second_kind else 1e-3)
-        splitting, missed = split_bands(
-            system.equation,
-            system.scales,
-            system.grading,
-            integrated_rows(system.scheme, seen),
-            system.scheme.points,
-            margin * tolerance.rtol / _QUADRATURE_RESERVE,
-        )
-        split = dataclasses.replace(system, splitting=splitting)
-        # Elements that followed the errors of the quadrature would be wasted.
-        reachable = tolerance._replace(rtol=jnp.maximum(tolerance.rtol, missed / margin))
-        mesh, second, found, shortfall = adapt(
-            auditing(split),
-            seen,
-            stops,
-            reachable,
-            Effort(share, widest),
-            plan.max_elements,
-            skip,
-            report,
-        )
-        outcome = checked(split, seen, mesh, False, tolerance, second, found, shortfall, report)
-        rough = (reachable.rtol > tolerance.rtol) & (outcome.fault.status >= FIRST_INACCURATE.value)
-        found = first_fault(fault(Status.ROUGH_KERNEL, rough, outcome.reach), outcome.fault)
-        return outcome._replace(fault=found, splitting=splitting)
+    It also returns the discretisation with the demands of the last pass.
+    """
 
-    length, real = system.equation.length, system.scheme.dtype
-    effort = Effort(jnp.full_like(length, 0.25), length)
-    traced_pass, shapes = close_over(one_pass, *effort)
+    def demanding(demands: Demands) -> Discretisation:
+        accuracy = integral_accuracy(system, demands.share * tolerance.rtol)
+        return system._replace(accuracy=accuracy, widest=demands.widest_panel)
+
+    def one_pass(demands: Demands) -> Outcome:
+        strict = demanding(demands)
+        strict = strict._replace(pieces=survey_lags(strict, seen.used))
+        return adapt(strict, seen, stops, tolerance, demands, capacity, skip, report)
 
     # A member of a batch that is done repeats its last pass, which costs less than guarding it.
-    def improve(state: tuple[list[Array], Outcome]) -> tuple[list[Array], Outcome]:
-        search = unpack(state[0])
-        outcome = traced_pass(*search.effort)
-        return pack(_next_search(search, outcome), real)[0], outcome
+    def improve(search: _Search, _: Outcome) -> tuple[_Search, Outcome]:
+        outcome = traced_pass(search.demands)
+        return _next_search(search, outcome), outcome
 
-    none, no = fault(Status.SUCCESS, False, length), jnp.array(False)
-    packed, unpack = pack(Search(jnp.int32(0), effort, effort, jnp.inf * length, none, no), real)
-    packed, outcome = until(lambda state: unpack(state[0]).done, improve, (packed, zeros(shapes)))
-    rounding = outcome.fault.status == Status.ROUNDING.value
-    cause = first_fault(unpack(packed).final_cause, outcome.fault)
-    return outcome._replace(fault=select(rounding, outcome.fault, cause))
-
-
-def _next_search(search: Search, outcome: Outcome) -> Search:
-    status, first = outcome.fault.status, search.passes == 0
-    # Rounding that only just fails gets one more try.
-    marginal = (status == Status.ROUNDING.value) & first & (outcome.excess < 10)
-    hopeful = marginal | (status == Status.TOLERANCE_NOT_MET.value)
-    hopeful &= search.passes < _PASSES - 1
-    worse = outcome.excess > search.least_excess
-    go_back = ~hopeful & worse & (status >= FIRST_INACCURATE.value)
-    # Errors in the integral over the past show in no element's tail; only width lowers them.
-    stricter = Effort(
-        search.effort.share * jnp.clip(0.25 / outcome.excess, 1e-4, 0.25),
-        jnp.max(jnp.diff(outcome.mesh.edges)) * jnp.where(first, 0.8, 0.5),
+    equation, length = system.equation, system.equation.length
+    first = Demands(
+        0 * length + FIRST_SHARE, length, length, jnp.zeros(equation.size, equation.real)
     )
-    following = Search(
+    traced_pass, shapes = close_over(one_pass, first)
+    search = _Search(
+        jnp.int32(0), first, first, jnp.inf * length, no_fault(length), jnp.array(False)
+    )
+    search, outcome = until(lambda x: x.done, improve, search, zeros(shapes), equation.real)
+    found = outcome.verdict.fault
+    cause = select(found.among({Status.ROUNDING}), found, first_fault(search.final_cause, found))
+    return outcome._replace(verdict=outcome.verdict._replace(fault=cause)), demanding(
+        search.demands
+    )
+
+
+def _next_search(search: _Search, outcome: Outcome) -> _Search:
+    found, excess, first = outcome.verdict.fault, outcome.verdict.excess, search.passes == 0
+    rough_kernel = found.among({Status.ROUGH_KERNEL})
+    hopeful = found.among({Status.TOLERANCE_NOT_MET}) & (search.passes < _PASSES - 1)
+    hopeful |= found.among({Status.ROUNDING}) & first & (excess < _MARGINAL_ROUNDING)
+    hopeful |= rough_kernel & (search.passes < _KERNEL_PASSES - 1)
+    worse = excess > search.least_excess
+    go_back = ~hopeful & worse & found.among(INACCURATE)
+
+    # Errors in the integral over the past show in no element's tail; only width lowers them.
+    old, widest = search.demands, jnp.max(jnp.diff(outcome.mesh.edges))
+    tightening = jnp.clip(_LEAST_TIGHTENING / excess, _MOST_TIGHTENING, _LEAST_TIGHTENING)
+    stricter = Demands(
+        share=old.share * jnp.where(rough_kernel, 1, tightening),
+        widest_element=widest
+        * jnp.where(first & ~rough_kernel, _FIRST_NARROWING, _LATER_NARROWING),
+        widest_panel=jnp.where(rough_kernel, _PANEL_NARROWING * widest, old.widest_panel),
+        scale=outcome.verdict.scale,
+    )
+    following = _Search(
         passes=search.passes + 1,
-        effort=select(go_back, search.best_effort, stricter),
-        best_effort=select(worse, search.best_effort, search.effort),
-        least_excess=jnp.minimum(outcome.excess, search.least_excess),
-        final_cause=outcome.fault._replace(status=jnp.where(go_back, status, 0)),
+        demands=select(go_back, search.best_demands, stricter),
+        best_demands=select(worse, search.best_demands, old),
+        least_excess=jnp.minimum(excess, search.least_excess),
+        final_cause=found.renamed(Status.SUCCESS, ~go_back),
         done=search.done,
     )
-    done = search.done | search.final_cause.found | ~(hopeful | go_back)
+    done = search.final_cause.found | ~(hopeful | go_back)
     return select(done, search._replace(done=done), following)

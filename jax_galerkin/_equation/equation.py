@@ -1,6 +1,7 @@
 """The one form of equation that the solver knows, and how it is sampled."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -8,31 +9,71 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.small_matrices import total
 from .._backend.tracing import Closure, static_field
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Equation:
-    """A(t) y(t) + ∫ (t - s)^(-alpha) k(t, s) y(s) ds = f(t), with `args` already bound.
+class Term:
+    """One term of a kernel: (t - s)^(-alpha) k(t, s) where start <= t - s <= end, and zero outside.
 
-    The solver measures time in offsets from t0, and hands the kernel t - s as a third argument,
-    because the difference of two large times loses it.
+    k is handed t - s as a third argument, because the difference of two large times loses it.
+    """
+
+    kernel: Closure  # (t, s, lag) -> (r, m)
+    alpha: Array | None  # (r, 1) or (1, 1), or None for a bounded term
+    start: Array | None
+    end: Array | None
+    uses_t: bool = static_field()
+    uses_s: bool = static_field()
+    uses_lag: bool = static_field()
+
+    @property
+    def ends(self) -> list[Array]:
+        """The ends of its window."""
+        return [end for end in (self.start, self.end) if end is not None]
+
+    def within_window(self, lag: Array) -> Array:
+        """The nearest lag at which the term is in force, and so may be evaluated."""
+        return jnp.clip(lag, *lax.stop_gradient((self.start, self.end))) if self.ends else lag
+
+    def sample(self, t: Array, s: Array, lag: Array, order: int = 0) -> list[Array]:
+        """k and its derivatives in t up to `order`, each (r, m, rows, columns).
+
+        The arguments have two axes, which broadcast. What depends on fewer is computed less often.
+        """
+        return derivatives(lambda shift: _on_grid(self.kernel, t + shift, s, lag + shift), t, order)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Equation:
+    """F(t, y(t)) + ∫ k(t, s) g(s, y(s)) ds = 0, with `args` already bound.
+
+    F is A(t) y - f(t) unless `local` is given, and g is y unless `nonlinearity` is. The kernel is a
+    sum of terms. The solver measures time in offsets from t0.
     """
 
     A: Closure | Array | None  # a function, a constant, or None for the identity
-    kernel: Closure  # (t, s, lag) -> (r, r)
-    rhs: Closure
-    alpha: Array | None  # (r, r) or (1, 1), or None for a bounded kernel
+    rhs: Closure | None
+    local: Closure | None
+    nonlinearity: Closure | None
+    guess: Array | None  # near y(t0), if `local` is given
+    terms: tuple[Term, ...]
     t0: Array
     t1: Array
-    size: int = static_field()
+    invalid: Array  # the status of a parameter that is out of range, or zero
+    size: int = static_field()  # r, of y
+    integrands: int = static_field()  # m, of g
     shown: int = static_field()  # the leading components that make up the user's solution
     scalar: bool = static_field()
     index: int = static_field()
-    convolution: bool = static_field()  # whether the kernel depends on the lag alone
-    lagged: bool = static_field()  # whether it uses the lag at all
     dtype: np.dtype = static_field()
+    # Whether the components are the real and imaginary parts of complex ones, in turn.
+    paired: bool = static_field(default=False)
+    # Trailing components that must come out as zero, or the rewriting that added them was invalid.
+    vanishing: int = static_field(default=0)
 
     @property
     def length(self) -> Array:
@@ -47,13 +88,31 @@ class Equation:
         return float(np.finfo(self.dtype).eps)
 
     @property
-    def rounds(self) -> int:
-        """Rounds of index reduction. For a singular kernel one is possible, and only as a test."""
-        return self.index if self.alpha is None else min(self.index, 1)
+    def linear(self) -> bool:
+        return self.nonlinearity is None
 
     @property
-    def time_invariant(self) -> bool:
-        return self.convolution and not isinstance(self.A, Closure)
+    def explicit(self) -> bool:
+        """Whether F is y - f(t)."""
+        return self.A is None and self.local is None
+
+    @property
+    def singular(self) -> bool:
+        return any(term.alpha is not None for term in self.terms)
+
+    @property
+    def convolution(self) -> bool:
+        return not any(term.uses_t or term.uses_s for term in self.terms)
+
+    @property
+    def delays(self) -> list[Array]:
+        """The lags at which some term of the kernel starts or ends."""
+        return [end for term in self.terms for end in term.ends]
+
+    @property
+    def rounds(self) -> int:
+        """Rounds of index reduction. For a singular kernel one is possible, and only as a test."""
+        return min(self.index, 1) if self.singular else self.index
 
     def sample_A(self, t: Array) -> Array:
         """(r, r, len(t)), or (r, r, 1) for a constant."""
@@ -63,34 +122,52 @@ class Equation:
 
     def sample_rhs(self, t: Array, order: int = 0) -> list[Array]:
         """f and its derivatives up to `order`, each (r, len(t))."""
+        assert self.rhs is not None
         sample = jax.vmap(self.rhs, out_axes=-1)
-        return _derivatives(lambda shift: sample(t + shift), t, order)
+        return derivatives(lambda shift: sample(t + shift), t, order)
 
-    def sample_kernel(self, t: Array, s: Array, lag: Array, order: int = 0) -> list[Array]:
-        """k and its derivatives in t up to `order`, each (r, r, *lag.shape).
+    def sample_local(self, t: Array, y: Array) -> Array:
+        """F(t, y), for y of shape (r, len(t))."""
+        if self.local is not None:
+            return jax.vmap(self.local, (0, 1), 1)(t, y)
+        return (y if self.A is None else total(self.sample_A(t) * y, 1)) - self.sample_rhs(t)[0]
 
-        `lag` has one row for each t. So has s, or one row for all.
+    def sample_integrand(self, t: Array, y: Array) -> Array:
+        """g(t, y), of shape (m, len(t))."""
+        return y if self.nonlinearity is None else jax.vmap(self.nonlinearity, (0, 1), 1)(t, y)
+
+    def sample_diagonal(self, t: Array, order: int) -> list[Array]:
+        """k and its derivatives in t at s = t, each (r, m, len(t)).
+
+        Of singular terms it is the bounded factor, and in each entry only the strongest counts.
         """
-        row = jax.vmap(self.kernel, (None, 0, 0), -1)
-        sample = jax.vmap(row, (0, 0 if s.ndim == 2 else None, 0), -2)
-        return _derivatives(lambda shift: sample(t + shift, s, lag + shift), t, order)
-
-    def sample_before(self, t: Array, lag: Array, order: int) -> list[Array]:
-        """`sample_kernel` at s = t - lag."""
-        return self.sample_kernel(t, self.before(t[:, None], t[:, None] - lag), lag, order)
+        column, parts = t[:, None], []
+        for term in self.terms:
+            samples = jnp.stack(term.sample(column, column, 0 * column, order))[..., 0]
+            parts.append(samples if term.start is None else jnp.where(term.start > 0, 0, samples))
+        if self.singular and len(parts) > 1:
+            powers = [
+                jnp.where(part == 0, -1, 0 if term.alpha is None else term.alpha[..., None])
+                for term, part in zip(self.terms, parts, strict=True)
+            ]
+            strongest = functools.reduce(jnp.maximum, powers)
+            parts = [jnp.where(x == strongest, k, 0) for x, k in zip(powers, parts, strict=True)]
+        return list(functools.reduce(jnp.add, parts))
 
     def before(self, t: Array, s: Array) -> Array:
         """s, kept inside the interval and off the diagonal, where a kernel may be NaN."""
         return confine(s, self.t0, jnp.maximum(t - self.eps * jnp.abs(t), self.t0))
 
 
-def confine(t: Array, low: Array, high: Array) -> Array:
+def confine(t: Array, low: Array | float, high: Array | float) -> Array:
     """Clip away rounding errors in a time, and keep its derivative."""
     fixed = lax.stop_gradient(t)
     return lax.stop_gradient(jnp.clip(fixed, low, high)) + (t - fixed)
 
 
-def _derivatives(function: Callable[[Array], Array], like: Array, order: int) -> list[Array]:
+def derivatives(function: Callable[[Array], Array], like: Array, order: int) -> list[Array]:
+    """A function of a shift in time, and its derivatives up to `order`, at zero."""
+
     def series(shift: Array, order: int) -> list[Array]:
         if order == 0:
             return [function(shift)]
@@ -98,3 +175,10 @@ def _derivatives(function: Callable[[Array], Array], like: Array, order: int) ->
         return [*values, slopes[-1]]
 
     return series(jnp.zeros((), like.dtype), order)
+
+
+def _on_grid(function: Callable[..., Array], *arguments: Array) -> Array:
+    rows, columns = jnp.broadcast_shapes(*(x.shape for x in arguments))
+    across, down = ([None if x.shape[axis] == 1 else 0 for x in arguments] for axis in (1, 0))
+    row = jax.vmap(function, across, -1, axis_size=columns)
+    return jax.vmap(row, down, -2, axis_size=rows)(*map(jnp.squeeze, arguments))

@@ -2,15 +2,18 @@
 
 import enum
 import functools
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
 class Status(enum.IntEnum):
     """How a solve ended. `Solution.message` gives the cause and the remedy in words."""
 
+    # Users store these numbers, so a new status takes the next one. They imply no order.
     SUCCESS = 0
     BAD_INTERVAL = 1
     BAD_ALPHA = 2
@@ -33,10 +36,26 @@ class Status(enum.IntEnum):
     ROUGH_KERNEL = 19
     MAX_ELEMENTS = 20
     TOLERANCE_NOT_MET = 21
+    BLOW_UP = 22
+    NO_CONVERGENCE = 23
+    NO_CONSISTENT_START = 24
+    SINGULAR_JACOBIAN = 25
+    NONFINITE_FUNCTION = 26
+    BAD_ORDER = 27
+    BAD_WINDOW = 28
+    KERNEL_CANCELS = 29
 
 
-# From this code on, the values solve the right equation, but not well enough.
-FIRST_INACCURATE = Status.ROUNDING
+# With these, the values solve the right equation, but not well enough.
+INACCURATE = frozenset(
+    {
+        Status.ROUNDING,
+        Status.ROUGH_DATA,
+        Status.ROUGH_KERNEL,
+        Status.MAX_ELEMENTS,
+        Status.TOLERANCE_NOT_MET,
+    }
+)
 
 
 class Fault(NamedTuple):
@@ -47,12 +66,22 @@ class Fault(NamedTuple):
     def found(self) -> Array:
         return self.status != Status.SUCCESS.value
 
+    def among(self, statuses: Collection[Status]) -> Array:
+        return functools.reduce(jnp.logical_or, [self.status == x.value for x in sorted(statuses)])
+
+    def renamed(self, status: Status, condition: Array) -> "Fault":
+        return self._replace(status=jnp.where(condition, np.int32(status), self.status))
+
 
 def fault(status: Status, present: Array | bool, time: Array) -> Fault:
-    return Fault(jnp.where(present, jnp.int32(status.value), jnp.int32(0)), time)
+    return Fault(jnp.where(present, np.int32(status), np.int32(0)), time)
 
 
-class Sighting(NamedTuple):
+def no_fault(time: Array) -> Fault:
+    return Fault(jnp.int32(0), time)
+
+
+class Check(NamedTuple):
     """The times, among some, at which a fault is present."""
 
     status: Status
@@ -60,19 +89,18 @@ class Sighting(NamedTuple):
     times: Array
 
 
-def gravest(sightings: list[Sighting], first: Array, last: Array) -> Fault:
-    """The earliest sighting of the lowest status, among times from `first` to `last`."""
-    # The status and the place share one number, so that a single reduction finds both.
+def first_failed(checks: list[Check], first: Array, last: Array) -> Fault:
+    """The first of the checks that fails, at its earliest time between `first` and `last`."""
+    # The check's place in the list and the time share one number, so one reduction finds both.
     span = jnp.where(last > first, 2 * (last - first), 1)
     keys = [
-        jnp.where(present, status.value + (times - first) / span, len(Status))
-        for status, present, times in sightings
+        jnp.where(present, place + (times - first) / span, len(checks))
+        for place, (_, present, times) in enumerate(checks)
     ]
     key = jnp.min(functools.reduce(jnp.minimum, keys))
-    status = jnp.floor(key)
-    return Fault(
-        jnp.where(key < len(Status), status, 0).astype(jnp.int32), first + (key - status) * span
-    )
+    place = jnp.floor(key)
+    codes = [jnp.where(place == i, np.int32(check.status), 0) for i, check in enumerate(checks)]
+    return Fault(functools.reduce(jnp.add, codes), first + (key - place) * span)
 
 
 def first_fault(*faults: Fault) -> Fault:

@@ -14,7 +14,10 @@ def peaks(n: int) -> np.ndarray:
 
 
 def legendre_values(x: Array, n: int) -> Array:
-    """The first n orthonormal Legendre polynomials on [0, 1], shape `x.shape + (n,)`."""
+    """The first n orthonormal Legendre polynomials on [0, 1], shape `x.shape + (n,)`.
+
+    φ_k(x) = √(2k + 1) P_k(2x - 1), with (k + 1) P_(k+1)(z) = (2k + 1) z P_k(z) - k P_(k-1)(z).
+    """
     z = 2 * x - 1
 
     def advance(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
@@ -49,15 +52,13 @@ def legendre_table(x: np.ndarray, n: int) -> np.ndarray:
     return np.polynomial.legendre.legvander(2 * x - 1, n - 1) * peaks(n)
 
 
-def barycentric_weights(nodes: np.ndarray) -> np.ndarray:
+def _barycentric_weights(nodes: np.ndarray) -> np.ndarray:
     # The factor 4 is the inverse capacity of [0, 1]: it keeps the products near 1.
     gaps = 4 * (nodes[:, None] - nodes) + np.eye(len(nodes))
     return np.prod(np.sign(gaps), axis=1) * np.exp(-np.log(np.abs(gaps)).sum(axis=1))
 
 
-def lagrange_values(x: Any, nodes: np.ndarray, weights: np.ndarray) -> Any:
-    """The Lagrange polynomials of `nodes` at x, shape `x.shape + (n,)`, in NumPy or in JAX."""
-    where = jnp.where if isinstance(x, jax.Array) else np.where
+def _barycentric(x: Any, nodes: np.ndarray, weights: np.ndarray, where: Any) -> Any:
     gaps = x[..., None] - nodes
     terms = weights / where(gaps == 0, float(np.finfo(nodes.dtype).eps) ** 3, gaps)
     return terms / terms.sum(axis=-1, keepdims=True)
@@ -65,4 +66,33 @@ def lagrange_values(x: Any, nodes: np.ndarray, weights: np.ndarray) -> Any:
 
 def interpolation(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The table that maps values at `nodes` to values at x."""
-    return lagrange_values(x, nodes, barycentric_weights(nodes))
+    return _barycentric(x, nodes, _barycentric_weights(nodes), np.where)
+
+
+def differentiation(nodes: np.ndarray) -> np.ndarray:
+    """The table that maps values at `nodes` to slopes there."""
+    weights, same = _barycentric_weights(nodes), np.eye(len(nodes))
+    table = (1 - same) * weights / weights[:, None] / (nodes[:, None] - nodes + same)
+    return table - np.diag(table.sum(axis=1))
+
+
+def lagrange_values(x: Array, nodes: np.ndarray, derivative: int = 0) -> Array:
+    """The Lagrange polynomials of `nodes`, or a derivative, at x. Shape `x.shape + (n,)`.
+
+    ℓ_j(x) = (w_j / (x - x_j)) / Σ_k w_k / (x - x_k), with w_j = 1 / Π_(k≠j) (x_j - x_k).
+    """
+    weights = _barycentric_weights(nodes).astype(x.dtype)
+
+    def slopes(values: Array) -> Array:
+        return values @ differentiation(nodes).astype(x.dtype)
+
+    @jax.custom_jvp
+    def values(x: Array) -> Array:
+        return _barycentric(x, nodes.astype(x.dtype), weights, jnp.where)
+
+    # The derivative of the quotient would lose every digit next to a node.
+    values.defjvps(lambda change, _, x: slopes(values(x)) * change[..., None])
+    result = values(x)
+    for _ in range(derivative):
+        result = slopes(result)
+    return result

@@ -22,7 +22,11 @@ def _jacobi_zeros(n: int, a: int, b: int) -> np.ndarray:
 
 @functools.cache
 def gauss(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes and weights, polished in extended precision where there is any."""
+    """Gauss-Legendre nodes and weights: ∫ p(x) dx = Σ w_q p(x_q) below degree 2n.
+
+    With z = 2x - 1, the nodes are the zeros of P_n, and w = 1 / ((1 - z²) P_n'(z)²). They are
+    polished in extended precision where there is any.
+    """
     z: np.ndarray = 2 * _jacobi_zeros(n, 0, 0).astype(np.longdouble) - 1
     for _ in range(3):
         before, now = np.ones_like(z), z
@@ -43,13 +47,8 @@ def lobatto_nodes(n: int) -> np.ndarray:
     return np.concatenate([[0.0], _jacobi_zeros(n - 2, 1, 1), [1.0]])
 
 
-def lobatto(n: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes = lobatto_nodes(n)
-    return nodes, (2 * n - 1) / (n * (n - 1) * legendre_table(nodes, n)[:, -1] ** 2)
-
-
 def singular_weights(alpha: Array, n: int) -> Array:
-    """Weights on the n Gauss nodes for ∫ x^(-alpha) p(x) dx, exact below degree n.
+    """Weights on the n Gauss nodes for ∫ x^(-alpha) p(x) dx, exact below degree n, for alpha < 1.
 
     Unlike Gauss-Jacobi nodes, these nodes stay put. So alpha can be traced and differentiated,
     and can differ from one entry of the kernel to the next. Shape `alpha.shape + (n,)`.

@@ -2,16 +2,13 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array
 
-from . import basis, quadrature
-
-# Larger tables of the triangle are computed in the program, a row at a time, and not stored in it.
-LARGEST_TABLE = 2**19
+from .basis import interpolation, legendre_table, peaks
+from .quadrature import gauss, lobatto_nodes, radau_nodes
 
 Family = Literal["gauss", "radau", "lobatto"]
 
@@ -27,125 +24,145 @@ class Scheme:
     family: Family
     tests: int  # nodes at which the equation is sampled; more than n are projected
     points: int  # Gauss points of each panel of the integral
-    indirect: bool
-    graded: bool  # whether panels may shrink toward s = t
-    singular: bool
     dtype: np.dtype  # the real type
-    wide: bool  # whether it runs on a chunk of members, on a CPU
-    audits: bool = False  # whether this is the second solve, which checks the first
 
     def cast(self, table: np.ndarray) -> np.ndarray:
         return table.astype(self.dtype)
 
-    @property
-    def eps(self) -> float:
-        return float(np.finfo(self.dtype).eps)
-
     @cached_property
-    def exact_nodes(self) -> np.ndarray:
+    def nodes(self) -> np.ndarray:
+        """In float64, like `test_nodes`, so that tables made from them are rounded only once."""
         if self.family == "gauss":
-            return quadrature.gauss(self.n)[0]
+            return gauss(self.n)[0]
         if self.family == "radau":
-            return quadrature.radau_nodes(self.n)
+            return radau_nodes(self.n)
         # Just inside the element, so that the first node has a positive lag to integrate over.
-        return np.maximum(quadrature.lobatto_nodes(self.n), self.eps**2)
+        return np.maximum(lobatto_nodes(self.n), float(np.finfo(self.dtype).eps) ** 2)
 
     @property
     def collocates(self) -> bool:
         return self.tests == self.n
 
     @cached_property
-    def _exact_tests(self) -> np.ndarray:
-        return self.exact_nodes if self.collocates else quadrature.gauss(self.tests)[0]
-
-    @cached_property
     def test_nodes(self) -> np.ndarray:
-        return self.cast(self._exact_tests)
+        return self.nodes if self.collocates else gauss(self.tests)[0]
 
     @cached_property
     def at_tests(self) -> np.ndarray:
         """(tests, n): values at the nodes to values at the test nodes."""
         if self.collocates:
             return np.eye(self.n, dtype=self.dtype)
-        return self.cast(basis.interpolation(self.exact_nodes, self._exact_tests))
+        return self.cast(interpolation(self.nodes, self.test_nodes))
 
     @cached_property
     def projection(self) -> np.ndarray:
         """(n, tests): samples at the test nodes to their L2 projection at the nodes."""
-        nodes, weights = quadrature.gauss(self.tests)
-        moments = basis.legendre_table(nodes, self.n).T * weights
-        return self.cast(basis.legendre_table(self.exact_nodes, self.n) @ moments)
+        nodes, weights = gauss(self.tests)
+        moments = legendre_table(nodes, self.n).T * weights
+        return self.cast(legendre_table(self.nodes, self.n) @ moments)
 
     @cached_property
     def to_values(self) -> np.ndarray:
         """Multiplies Legendre coefficients from the right, and gives values at the nodes."""
-        return self.cast(basis.legendre_table(self.exact_nodes, self.n).T)
+        return self.cast(legendre_table(self.nodes, self.n).T)
 
     @cached_property
     def to_coefficients(self) -> np.ndarray:
         """The inverse of `to_values`."""
-        return self.cast(np.linalg.inv(basis.legendre_table(self.exact_nodes, self.n).T))
+        return self.cast(np.linalg.inv(legendre_table(self.nodes, self.n).T))
+
+    @cached_property
+    def to_points(self) -> np.ndarray:
+        """(n, points): values at the nodes to values at the element's Gauss points."""
+        return self.cast(interpolation(self.nodes, gauss(self.points)[0]).T)
 
     @cached_property
     def peaks(self) -> np.ndarray:
-        return self.cast(basis.peaks(self.n))
+        return self.cast(peaks(self.n))
 
     @cached_property
     def left_edge(self) -> np.ndarray:
         """The Legendre polynomials at x = 0."""
-        return self.cast(basis.legendre_table(np.zeros(1), self.n)[0])
+        return self.cast(legendre_table(np.zeros(1), self.n)[0])
 
     @cached_property
-    def to_outline(self) -> np.ndarray:
-        """Legendre coefficients to values at points that include both edges."""
-        points = quadrature.lobatto_nodes(self.n + 1)
-        return self.cast(basis.legendre_table(points, self.n).T)
+    def triangle(self) -> np.ndarray:
+        """(tests, points): the places s = t (1 - ξ) of the inner integrals, for Gauss points ξ."""
+        return self.test_nodes[:, None] * (1 - gauss(self.points)[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """The scheme that gives the solution, and the one that audits it, if any.
+
+    They march side by side. Their test nodes share one axis, so each function of the user's is
+    sampled, and compiled, once for both.
+    """
+
+    schemes: tuple[Scheme, ...]
+    indirect: bool
+    graded: bool  # whether integrals may be cut into panels; if not, it is the paper's one rule
+    singular: bool
+    wide: bool  # whether it runs on a chunk of members, on a CPU
+
+    @property
+    def main(self) -> Scheme:
+        return self.schemes[0]
+
+    @property
+    def audited(self) -> bool:
+        return len(self.schemes) > 1
+
+    @property
+    def auditor(self) -> Scheme:
+        return self.schemes[1]
+
+    def cast(self, table: np.ndarray) -> np.ndarray:
+        return self.main.cast(table)
+
+    @cached_property
+    def test_nodes(self) -> np.ndarray:
+        return self.cast(np.concatenate([scheme.test_nodes for scheme in self.schemes]))
 
     @cached_property
     def rule(self) -> tuple[np.ndarray, np.ndarray]:
-        """The Gauss rule of a panel. Its nodes count backward from the panel's latest time."""
-        nodes, weights = quadrature.gauss(self.points)
+        """The Gauss rule of a panel. The past is stored as values at its points."""
+        nodes, weights = gauss(self.main.points)
         return self.cast(nodes), self.cast(weights)
 
     @cached_property
-    def to_samples(self) -> np.ndarray:
-        """(n, points): Legendre coefficients to values at the points of `rule`."""
-        return self.cast(basis.legendre_table(1 - quadrature.gauss(self.points)[0], self.n).T)
+    def triangle_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """The Gauss rule of each test node's scheme, (tests, points), padded with zero weights."""
+        most = max(scheme.points for scheme in self.schemes)
 
-    @cached_property
-    def triangle(self) -> np.ndarray | None:
-        """(tests, points, n): the basis on the triangle s = t ξ, unless it is too large."""
-        if self.tests * self.points * self.n > LARGEST_TABLE:
-            return None
-        places = self._exact_tests[:, None] * (1 - quadrature.gauss(self.points)[0])
-        return self.cast(basis.interpolation(self.exact_nodes, places))
+        def table(part: int, filler: float) -> np.ndarray:
+            rows = [
+                np.pad(gauss(x.points)[part], (0, most - x.points), constant_values=filler)
+                for x in self.schemes
+            ]
+            return self.cast(np.repeat(rows, [x.tests for x in self.schemes], axis=0))
 
-    def basis(self, x: Array) -> Array:
-        """The Lagrange basis of the nodes at x."""
-        return self._lagrange(self.exact_nodes, x)
+        return table(0, 0.5), table(1, 0.0)
 
-    def rule_basis(self, x: Array) -> Array:
-        """The Lagrange basis of the nodes of `rule` at x."""
-        return self._lagrange(quadrature.gauss(self.points)[0], x)
+    def each(self, samples: Any, axis: int = -1) -> list[Any]:
+        """For each scheme, its part of samples on the shared axis. A constant has length one."""
+        ends = np.cumsum([0, *(scheme.tests for scheme in self.schemes)]).tolist()
 
-    def _lagrange(self, nodes: np.ndarray, x: Array) -> Array:
-        weights = self.cast(basis.barycentric_weights(nodes))
-        return basis.lagrange_values(jnp.asarray(x), self.cast(nodes), weights)
+        def part(x: Any, number: int) -> Any:
+            if x.shape[axis] == 1 or not self.audited:
+                return x
+            return jax.lax.slice_in_dim(x, ends[number], ends[number + 1], axis=axis % x.ndim)
 
-    @cached_property
-    def auditor(self) -> "Scheme":
-        """A scheme of higher degree that shares no inner node or quadrature point with this one.
+        return [jax.tree.map(lambda x, i=i: part(x, i), samples) for i in range(len(self.schemes))]
+
+    def with_auditor(self) -> "Method":
+        """Add a scheme of higher degree that shares no inner node with the main one.
 
         Lobatto nodes see both ends of an element. The direct method cannot use the left end, where
         a constraint says nothing, and a singular history cannot be integrated up to it.
         """
-        both_ends = self.indirect and not self.singular
-        n = self.n + (1 if both_ends else 2)
-        return dataclasses.replace(
-            self,
-            n=n,
-            tests=n,
-            family="lobatto" if both_ends else "radau",
-            points=max(self.points + 1, n),
-            audits=True,
-        )
+        main, both_ends = self.main, self.indirect and not self.singular
+        n = main.n + (1 if both_ends else 2)
+        points = main.points if self.graded else max(main.points + 1, n)
+        auditor = Scheme(n, "lobatto" if both_ends else "radau", n, points, main.dtype)
+        return dataclasses.replace(self, schemes=(main, auditor))

@@ -5,7 +5,7 @@ test is made entry by entry, so scaling a row or a column cannot change it. With
 chosen, the results are rational in the entries and differentiate to any order.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,8 @@ class Elimination(NamedTuple):
     spare_rows: Array  # (r, P): rows that depend on the others
     inverse: Array  # (r, r, P): where the rank is full; finite elsewhere
     rank: Array  # (P,)
-    determinant: Array  # (P,): has the phase of det M, and vanishes with it
+    phase: Array  # (P,): the sign of det M, or zero
+    log_determinant: Array  # (P,): log |det M|, where the rank is full
     pivots: Array  # (r, r, P): if M is singular, each pivot in its place
 
 
@@ -34,13 +35,16 @@ def noise_level(dtype: np.dtype) -> float:
 
 
 @jax.jit
-def eliminate(matrix: Array, size: Array, units: Array) -> Elimination:
-    """`size` bounds the terms in each entry, and `units` is the typical size of each unknown."""
+def eliminate(matrix: Array, size: Array, units: Array, priority: Any = 1) -> Elimination:
+    """`size` bounds the terms in each entry, and `units` is the typical size of each unknown.
+
+    Rows of low `priority`, (r, P), are the first to be declared dependent on the others.
+    """
     size = lax.stop_gradient(size)
     if len(matrix) == 1:
         return _one_by_one(matrix, size)
     row_size = largest(size * units[:, None], 1)
-    weight = stored(units[:, None] / jnp.where(row_size > 0, row_size, 1)[:, None])
+    weight = units[:, None] * (priority / jnp.where(row_size > 0, row_size, 1))[:, None]
     # The closed forms give the same results, and compile and run several times faster.
     return (_two_by_two if len(matrix) == 2 else gauss_jordan)(matrix, size, weight)
 
@@ -60,7 +64,8 @@ def _one_by_one(matrix: Array, size: Array) -> Elimination:
         spare_rows=spare[0],
         inverse=1 / jnp.where(spare, 1, matrix),
         rank=jnp.int32(~spare[0, 0]),
-        determinant=pivots[0, 0],
+        phase=jnp.sign(pivots[0, 0]),
+        log_determinant=jnp.log(jnp.abs(pivots[0, 0])),
         pivots=pivots,
     )
 
@@ -95,13 +100,15 @@ def _two_by_two(matrix: Array, size: Array, weight: Array) -> Elimination:
 
     # With weights w, the inverse is the adjugate times w00 w11 over the balanced determinant.
     adjugate = jnp.where(diagonal, matrix[::-1, ::-1], -matrix)
+    scaling = weight[0, 0] * weight[1, 1]
     return Elimination(
         projector=stored(jnp.where(spare[:, None], jnp.where(diagonal, 1, multiple), 0)),
         projector_size=jnp.where(spare[:, None], jnp.where(diagonal, 1, multiple_size), 0),
         spare_rows=spare,
-        inverse=adjugate * weight[0, 0] * weight[1, 1] / jnp.where(full, determinant, 1),
+        inverse=adjugate * scaling / jnp.where(full, determinant, 1),
         rank=jnp.int32(full) + ~empty,
-        determinant=lax.stop_gradient(determinant / weight[0, 0] / weight[1, 1]),
+        phase=jnp.sign(lax.stop_gradient(determinant)),
+        log_determinant=jnp.log(jnp.abs(lax.stop_gradient(determinant)) / scaling),
         pivots=jnp.where(~spare[:, None] & (first != right), lax.stop_gradient(matrix), 0),
     )
 
@@ -146,6 +153,7 @@ def gauss_jordan(matrix: Array, size: Array, weight: Array) -> Elimination:
         spare_rows=spare,
         inverse=product(jnp.swapaxes(placed != 0, 0, 1).astype(work.dtype), work[:, r:]),
         rank=jnp.sum(places >= 0, axis=0, dtype=jnp.int32),
-        determinant=jnp.where(places[-1] >= 0, phase * jnp.abs(pivots[-1]), 0),
+        phase=jnp.where(places[-1] >= 0, phase, 0),
+        log_determinant=jnp.log(jnp.abs(pivots)).sum(axis=0),
         pivots=placed,
     )

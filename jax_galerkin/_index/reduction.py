@@ -1,4 +1,4 @@
-"""Index reduction: a map from equations to equations, at any set of times.
+"""Index reduction of a linear equation: a map from equations to equations, at any set of times.
 
 With W A = 0, one round replaces the rows that W selects by W times the derivative of the equation:
 
@@ -28,8 +28,9 @@ class Scales(NamedTuple):
     """Typical magnitudes, against which noise in the user's own functions is judged."""
 
     A: Array  # (r, r)
-    kernel: Array  # (r, r)
+    kernel: Array  # (r, m)
     units: Array  # (r,): the size of each unknown that balances the coefficients
+    integrand_units: Array  # (m,): the size of g that goes with them
 
 
 class Rows(NamedTuple):
@@ -91,8 +92,7 @@ def _reduced(equation: Equation, scales: Scales, t: Array, count: int) -> tuple[
     spare = latest.elimination.spare_rows[:, None]
     rate = 1 / lax.stop_gradient(equation.length)
 
-    column = t[:, None]
-    diagonal = [stored(k[..., 0]) for k in equation.sample_kernel(t, column, 0 * column, count - 1)]
+    diagonal = equation.sample_diagonal(t, count - 1)
     floors = [scales.kernel[..., None] * rate**j for j in range(count)]
     sizes = [finite_size(k) + floor for k, floor in zip(diagonal, floors, strict=True)]
     slope, slope_size = diagonal[0], sizes[0]
@@ -100,7 +100,7 @@ def _reduced(equation: Equation, scales: Scales, t: Array, count: int) -> tuple[
         slope = stored(combine(rows.weights, diagonal))
         slope_size = stored(functools.reduce(jnp.add, map(product, rows.weight_sizes, sizes)))
     # Beside a singular kernel, A' is of lower order.
-    if equation.alpha is None and (count > 1 or isinstance(equation.A, Closure)):
+    if not equation.singular and (count > 1 or isinstance(equation.A, Closure)):
         slope += slopes.matrix
         slope_size += finite_size(slopes.matrix) + rate * rows.matrix_size
 

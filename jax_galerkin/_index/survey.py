@@ -7,138 +7,168 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._backend.fusion import stored, stored_together
+from .._backend.fusion import stored_together
 from .._backend.small_matrices import largest, product, some, total
 from .._equation.equation import Equation, confine
-from .._equation.status import Fault, Sighting, Status, fault, first_fault, gravest
+from .._equation.status import Fault, Status, fault, first_failed, first_fault, no_fault
 from .elimination import noise_level
+from .nonlinear import integrand_and_jacobian, linearise
 from .reduction import Round, Scales, combine, finite_size, reduce, second_kind_weights
+from .start import beside, find_start, meets_hidden_conditions
+from .structure import finite_points, generic_ranks, nonfinite, structure_changes
 
 # Both ends, and places between them that are no simple fractions, where data are often special.
 _PLACES = np.array([0.0, 0.0637, 0.1913, 0.3571, 0.5279, 0.6949, 0.8563, 1.0])
+# Later places count for less in the size of f near t0, so that a growing f cannot hide a mismatch.
+_DISCOUNT = np.where(_PLACES < 0.2, 1, 1e-3)
+# Over equal steps of log(t - s), a logarithm rises by equal amounts and its square by at most three
+# times as much. A kernel that rises faster is a power, which must be declared.
+_POWER_LIKE = 4
 
 
 class Survey(NamedTuple):
     scales: Scales
-    ranks: Array  # (rounds + 1,): of A, and after each round
+    ranks: Array  # (rounds + 1,): of ∂F/∂y, and after each round
     used: Array  # (rounds + 1, r): the rows of each derivative that the reduced equation uses
+    forcing: Array  # (r,): the size of F near t0
     start: Array  # (r,): y(t0), or NaN where the equation does not give it
+    guess: Array  # (r,): where Newton's method sets out from
     consistent: Array
     fault: Fault  # one that rules out a solve
     crossing: Fault  # a change of structure, which the nodes of a solve locate better
 
 
 def survey(equation: Equation) -> Survey:
-    r, t0 = equation.size, equation.t0
-    t = confine(t0 + equation.length * _PLACES.astype(equation.real), t0, equation.t1)
-    lag = jnp.minimum(t - t0, equation.length / 16)[:, None] * np.array([0, 1], equation.real)
-    s = confine(t[:, None] - lag, t0, t[:, None])
-    kernel = stored(equation.sample_kernel(t, s, lag)[0])
-    scales = _scales(equation, equation.sample_A(t), kernel)
-    rhs = list(stored(jnp.stack(equation.sample_rhs(t, equation.rounds)))[:, :, None])
-    unbounded = some(some(jnp.isinf(kernel[..., 0]), 0), 0) & ~broken(kernel[..., 1])
-    unbounded = jnp.all(unbounded[1:])
-    entry = first_fault(
-        fault(Status.BAD_INTERVAL, ~(jnp.isfinite(equation.length) & (equation.length > 0)), t0),
-        fault(Status.BAD_ALPHA, _bad_alpha(equation), t0),
-        fault(Status.SINGULAR_KERNEL, unbounded, t0),
+    t0, length = equation.t0, equation.length
+    t = confine(t0 + length * _PLACES.astype(equation.real), t0, equation.t1)
+    kernel, infinite, power_like = _sample_kernel(equation, t)
+    if equation.explicit:
+        seen = _explicit(equation, t, kernel)
+    else:
+        seen = (_linear if equation.linear else _nonlinear)(equation, t, kernel)
+    # An integral can take a logarithm in its stride, but a constraint needs k(t, t).
+    needed = seen.fault.among({Status.NONFINITE_KERNEL, Status.INDEX_TOO_LOW})
+    found = first_fault(
+        fault(Status.BAD_INTERVAL, ~(jnp.isfinite(length) & (length > 0)), t0),
+        Fault(equation.invalid, t0),
+        fault(Status.SINGULAR_KERNEL, power_like | (infinite & needed), t0),
+        seen.fault,
     )
-    if equation.A is None:
-        full, used = jnp.full(1, r, jnp.int32), jnp.ones((1, r), bool)
-        none = fault(Status.SUCCESS, False, t0)
-        return Survey(scales, full, used, rhs[0][:, 0, 0], jnp.array(True), entry, none)
+    found, crossing = stored_together((found, seen.crossing), equation.real)
+    return seen._replace(fault=found, crossing=crossing)
 
+
+def _sample_kernel(equation: Equation, t: Array) -> tuple[Array, Array, Array]:
+    """Its typical size; whether it is infinite at s = t; and whether it is so like a power."""
+    steps = np.array([0, 1, equation.eps**0.4, equation.eps**0.8], equation.real)
+    column = t[:, None]
+    lag = jnp.minimum(column - equation.t0, equation.length / 16) * steps
+    sizes, infinite, power_like = [], [], []
+    for term in equation.terms:
+        inside = term.within_window(lag)
+        (k,) = term.sample(column, confine(column - inside, equation.t0, column), inside)
+        sizes.append(largest(finite_size(k[..., :2]), 3))
+        unbounded = jnp.isinf(k[..., 0]) & jnp.isfinite(k[..., 1])
+        steep = ~(jnp.abs(k[..., 3] - k[..., 2]) <= _POWER_LIKE * jnp.abs(k[..., 2] - k[..., 1]))
+        flags = jnp.stack([unbounded, unbounded & steep])[..., 1:].all(axis=-1).any(axis=(1, 2))
+        infinite.append(flags[0])
+        power_like.append(flags[1])
+    either = functools.partial(functools.reduce, jnp.logical_or)
+    return _typical(functools.reduce(jnp.add, sizes)), either(infinite), either(power_like)
+
+
+def _explicit(equation: Equation, t: Array, kernel: Array) -> Survey:
+    r, none = equation.size, no_fault(equation.t0)
+    (f,) = equation.sample_rhs(t)
+    return Survey(
+        scales=_scales(equation, jnp.eye(r, dtype=equation.real), kernel, f[:, 0]),
+        ranks=jnp.full(1, r, jnp.int32),
+        used=jnp.ones((1, r), bool),
+        forcing=_size_near_start(f),
+        start=f[:, 0],
+        guess=jnp.where(jnp.isfinite(f[:, 0]), f[:, 0], f[:, 1]),
+        consistent=jnp.array(True),
+        fault=none,
+        crossing=none,
+    )
+
+
+def _linear(equation: Equation, t: Array, kernel: Array) -> Survey:
+    r, t0 = equation.size, equation.t0
+    scales = _scales(equation, _typical(finite_size(equation.sample_A(t))), kernel, None)
+    rhs = [f[:, None] for f in equation.sample_rhs(t, equation.rounds)]
     rounds = reduce(equation, scales, t)
-    sound = _sound(rounds, t)
-    ranks = _generic_ranks(rounds, sound)
+    finite = finite_points(rounds, t)
+    ranks, weights = generic_ranks(rounds, finite), second_kind_weights(rounds)
     consistent = _consistent(rounds, rhs)
-    weights = second_kind_weights(rounds)
-    known = ranks[-1 if equation.alpha is None else 0] == r
-    crossing = gravest(structure_changes(rounds, ranks, t), t0, equation.t1)
-    hopeless = ~jnp.any(sound)
-    seen = Survey(
+    crossing = first_failed(structure_changes(rounds, ranks, t), t0, equation.t1)
+    known = ranks[0 if equation.singular else -1] == r
+    return Survey(
         scales=scales,
         ranks=ranks,
-        used=jnp.stack([jnp.any(some(weight != 0, 0), axis=-1) for weight in weights]),
+        used=_used(weights),
+        forcing=_size_near_start(rhs[0][:, 0]),
         start=jnp.where(known, combine(weights, rhs)[:, 0, 0], jnp.nan),
+        guess=jnp.zeros(r, equation.dtype),
         consistent=consistent,
         fault=first_fault(
-            entry,
-            fault(Status.NONFINITE_A, hopeless & broken(rounds[0].rows.matrix)[0], t0),
-            fault(Status.NONFINITE_KERNEL, hopeless, t0),
+            fault(Status.NONFINITE_A, ~finite.any() & nonfinite(rounds[0].rows.matrix)[0], t0),
+            fault(Status.NONFINITE_KERNEL, ~finite.any(), t0),
             fault(Status.INDEX_TOO_LOW, ranks[-1] < r, t0),
             fault(Status.INCONSISTENT, ~consistent & ~crossing.found, t0),
         ),
         crossing=crossing,
     )
-    verdicts = stored_together((seen.fault, seen.crossing), equation.real)
-    return seen._replace(fault=verdicts[0], crossing=verdicts[1])
 
 
-def structure_changes(rounds: list[Round], ranks: Array, t: Array) -> list[Sighting]:
-    """Where, at or between the increasing times t, the ranks are not the generic ones."""
-    first, last = rounds[0].elimination, rounds[-1].elimination
-    sound = _sound(rounds, t)
-    differs = [sound & (one.elimination.rank != ranks[j]) for j, one in enumerate(rounds)]
+def _nonlinear(equation: Equation, t: Array, kernel: Array) -> Survey:
+    r, t0, guess = equation.size, equation.t0, equation.guess
+    assert guess is not None
+    y = jnp.broadcast_to(beside(guess)[:, None], (r, len(t)))
+    unit = Scales(jnp.eye(r), kernel, jnp.ones(r, equation.real), jnp.ones(equation.integrands))
+    plain = linearise(equation, unit, t, y, [jnp.zeros_like(y)])
+    scales = _scales(equation, _typical(plain.rounds[0].rows.matrix_size), kernel, guess)
+    forcing = _size_near_start(plain.residuals[0])
 
-    def following(x: Array) -> Array:
-        return jnp.concatenate([x[..., 1:], x[..., -1:]], axis=-1)
-
-    # What changes sign has passed through zero. A complex number must turn right round.
-    def reverses(x: Array) -> Array:
-        return (jnp.sign(x) * jnp.sign(following(x)).conj()).real < noise_level(x.dtype) - 1
-
-    crosses = reverses(last.determinant)
-    here, there = jnp.abs(last.determinant), jnp.abs(following(last.determinant))
-    share = here / (here + there)
-    root = t + (following(t) - t) * jnp.where(crosses & (share < 1), share, 0)
-    sightings = [
-        Sighting(Status.INDEX_CHANGE, functools.reduce(jnp.logical_or, differs, crosses), root)
-    ]
-    if first.rank.shape[-1] > 1:
-        of_A = some(some(reverses(first.pivots), 0), 0) | (ranks[0] == len(first.pivots))
-        sightings.append(Sighting(Status.RANK_CHANGE, differs[0] | (crosses & of_A), root))
-    return sightings
-
-
-def _bad_alpha(equation: Equation) -> Array | bool:
-    alpha = equation.alpha
-    return False if alpha is None else ~jnp.all((alpha >= 0) & (alpha < 1))
-
-
-def broken(samples: Array) -> Array:
-    """The points, along the last axis, at which some entry is NaN or infinite."""
-    present = ~jnp.isfinite(samples)
-    if present.size > 4 * present.shape[-1]:
-        return jnp.any(present, axis=range(present.ndim - 1))
-    while present.ndim > 1:
-        present = some(present, 0)
-    return present
+    start = find_start(equation, scales)
+    rounds = start.at.rounds
+    finite = finite_points(rounds, t[:2]) & ~nonfinite(start.at.residuals[-1])
+    ranks = generic_ranks(rounds, finite)
+    known = ranks[0 if equation.singular else -1] == r
+    regular = jnp.all(jnp.stack([one.elimination.rank[0] for one in rounds]) == ranks)
+    consistent = meets_hidden_conditions(equation, start, forcing)
+    return Survey(
+        scales=scales,
+        ranks=ranks,
+        used=_used(rounds[-1].rows.weights or [jnp.ones((r, r, 1))]),
+        forcing=forcing,
+        start=jnp.where(known, start.value, jnp.nan),
+        guess=start.value,
+        consistent=consistent & start.converged & regular,
+        fault=first_fault(
+            fault(Status.NONFINITE_FUNCTION, ~finite[0], t0),
+            fault(Status.INDEX_TOO_LOW, ranks[-1] < r, t0),
+            fault(Status.NO_CONSISTENT_START, ~start.converged, t0),
+            fault(Status.SINGULAR_JACOBIAN, ~regular, t0),
+            fault(Status.INCONSISTENT, ~consistent, t0),
+        ),
+        crossing=no_fault(t0),
+    )
 
 
-def _sound(rounds: list[Round], t: Array) -> Array:
-    """The times at which the data are finite, so that ranks mean something."""
-    unsound = broken(rounds[0].rows.matrix) | broken(rounds[-1].rows.matrix)
-    return jnp.broadcast_to(~unsound, t.shape)
+def _used(weights: list[Array]) -> Array:
+    return jnp.stack([jnp.any(some(weight != 0, 0), axis=-1) for weight in weights])
 
 
-def _generic_ranks(rounds: list[Round], sound: Array) -> Array:
-    """Ranks only drop at special times, so take the highest, round by round."""
-    ranks, generic = [], sound
-    for one in rounds:
-        ranks.append(jnp.max(jnp.where(generic, one.elimination.rank, 0)))
-        generic &= one.elimination.rank == ranks[-1]
-    return jnp.stack(ranks)
+def _size_near_start(samples: Array) -> Array:
+    size = finite_size(samples)
+    return jnp.max(size * _DISCOUNT.astype(size.dtype), axis=-1)
 
 
 def _consistent(rounds: list[Round], rhs: list[Array]) -> Array:
     """Whether W f = 0 at t0 in every round. Differentiation forgets these conditions."""
-    # f(t0) is often a difference of terms that only later values reveal. Much later values
-    # count for less, so that a growing f cannot hide a mismatch.
-    discount = np.where(np.arange(len(_PLACES)) < 3, 1, 1e-3).astype(
-        rounds[0].rows.matrix_size.dtype
-    )
-    sizes = list(jnp.max(finite_size(jnp.stack(rhs)) * discount, axis=-1, keepdims=True))
+    # f(t0) is often a difference of terms that only later values reveal.
+    sizes = list(_size_near_start(jnp.stack(rhs))[..., None])
     consistent = jnp.array(True)
     for rows, elimination in rounds[:-1]:
         value = combine([w[..., :1] for w in rows.weights], [f[..., :1] for f in rhs])
@@ -151,17 +181,23 @@ def _consistent(rounds: list[Round], rhs: list[Array]) -> Array:
     return consistent
 
 
-def _scales(equation: Equation, A: Array, kernel: Array) -> Scales:
-    A, kernel = finite_size(A), largest(finite_size(kernel), 3)
+def _typical(size: Array) -> Array:
+    """The least over time of the largest nearby: safe from both isolated zeros and growth."""
+    if size.shape[-1] == 1:
+        return size[..., 0]
+    return jnp.maximum(jnp.maximum(size[..., :-2], size[..., 1:-1]), size[..., 2:]).min(-1)
 
-    def floor(size: Array) -> Array:
-        """The least over time of the largest nearby: safe from both isolated zeros and growth."""
-        if size.shape[-1] == 1:
-            return size[..., 0]
-        return jnp.maximum(jnp.maximum(size[..., :-2], size[..., 1:-1]), size[..., 2:]).min(-1)
 
-    A, kernel = floor(A), floor(kernel)
-    return Scales(A, kernel, _units(A + equation.length * kernel))
+def _scales(equation: Equation, A: Array, kernel: Array, y: Array | None) -> Scales:
+    """`A` and `kernel` are sizes. A nonlinear equation is linearised beside y."""
+    if equation.linear or y is None:
+        units = _units(A + equation.length * kernel)
+        return Scales(A, kernel, units, units)
+    middle = (equation.t0 + _PLACES[1].item() * equation.length)[None]
+    slopes = finite_size(integrand_and_jacobian(equation, middle, beside(y)[:, None])[1][..., 0])
+    units = _units(A + equation.length * kernel @ slopes)
+    integrand_units = slopes @ units
+    return Scales(A, kernel, units, jnp.where(integrand_units > 0, integrand_units, 1))
 
 
 def _units(size: Array) -> Array:

@@ -4,174 +4,190 @@ Two solves that agree can still both be wrong. They can share amplified rounding
 equation that has lost a jump, or step over a feature that lies between all their nodes.
 """
 
-import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.fusion import stored
-from .._backend.linear import Factors, solve_factored
-from .._backend.loops import Count
-from .._backend.small_matrices import largest, smallest, total
-from .._equation.equation import confine
-from .._galerkin.basis import interpolation, legendre_table
-from .._galerkin.quadrature import gauss
-from .._galerkin.scheme import Scheme
+from .._backend.linear import solve_factored
+from .._backend.loops import Count, read
+from .._backend.small_matrices import largest, product, smallest, total
+from .between_nodes import Unseen, look_between_nodes
 from .element import Discretisation, Element
 from .history import Past
-from .step import LocalSystem, Step, past_load
+from .pointwise import Pointwise, residual
+from .scanning import finite, tail
+from .step import Operator, Solved, integrate
 
-PROBES = 2  # solutions driven by rounding alone, which are carried along with the real one
-MEASURES = 7
-_SCAN_POINTS = 256
+ROUNDING_COLUMNS = (
+    2  # solutions driven by rounding alone, which are carried along with the real one
+)
+_RESIDUAL_ROUNDINGS = 64  # of a row's terms: what a residual may hold without meaning anything
+_SIGN_PATTERNS = 62  # for rounding errors; more elements than this repeat them
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Audit:
-    """Measures of each component, and then of each row of the original equation."""
+class Audit(NamedTuple):
+    """Each (r,), unless it says otherwise."""
 
-    table: Array  # (r, MEASURES + r): one array, so that one kernel writes it
+    # Of each component:
+    values: Array  # (r, n): the auditor's solution
+    rounding: Array  # the effect of all rounding so far
+    noise: Array  # that of this element's rounding alone
+    tangent: Array | None  # (r, n): the change of the solution along the probe
+    # Of each row of the equation as it was given:
+    row_size: Array  # of all its terms together
+    sensitivity: Array  # (r, r): to an error in each component
+    residual: Array  # beyond rounding
+    roughness: Array  # the tail of an integral that the solution's own tail does not show
+    unseen: Unseen
+    outgrows: Array  # (): whether some mode of the equation grows too fast for the element
 
-    rounding = property(lambda self: self.table[..., 0], doc="The effect of all rounding so far.")
-    noise = property(lambda self: self.table[..., 1], doc="That of this element's rounding alone.")
-    forcing = property(lambda self: self.table[..., 2], doc="The size of f.")
-    row_size = property(lambda self: self.table[..., 3], doc="The size of all terms together.")
-    residual = property(lambda self: self.table[..., 4], doc="The residual, beyond rounding.")
-    roughness = property(
-        lambda self: self.table[..., 5], doc="The tail of a constraint's integral."
-    )
-    unseen = property(lambda self: self.table[..., 6], doc="What lies between the nodes.")
-    terms = property(lambda self: self.table[..., 7:], doc="The size of each component's terms.")
+
+class _Auditor(NamedTuple):
+    """The auditor's part of a solved element."""
+
+    t: Array
+    y: Array
+    g: Array
+    operator: Operator
+    local: Pointwise
+    own: Array  # (layers, r, m, n, n)
+    past: Array  # (layers, r, columns, n)
+    past_sizes: Array
 
 
 def audit(
     system: Discretisation,
     element: Element,
     index: Count,
-    local: LocalSystem,
-    factors: Factors,
-    past: Past | None,
-    solved: Step,
-    scan: bool,
+    own: list[Array],
+    past: Past,
+    solved: Solved,
+    largest_g: Array,
 ) -> tuple[Array, Audit]:
-    """The values of the probes, (PROBES, r, n), and the audit. `scan` looks between f's nodes."""
-    scheme, y, f = system.scheme, solved.values, solved.forcing
-    A = local.pointwise.A
-    responses = _rounding_responses(system, element, index, local, factors, past, solved)
+    """The perturbations of g that later elements carry on, (columns, m, n), and the audit."""
+    method, eps, scheme = system.method, system.equation.eps, system.method.auditor
+    t, local = method.each((element.t, solved.local))[1]
+    y, g, operator = solved.values[1], solved.integrands[1], solved.operators[1]
+    assert past.sizes is not None
+    it = _Auditor(t, y, g, operator, local, own[1], past.values[1], past.sizes)
+    responses = _rounding_responses(system, element, index, it)
     peaks = jnp.abs(responses).max(axis=-1)
+    carried, tangent = operator.integrand_change(responses[:ROUNDING_COLUMNS]), None
+    if system.probe is not None:
+        tangent, integrand_tangent = _tangent(system, it)
+        carried = jnp.concatenate([carried, integrand_tangent[None]])
 
-    terms = jnp.abs(A * y) + (0 if past is None else past.sizes[0])
-    terms += jnp.einsum("abpj,bj->abp", jnp.abs(local.original), jnp.abs(y))
-    terms, forcing = terms.max(axis=-1), jnp.abs(f.original).max(axis=-1)
-    floor = 64 * (scheme.eps * (total(terms, 1) + forcing) + _jitter(element, f.original))
+    lead, forcing = jnp.abs(local.A).max(axis=-1), jnp.abs(local.forcing).max(axis=-1)
+    terms = (past.sizes[0] + (jnp.abs(it.own[0]) * jnp.abs(g)[:, None]).sum(axis=-1)).max(axis=-1)
+    mass = terms / jnp.where(largest_g > 0, largest_g, 1)
+    slopes = None if operator.slopes is None else jnp.abs(operator.slopes).max(axis=-1)
+    sensitivity = lead + (mass if slopes is None else product(mass, slopes))
+    height = jnp.abs(y).max(axis=-1)
+    row_size = total(lead * height, 1) + total(terms, 1) + forcing
+    floor = eps * row_size + _jitter(element, t, local.forcing)
 
-    residual = roughness = unseen = jnp.zeros_like(forcing)
-    if system.order > 0 and local.pointwise.rounds is not None:
-        integral = total(A * y + jnp.einsum("abpj,bj->abp", local.original, y), 1)
-        integral += 0 if past is None else past.values[0, :, 0]
-        constraint = jnp.any(local.pointwise.rounds[0].elimination.spare_rows, axis=-1)
-        residual = jnp.maximum(jnp.abs(integral - f.original).max(axis=-1) - floor, 0)
-        roughness = jnp.where(constraint, jnp.maximum(tail(scheme, integral) - floor, 0), 0)
-    if scan:
-        unseen = jnp.maximum(_unseen_forcing(system, element, f.original) - floor, 0)
-    if not scheme.graded:
-        unseen += _unseen_layer(system, element, local, y) * (total(terms, 1) + forcing)
-    rounding, row_size = largest(peaks[:PROBES], 0), total(terms, 1) + forcing
-    measures = jnp.stack([rounding, peaks[-1], forcing, row_size, residual, roughness, unseen], 1)
-    return responses[:PROBES], Audit(stored(jnp.concatenate([measures, terms], axis=1)))
+    mismatch = roughness = jnp.zeros_like(forcing)
+    own_mass = jnp.abs(it.own[0, :, :, -1]).sum(axis=-1)
+    if slopes is not None:
+        floor += eps * total(product(own_mass, slopes) * height, 1)
+        roughness = total(own_mass * tail(scheme, g), 1) / scheme.n
+    floor *= _RESIDUAL_ROUNDINGS
+    if system.order and local.rounds is not None:
+        integral = integrate(it.own[:1], g)[0] + it.past[0, :, 0]
+        side = total(local.A * y, 1) + integral
+        mismatch = jnp.abs(side - local.forcing).max(axis=-1)
+        constraint = jnp.any(local.rounds[0].elimination.spare_rows, axis=-1)
+        smooth = side if system.equation.linear else integral
+        roughness += jnp.where(constraint, tail(scheme, smooth), 0)
+    unseen = look_between_nodes(system, element, y, g, local, slopes, own_mass, largest_g, row_size)
+    return carried, Audit(
+        values=y,
+        rounding=largest(peaks[:ROUNDING_COLUMNS], 0),
+        noise=peaks[-1],
+        tangent=tangent,
+        row_size=row_size,
+        sensitivity=sensitivity,
+        residual=jnp.maximum(mismatch - floor, 0),
+        roughness=jnp.maximum(roughness - floor, 0),
+        unseen=unseen._replace(
+            on_element=jnp.maximum(unseen.on_element - floor, 0),
+            in_integrals=jnp.maximum(unseen.in_integrals + past.unresolved - floor, 0),
+        ),
+        outgrows=_outgrows(system, it),
+    )
 
 
-def tail(scheme: Scheme, values: Array) -> Array:
-    """The size of the highest terms of the polynomial through values at the nodes."""
-    # Two terms, because one vanishes by symmetry. At low degree the second is far too large.
-    count = 2 if scheme.n > 6 or scheme.family == "radau" else 1
-    table = (scheme.to_coefficients * scheme.peaks)[:, -count:]
-    return total(jnp.abs(values @ table), values.ndim - 1)
-
-
-def _jitter(element: Element, samples: Array) -> Array:
+def _jitter(element: Element, t: Array, samples: Array) -> Array:
     """What the rounding of t does to samples of f. The calmer half sets it, so a jump does not."""
     moves = jnp.abs(jnp.diff(samples, axis=-1))
     half = moves.shape[-1] // 2
     swing = smallest(moves[:, : 2 * half].reshape(len(moves), 2, half).sum(axis=-1), 1)
-    reach = jnp.maximum(jnp.abs(element.t[0]), jnp.abs(element.t[-1]))
+    reach = jnp.maximum(jnp.abs(t[0]), jnp.abs(t[-1]))
     return float(jnp.finfo(reach.dtype).eps) * (reach / element.width) * swing
 
 
 def _rounding_responses(
-    system: Discretisation,
-    element: Element,
-    index: Count,
-    local: LocalSystem,
-    factors: Factors,
-    past: Past | None,
-    solved: Step,
+    system: Discretisation, element: Element, index: Count, it: _Auditor
 ) -> Array:
     """Solve with one rounding error in every equation: of random sign, and of steady sign.
 
     The last response leaves out the past.
     """
-    scheme, (r, n) = system.scheme, solved.values.shape
-    size = solved.forcing.size + (jnp.abs(local.matrix) @ jnp.abs(solved.values).ravel()).reshape(
-        r, n
-    )
-    if past is not None:
+    scheme, (r, n), count = system.method.auditor, it.y.shape, system.order + 1
+    local, first = it.local, isinstance(index, int)
+    size = local.load_size + (jnp.abs(it.operator.matrix) @ jnp.abs(it.y).ravel()).reshape(r, n)
+    if not first:
         # The errors of a long sum mostly cancel.
-        sums = total(past.sizes, 2)[:, :, None] / jnp.sqrt(jnp.asarray(1 + index * n, scheme.dtype))
-        size += local.pointwise.reduced_size(sums + jnp.abs(past.values[:, :, :1]))[:, 0]
-    error = scheme.eps / 2 * size
-    signs = scheme.cast(
-        np.random.default_rng(0).choice([-1.0, 1.0], (61 * (past is not None) + 1, r, n))
-    )
-    random = (error + _jitter(element, solved.forcing.reduced)[:, None]) * jnp.asarray(signs)[
-        index % len(signs)
-    ]
-    loads = jnp.stack([random, error * signs[0, :, :1]]).astype(solved.values.dtype)
-    if past is None:
-        responses = solve_factored(factors, loads, rough=True)
+        sums = total(it.past_sizes, 2) / jnp.sqrt(jnp.asarray(1 + index * n, scheme.dtype))
+        size += local.reduced_size(sums[:, :, None] + jnp.abs(it.past[:count, :, :1]))[:, 0]
+    error = system.equation.eps / 2 * size
+    signs = scheme.cast(np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_PATTERNS, r, n)))
+    pattern = signs[0] if first else read(jnp.asarray(signs), index % len(signs))
+    random = (error + _jitter(element, it.t, local.load)[:, None]) * pattern
+    loads = jnp.stack([random, error * signs[0, :, :1]]).astype(it.y.dtype)
+    if first:
+        responses = solve_factored(it.operator.factors, loads, rough=True)
         return jnp.concatenate([responses, responses[:1]])
-    carried = past_load(system, local.pointwise, past._replace(values=past.values[:, :, 1:]))
-    return solve_factored(factors, jnp.concatenate([loads - carried, loads[:1]]), rough=True)
+    carried = jnp.swapaxes(local.reduced(it.past[:count, :, 1 : 1 + ROUNDING_COLUMNS]), 0, 1)
+    loads = jnp.concatenate([loads - carried, loads[:1]])
+    return solve_factored(it.operator.factors, loads, rough=True)
 
 
-def _unseen_forcing(system: Discretisation, element: Element, samples: Array) -> Array:
-    """How far f strays from its interpolant, beyond what its tail predicts: a narrow pulse."""
-    scheme, equation = system.scheme, system.equation
-    x = (np.arange(_SCAN_POINTS) + 0.5) / _SCAN_POINTS
-    t = equation.t0 + (element.start + element.width * scheme.cast(x))
-    (f,) = equation.sample_rhs(confine(t, element.t[0], element.t[-1]))
-    inside = x > scheme.exact_nodes[0]
-    strays = jnp.abs(f - samples @ scheme.cast(interpolation(scheme.exact_nodes, x)).T)
-    strays = jnp.where(inside & jnp.isfinite(strays), strays, 0)
-    return strays.max(axis=-1) - 30 * tail(scheme, samples)
+def _tangent(system: Discretisation, it: _Auditor) -> tuple[Array, Array]:
+    """The changes of y and of g along the probe."""
+    probe, count = system.probe, system.order + 1
+    assert probe is not None
+    direct = system.with_probe(lambda equation: equation.sample_integrand(it.t, it.y))[1]
+    integrals, changes = jnp.split(integrate(it.own, it.g) + it.past[:, :, 0], 2)
+    changes += integrate(it.own[:count], direct) + it.past[:count, :, -1]
+
+    def moved(x: Array) -> Array:
+        shifted = system._replace(equation=probe.shifted(x))
+        return residual(shifted, it.t, it.y, integrals + x * changes)
+
+    zero = jnp.zeros((), system.equation.real)
+    defect = finite(jax.jvp(moved, (zero,), (zero + 1,))[1])
+    change = finite(solve_factored(it.operator.factors, -defect[None])[0])
+    return change, direct + it.operator.integrand_change(change)
 
 
-def _unseen_layer(system: Discretisation, element: Element, local: LocalSystem, y: Array) -> Array:
-    """The relative weight of a layer at s = t that is too thin for an ungraded rule to touch."""
-    scheme = system.scheme
-    nodes, weights = gauss(scheme.points)
-    thin = nodes[0] * 8.0 ** -np.arange(1, 12 if scheme.eps < 1e-10 else 5)
-    lag = element.width * scheme.cast(np.append(nodes, thin))
-    samples = system.equation.sample_before(element.t[-1:], lag[None], system.order)
-    last = local.pointwise
-    if last.weights is not None:
-        last = last._replace(weights=[weight[..., -1:] for weight in last.weights])
-    seen, below = jnp.split(last.reduced(samples)[:, :, 0], [len(nodes)], axis=-1)
+def _outgrows(system: Discretisation, it: _Auditor) -> Array:
+    """Whether the equation has a mode that grows by more than e^n over the element.
 
-    top = (legendre_table(nodes, len(nodes)) * weights[:, None])[:, -2:] * np.sqrt(2 * len(nodes))
-    expected = seen @ scheme.cast(np.concatenate([interpolation(nodes, thin).T, top], axis=1))
-    height = jnp.abs(seen).max(axis=-1, keepdims=True)
-    slack = 10 * total(jnp.abs(expected[..., -2:]), 2)[..., None] + scheme.eps**0.5 * height
-    strays = jnp.abs(below - expected[..., :-2]) - slack
-    strays = jnp.where(jnp.isfinite(strays), jnp.maximum(strays, 0), 0)
-    size = jnp.abs(y).max(axis=-1)
-    missed = total((strays @ (4 * lag[len(nodes) :])) * size, 1)
-    if last.weights is None:
-        # In a constraint, a layer in the kernel puts one of the same height into the solution.
-        lead = total(jnp.abs(last.A[..., -1]) * size, 1)
-        missed = jnp.where(lead > 0, missed, total(strays.max(axis=-1) * size, 1) * element.width)
-        size = lead + total(height[..., 0] * size, 1) * element.width
-    return jnp.max(jnp.where(size > 0, missed / jnp.where(size > 0, size, 1), 0))
+    A polynomial damps such a mode, so a small seed of it would vanish without a trace. The Laplace
+    transform of the operator, at that rate, has then gone through zero.
+    """
+    scheme, (r, n) = system.method.auditor, it.y.shape
+    if not system.second_kind or system.given:
+        return jnp.array(False)
+    decay = scheme.cast(np.exp(-n * (1 - scheme.nodes)))
+    symbol = it.operator.matrix.reshape(r, n, r, n)[:, -1] @ decay
+    if it.local.lead is not None and it.local.rounds is not None:
+        symbol = product(it.local.rounds[-1].elimination.inverse[..., -1], symbol)
+    negative = jnp.trace(symbol).real < 0
+    if r == 1 or jnp.iscomplexobj(symbol):
+        return negative
+    return negative | (jnp.linalg.det(symbol) < 0)

@@ -1,49 +1,99 @@
-"""Integrals of the kernel against the basis, and the linear system of one element."""
+"""An equation that is ready to be discretised, and one element of a mesh."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.fusion import stored
-from .._backend.tracing import static_field
+from .._backend.loops import batch_max
 from .._equation.equation import Equation, confine
-from .._galerkin.quadrature import gauss, singular_weights
-from .._galerkin.scheme import Scheme
-from .._index.reduction import Round, Scales, combine, reduce, second_kind_weights
-from .grading import RATIO, Grading, panel_count
-from .splitting import Splitting
+from .._galerkin.scheme import Method
+from .._index.reduction import Scales
+from .lag_pieces import LagPieces
+
+# In roundings of t: how far a node keeps from an edge at which the data may jump, and how far it is
+# moved inward to decide on which side of a delayed edge it lies.
+_EDGE_MARGIN = 2
+_NUDGE = 64
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Discretisation:
+class Probe(NamedTuple):
+    """The equation with the parameters that are being differentiated moved in a generic direction.
+
+    Elements that suit a solution need not suit its derivative, so they must resolve this one too.
+    """
+
+    shifted: Callable[[Array], Equation]  # each parameter by at least the given amount
+    scaled: Callable[[Array], Equation]  # each by the given share of itself
+    edges_move: bool  # whether declared edges may move with the parameters
+
+
+class Discretisation(NamedTuple):
     """An equation, with all that is needed to assemble it on any element."""
 
     equation: Equation
     scales: Scales
-    grading: Grading | None
-    splitting: Splitting | None
-    scheme: Scheme = static_field()
+    method: Method
+    accuracy: Array  # the relative error that is allowed in an integral
+    widest: Array  # panel of an integral
+    shared: bool  # whether the members of a batch are on one mesh
+    given: bool  # whether that mesh is the user's, so that no element can be tried again
+    scans: bool  # whether to look between the nodes, as a tolerance demands
+    probe: Probe | None = None
+    pieces: LagPieces | None = None
+    reversible: bool = False  # whether its loops must have a reverse derivative
 
     @property
     def order(self) -> int:
         """How many derivatives of the data the method uses."""
-        return self.equation.rounds if self.scheme.indirect else 0
+        return self.equation.rounds if self.method.indirect else 0
+
+    @property
+    def layers(self) -> int:
+        """The kernel and those derivatives, and then the change of each along the probe."""
+        return (self.order + 1) * (1 + (self.probe is not None))
 
     @property
     def second_kind(self) -> bool:
-        """Whether the equation that is assembled has the identity in front of y."""
-        return self.scheme.indirect or self.equation.A is None
+        """Whether the equation that is assembled has an invertible matrix in front of y."""
+        return self.method.indirect or self.equation.explicit
+
+    def strictest(self, demand: Array) -> Array:
+        """Members on one mesh cut their integrals alike, and so share all tables of the basis."""
+        return batch_max(demand) if self.shared else demand
+
+    def with_probe(self, sample: Callable[[Equation], Array]) -> list[Array]:
+        """`sample` of the equation and, if there is a probe, its change along it."""
+        probe = self.probe
+        if probe is None:
+            return [sample(self.equation)]
+        zero = jnp.zeros((), self.equation.real)
+        value, change = jax.jvp(lambda x: sample(probe.shifted(x)), (zero,), (zero + 1,))
+        return [value, jnp.where(jnp.isfinite(change), change, 0)]
+
+    def sample_kernel(
+        self, number: int, t: Array, s: Array, lag: Array, order: int | None = None
+    ) -> Array:
+        """All layers of one term, (layers, r, m, rows, columns)."""
+
+        def sample(equation: Equation) -> Array:
+            highest = self.order if order is None else order
+            return jnp.stack(equation.terms[number].sample(t, s, lag, highest))
+
+        return jnp.concatenate(self.with_probe(sample))
 
 
 class Element(NamedTuple):
     start: Array  # as an offset from t0
     width: Array
+    first: Array  # the earliest and latest times at which its data may be sampled
+    last: Array
     t: Array  # the test nodes
-    smooth_lag: Array | None
+    ahead: Array  # their distances from the start
+    nudge: Array  # for each, a step toward the middle that is larger than any rounding
+    declared: tuple[Array | bool, Array | bool]  # whether the data may jump at each edge
 
 
 def element_at(
@@ -52,126 +102,16 @@ def element_at(
     end: Array,
     declared: tuple[Array | bool, Array | bool] = (True, True),
 ) -> Element:
-    """The element between two offsets. Nodes avoid `declared` edges, where data may jump."""
-    equation, scheme = system.equation, system.scheme
+    """The element between two offsets."""
+    equation, x = system.equation, system.method.test_nodes
     t0, width = equation.t0, end - start
 
     def margin(offset: Array, declared: Array | bool) -> Array:
-        return jnp.where(declared, 2 * scheme.eps * (jnp.abs(t0) + offset), 0)
+        return jnp.where(declared, _EDGE_MARGIN * equation.eps * (jnp.abs(t0) + offset), 0)
 
-    low = t0 + start + margin(start, declared[0])
-    high = jnp.minimum(t0 + end - margin(end, declared[1]), equation.t1)
-    t = stored(confine(t0 + (start + width * scheme.test_nodes), low, jnp.maximum(low, high)))
-    if system.grading is None:
-        return Element(start, width, t, None)
-    # The audit grades one step deeper, so that it does not share the first solve's error.
-    lag = system.grading.smooth_lag(lax.stop_gradient(width))
-    return Element(start, width, t, jnp.where(scheme.audits & (lag < width / 64), lag / RATIO, lag))
-
-
-class Pointwise(NamedTuple):
-    """The equation at the test nodes of an element, apart from its integral and its f."""
-
-    A: Array  # (r, r, tests), as it was given
-    weights: list[Array] | None  # reduce it to the second kind; None to take it as it stands
-    rounds: list[Round] | None
-
-    def reduced(self, samples: list[Array] | Array) -> Array:
-        """Combine samples of a function and its derivatives, each (r, c, tests, ...)."""
-        return samples[0] if self.weights is None else combine(self.weights, list(samples))
-
-    def reduced_size(self, sizes: list[Array] | Array) -> Array:
-        if self.weights is None:
-            return sizes[0]
-        return combine([jnp.abs(weight) for weight in self.weights], list(sizes))
-
-
-def pointwise(system: Discretisation, element: Element) -> Pointwise:
-    equation, scheme = system.equation, system.scheme
-    if equation.A is None or not (scheme.indirect or scheme.audits):
-        return Pointwise(equation.sample_A(element.t), None, None)
-    rounds = reduce(equation, system.scales, element.t)
-    weights = second_kind_weights(rounds) if scheme.indirect else None
-    return Pointwise(rounds[0].rows.matrix, weights, rounds)
-
-
-def weighted_kernel(
-    system: Discretisation, t: Array, lag: Array, weights: Array, s: Array | None = None
-) -> Array:
-    """(order + 1, r, r, tests, points): the terms of a quadrature rule away from s = t.
-
-    Points `s` that all test nodes share let what depends on s alone be computed once.
-    """
-    equation = system.equation
-    if equation.alpha is not None:
-        weights = weights * jnp.exp(-equation.alpha[..., None, None] * jnp.log(lag))
-    if s is None:
-        return jnp.stack(equation.sample_before(t, lag, system.order)) * weights
-    return (
-        jnp.stack(equation.sample_kernel(t, equation.before(t[0], s), lag, system.order)) * weights
-    )
-
-
-def diagonal_depth(element: Element) -> Array:
-    """How many graded panels lie between the element's start and the panel that touches s = t."""
-    assert element.smooth_lag is not None
-    return panel_count(element.width / element.smooth_lag)
-
-
-def diagonal_terms(system: Discretisation, element: Element, graded: Array | None) -> list[Array]:
-    """The quadrature terms from the element's start to each test node, (r, r, tests, points).
-
-    There is one array for the kernel and one for each derivative. `graded` holds the terms of all
-    panels but the one that touches s = t.
-    """
-    equation, scheme = system.equation, system.scheme
-    # Singular weights are exact to half the degree of Gauss weights.
-    nodes, weights = map(scheme.cast, gauss(scheme.points * (1 + scheme.singular)))
-    span = (element.width * scheme.test_nodes)[:, None]
-    if graded is None:
-        samples = equation.sample_before(element.t, span * nodes, system.order)
-        return [k * (span * weights) for k in samples]
-
-    share = RATIO ** -diagonal_depth(element).astype(scheme.dtype)
-    span = span * share
-    if equation.alpha is None:
-        scaled = span * weights
-    else:
-        power = span ** (1 - equation.alpha[..., None, None])
-        scaled = power * singular_weights(equation.alpha, len(nodes))[..., None, :]
-    terms = jnp.stack(equation.sample_before(element.t, span * nodes, system.order)) * scaled
-    return list(graded + terms @ scheme.rule_basis(share * nodes))
-
-
-def contract(scheme: Scheme, terms: list[Array]) -> list[Array]:
-    """Terms on the triangle, (..., tests, points), to the inner integral of each basis function."""
-    if scheme.triangle is not None:
-        return [jax.vmap(jnp.dot, (-2, 0), -2)(k, scheme.triangle) for k in terms]
-    rows = lax.map(
-        lambda row: row[0] @ scheme.basis(row[1] * (1 - scheme.rule[0])),
-        (jnp.moveaxis(jnp.stack(terms), -2, 0), scheme.test_nodes),
-    )
-    return list(jnp.moveaxis(rows, 0, -2))
-
-
-def on_triangle(scheme: Scheme, values: Array) -> Array:
-    """Values at the nodes, (r, n), to values at the points of the triangle, (r, tests, points)."""
-    if scheme.triangle is not None:
-        return jnp.einsum("bj,pqj->bpq", values, scheme.triangle)
-    row = jax.checkpoint(lambda x: values @ scheme.basis(x * (1 - scheme.rule[0])).T)
-    return jnp.swapaxes(lax.map(row, scheme.test_nodes), 0, 1)
-
-
-def local_matrix(scheme: Scheme, local: Pointwise, block: Array) -> Array:
-    """The (r n, r n) matrix of an element, from its reduced integrals, (r, r, tests, n)."""
-    r = len(block)
-    lead = local.A if local.weights is None else jnp.eye(r, dtype=scheme.dtype)[..., None]
-    rows = block + lead[..., None] * scheme.at_tests
-    if not scheme.collocates:
-        rows = jnp.einsum("ip,abpj->abij", scheme.projection, rows)
-    return jnp.swapaxes(rows, 1, 2).reshape(r * scheme.n, r * scheme.n)
-
-
-def tested(scheme: Scheme, samples: Array) -> Array:
-    """Samples at the test nodes, (..., tests), as right-hand sides, (..., n)."""
-    return samples if scheme.collocates else samples @ scheme.projection.T
+    first = t0 + start + margin(start, declared[0])
+    last = jnp.maximum(first, jnp.minimum(t0 + end - margin(end, declared[1]), equation.t1))
+    t = confine(t0 + (start + width * x), first, last)
+    step = jnp.minimum(_NUDGE * equation.eps * (jnp.abs(t0) + end), width / 4)
+    nudge = lax.stop_gradient(step) * (1 - 2 * x)
+    return Element(start, width, first, last, t, width * x, nudge, declared)

@@ -1,124 +1,158 @@
-"""Marching over a given mesh, one element after another. One element is the shortest march."""
+"""One step of a march: solve an element, audit it, and name the first thing that went wrong."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._backend.linear import Factors
-from .._backend.loops import Count, read, repeat, select, write, zeros
-from .._equation.status import Fault, Status, fault, first_fault
-from . import toeplitz
-from .audit import MEASURES, PROBES, Audit, audit
-from .element import Discretisation, Element, element_at
-from .history import Past, history
-from .mesh import Mesh
-from .step import LocalSystem, blame_overflow, factors_of, local_system, step
+from .._backend.loops import Count
+from .._equation.status import Check, Fault, Status, fault, first_failed, first_fault
+from .._index.structure import nonfinite, opposite, structure_changes
+from .._index.survey import Survey
+from .audit import ROUNDING_COLUMNS, Audit, audit
+from .element import Discretisation, Element
+from .history import Past
+from .step import Operator, Solved, solve_element
 
-Reporter = Callable[[Count, Array], None]
+_CEILING = 1e-4  # of the largest number: just below overflow, sums over the values are infinite
+# Between two nodes, a determinant that touches zero falls below this share of its largest value on
+# the element. A chosen element with such a dip is narrowed. A given one needs clearer evidence.
+_DIP_CHOSEN, _DIP_GIVEN = 0.15, 1e-3
 
 
-class March(NamedTuple):
-    """The result on one element, or with a leading axis on all of them."""
+class Frontier(NamedTuple):
+    """What one element hands on to the next."""
 
-    coefficients: Array  # (columns, r, n), for the unit interval: the solution, then any probes
+    guess: Array  # (r,): the last value of y
+    largest_y: Array  # (r,), so far
+    largest_g: Array  # (m,)
+    phase: Array  # of the Jacobian's determinant, or zero where that is not known
+    log_determinant: Array
+
+    def across(self, declared: Array) -> "Frontier":
+        """At a declared edge, a determinant may change sign without passing through zero."""
+        return self._replace(phase=jnp.where(declared, 0, self.phase))
+
+
+class Marched(NamedTuple):
+    coefficients: Array  # (r, n), for the unit interval
+    stored: Array  # (columns, m, points): for the history
+    frontier: Frontier
+    fault: Fault
     audit: Audit | None
-    factors: Factors | None
 
 
-def solve_element(
+def column_count(system: Discretisation) -> int:
+    """How many functions the history holds. `Past` lists them."""
+    return 3 + ROUNDING_COLUMNS + (system.probe is not None) if system.method.audited else 1
+
+
+def first_frontier(system: Discretisation, seen: Survey) -> Frontier:
+    equation = system.equation
+    y, g = (jnp.zeros(size, equation.real) for size in (equation.size, equation.integrands))
+    return Frontier(seen.guess, y, g, jnp.zeros((), equation.dtype), y[0])
+
+
+def advance(
     system: Discretisation,
     element: Element,
     index: Count,
-    local: LocalSystem,
-    factors: Factors,
-    past: Past | None,
-    ranks: Array | None,
-    scan: bool,
-) -> tuple[March, Fault]:
-    solved = step(system, element, local, factors, past, ranks)
-    values, report = solved.values[None], None
-    if system.scheme.audits:
-        probes, report = audit(system, element, index, local, factors, past, solved, scan)
-        values = jnp.concatenate([values, probes])
-    return March(values @ system.scheme.to_coefficients, report, None), solved.fault
-
-
-def empty_march(system: Discretisation, capacity: int, keep_factors: bool = False) -> March:
-    scheme, equation = system.scheme, system.equation
-    r, size = equation.size, equation.size * scheme.n
-
-    columns = 1 + PROBES * scheme.audits
-    report = Audit(jnp.zeros((capacity, r, MEASURES + r), scheme.dtype))
-    factors = None
-    if keep_factors:
-        matrix = jax.ShapeDtypeStruct((size, size), equation.dtype)
-        factors = zeros(jax.eval_shape(factors_of, system, matrix), capacity)
-    coefficients = jnp.zeros((capacity, columns, r, scheme.n), equation.dtype)
-    return March(coefficients, report if scheme.audits else None, factors)
-
-
-def march(
-    system: Discretisation,
-    mesh: Mesh,
-    ranks: Array | None,
-    *,
-    equal: bool,
-    scan: bool = False,
-    report: Reporter | None = None,
-) -> tuple[March, Fault]:
-    """Solve on every element, and return the first fault. `equal` promises equal elements."""
-    edges, capacity = mesh.edges, len(mesh.edges) - 1
-    by_fft = equal and toeplitz.applies(system, capacity)
-    # Derivatives reuse the factors. Room for those of an unknown number of elements costs more
-    # than factoring again.
-    keep = isinstance(mesh.elements, int) and not (system.scheme.audits or by_fft)
-
-    def record(
-        index: Count,
-        active: Array | bool,
-        parts: tuple[Element, LocalSystem, Factors, Past | None],
-        state: tuple[March, Fault],
-    ) -> tuple[March, Fault]:
-        (element, local, factors, past), (done, earlier) = parts, state
-        result, found = solve_element(system, element, index, local, factors, past, ranks, scan)
-        done = write(done, index, result._replace(factors=factors if keep else None))
-        if past is not None:
-            # Reading before the write would make XLA copy the whole buffer on every turn.
-            found = blame_overflow(found, done.coefficients, index)
-        if report is not None:
-            report(index, edges[index + 1] / edges[-1])
-        return done, select(active, first_fault(earlier, found), earlier)
-
-    def element_of(index: Count) -> Element:
-        return element_at(system, read(edges, index), read(edges, index + 1))
-
-    def advance(index: Count, active: Array | bool, state: tuple) -> tuple[March, Fault]:
-        element = element_of(index)
-        past, graded = history(system, element, index, edges, state[0].coefficients)
-        local = local_system(system, element, graded)
-        return record(
-            index, active, (element, local, factors_of(system, local.matrix), past), state
+    own: list[Array],
+    past: Past,
+    frontier: Frontier,
+    ranks: Array,
+    operators: list[Operator] | None = None,
+) -> Marched:
+    """`ranks` are the generic ones, to which every node is held."""
+    method = system.method
+    solved = solve_element(
+        system, element, own, past, frontier.guess, frontier.largest_y, operators
+    )
+    y, g = solved.values[-1], solved.integrands[-1]
+    following = frontier._replace(
+        guess=y[:, -1],
+        largest_y=jnp.maximum(frontier.largest_y, jnp.abs(y).max(axis=-1)),
+        largest_g=jnp.maximum(frontier.largest_g, jnp.abs(g).max(axis=-1)),
+    )
+    if system.equation.local is not None and solved.local.rounds is not None:
+        last = solved.local.rounds[-1].elimination
+        following = following._replace(
+            phase=last.phase[-1], log_determinant=last.log_determinant[-1]
         )
 
-    start = empty_march(system, capacity, keep), fault(Status.SUCCESS, False, system.equation.t0)
-    if not by_fft:
-        return repeat(mesh.elements, advance, start)
+    columns, report = [solved.integrands[0][None]], None
+    if method.audited:
+        carried, report = audit(system, element, index, own, past, solved, following.largest_g)
+        columns.append(jnp.concatenate([g[None], carried]))
+    found = first_fault(
+        _broken_data(system, element, own, past, solved, frontier),
+        _broken_structure(system, element, solved, frontier, ranks),
+    )
+    stored = _for_history(system, columns)
+    return Marched(solved.values[0] @ method.main.to_coefficients, stored, following, found, report)
 
-    first = element_of(0)
-    local = local_system(
-        system, first, history(system, first, 0, edges[:2], start[0].coefficients[:1])[1]
-    )
-    factors = factors_of(system, local.matrix)
-    return toeplitz.sweep(
-        system,
-        first,
-        capacity,
-        lambda index, past, state: record(
-            index, True, (element_of(index), local, factors, past), state
-        ),
-        lambda state: state[0].coefficients,
-        start,
-    )
+
+def _for_history(system: Discretisation, columns: list[Array]) -> Array:
+    """Each scheme's functions at the Gauss points, and the size of the auditor's g."""
+    method = system.method
+    if not method.graded:
+        return columns[0]  # one element has no later ones to serve
+    parts = [values @ scheme.to_points for values, scheme in zip(columns, method.schemes, strict=True)]
+    return jnp.concatenate([*parts, *(jnp.abs(part[:1]).astype(part.dtype) for part in parts[1:])])
+
+
+def _broken_data(
+    system: Discretisation,
+    element: Element,
+    own: list[Array],
+    past: Past,
+    solved: Solved,
+    frontier: Frontier,
+) -> Fault:
+    equation, t, local = system.equation, element.t, solved.local
+    count, largest = system.order + 1, float(np.finfo(equation.real).max)
+    # Every term of the quadrature enters each integral, so one column shows them all.
+    parts = zip(own, past.values, strict=True)
+    integrals = jnp.concatenate([x[:count, ..., 0] + y[:count, :, :1] for x, y in parts], axis=-1)
+    values = jnp.concatenate(solved.values, axis=-1)
+    singular = jnp.stack([operator.factors.singular for operator in solved.operators]).any()
+    # An infinite integral over values that were already huge is no fault of the kernel.
+    huge = jnp.max(frontier.largest_g) > largest**0.8
+    if equation.local is None:
+        kernel = nonfinite(local.reduced(integrals))
+        if local.rounds is not None:
+            kernel |= nonfinite(local.rounds[-1].rows.matrix)
+        checks = [
+            Check(Status.NONFINITE_A, nonfinite(local.A), t),
+            Check(Status.NONFINITE_KERNEL, kernel & ~huge, t),
+            Check(Status.NONFINITE_RHS, nonfinite(local.forcing) | nonfinite(local.load), t),
+        ]
+    else:
+        checks = [Check(Status.NONFINITE_KERNEL, nonfinite(integrals[0]) & ~huge, t)]
+    if not equation.linear:
+        checks.append(Check(Status.NONFINITE_FUNCTION, nonfinite(local.residual) & ~huge, t))
+        checks.append(Check(Status.NO_CONVERGENCE, ~jnp.asarray(solved.converged) & ~huge, t[0]))
+    too_large = jnp.any(~(jnp.abs(values) < _CEILING * largest)) | ~jnp.asarray(solved.converged)
+    checks.append(Check(Status.SINGULAR_SYSTEM, singular & ~huge, t[0]))
+    checks.append(Check(Status.OVERFLOW, too_large, t[0]))
+    return first_failed(checks, element.first, element.last)
+
+
+def _broken_structure(
+    system: Discretisation, element: Element, solved: Solved, frontier: Frontier, ranks: Array
+) -> Fault:
+    t, rounds = system.method.each((element.t, solved.local.rounds))[-1]
+    if rounds is None:
+        return fault(Status.SUCCESS, False, element.first)
+    found = first_failed(structure_changes(rounds, ranks, t), element.first, element.last)
+    if system.equation.linear:
+        return found
+    last = rounds[-1].elimination
+    dip = jnp.min(last.log_determinant) - jnp.max(last.log_determinant)
+    # A singular constraint may have a solution like a power of t - t0, whose Jacobian starts at zero.
+    exempt = system.equation.singular & (ranks[0] < system.equation.size) & (element.start == 0)
+    dips = (dip < float(np.log(_DIP_GIVEN if system.given else _DIP_CHOSEN))) & ~exempt
+    turned = opposite(frontier.phase, last.phase[0])
+    found = first_fault(found, fault(Status.SINGULAR_JACOBIAN, dips | turned, element.first))
+    return found.renamed(Status.SINGULAR_JACOBIAN, found.found)

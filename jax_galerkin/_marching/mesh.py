@@ -1,13 +1,22 @@
 """Meshes, as offsets from t0 in a buffer whose unused places repeat the last edge."""
 
+import itertools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._backend.loops import Count
 from .._equation.equation import Equation
 from .._equation.status import Fault, Status, fault
+
+_RESOLUTION = 8  # roundings of t, within which two edges are one
+# Each repeat of a delay smooths a kink by one order, and soon no polynomial can tell. In a
+# constraint a jump never fades.
+_FADING_REPEATS, _LASTING_REPEATS = 12, 1000
+_MOST_KINKS = 1024  # beyond these, the choice of elements must find them
 
 
 class Mesh(NamedTuple):
@@ -16,35 +25,51 @@ class Mesh(NamedTuple):
 
 
 def _resolution(equation: Equation, offsets: Array) -> Array:
-    return 8 * equation.eps * (jnp.abs(equation.t0) + jnp.abs(offsets))
+    return _RESOLUTION * equation.eps * (jnp.abs(equation.t0) + jnp.abs(offsets))
 
 
 def anchors(equation: Equation, breakpoints: Array | None) -> Array:
-    """The offsets that must be edges, in order. Breakpoints outside the interval become its end."""
+    """The offsets that must be edges, in order. Those outside the interval become its end."""
     end = equation.length[None]
-    if breakpoints is None:
+    offsets = jnp.zeros(0, equation.real) if breakpoints is None else breakpoints - equation.t0
+    if equation.delays:
+        origins = jnp.append(jnp.where(offsets > 0, offsets, end), 0)
+        offsets = jnp.append(offsets, origins[:, None] + _repeated_delays(equation, len(origins)))
+    if not len(offsets):
         return end
-    offsets = jnp.sort(breakpoints - equation.t0)
+    offsets = jnp.sort(offsets)
     clear = offsets - jnp.append(0, jnp.maximum(offsets[:-1], 0)) > _resolution(equation, offsets)
     clear &= offsets < end - _resolution(equation, end)
     return jnp.append(jnp.sort(jnp.where(clear, offsets, end)), end)
 
 
-def fixed_mesh(
-    equation: Equation, mesh: int | Array, breakpoints: Array | None
-) -> tuple[Mesh, Fault]:
-    """Equal elements or the given edges, split at the breakpoints."""
+def _repeated_delays(equation: Equation, origins: int) -> Array:
+    """Sums of delays: a kink in y comes back after each."""
+    count = len(equation.delays)
+    repeats = _LASTING_REPEATS if equation.index and not equation.explicit else _FADING_REPEATS
+    while repeats > 1 and origins * math.comb(repeats + count, count) > _MOST_KINKS:
+        repeats -= 1
+    choices = (
+        choice
+        for total in range(1, repeats + 1)
+        for choice in itertools.combinations_with_replacement(range(count), total)
+    )
+    table = np.array([np.bincount(choice, minlength=count) for choice in choices], equation.real)
+    return table @ jnp.minimum(jnp.stack(equation.delays), 2 * lax.stop_gradient(equation.length))
+
+
+def fixed_mesh(equation: Equation, mesh: int | Array, stops: Array) -> tuple[Mesh, Fault]:
+    """Equal elements or the given edges, split at the anchors."""
     length, sound = equation.length, jnp.array(True)
     if isinstance(mesh, int):
         inner = length * (jnp.arange(1, mesh, dtype=equation.real) / mesh)
     else:
         offsets = mesh - equation.t0
-        inner, slack = offsets[1:-1], 8 * _resolution(equation, length)
+        inner, slack = offsets[1:-1], _RESOLUTION * _resolution(equation, length)
         sound = jnp.all(jnp.diff(mesh) > 0) & (jnp.abs(offsets[0]) <= slack)
         sound &= jnp.abs(offsets[-1] - length) <= slack
-    stops = anchors(equation, breakpoints)
     count: Count = len(inner) + 1
-    if breakpoints is None:
+    if len(stops) == 1:
         ends = jnp.append(inner, length)
     else:
         gap = jnp.abs(inner[:, None] - stops).min(axis=1)
@@ -58,7 +83,7 @@ def fixed_mesh(
 
 def follow_anchors(edges: Array, stops: Array) -> Array:
     """The same edges, with derivatives that make them stretch as the anchors move."""
-    fixed = lax.stop_gradient(stops)
+    edges, fixed = lax.stop_gradient((edges, stops))
     shift = stops - fixed
     if len(stops) == 1:
         return edges + edges / fixed * shift

@@ -1,116 +1,164 @@
-"""The solve of one element, given its past."""
+"""The solve of one element, given its past. A linear equation takes a single step of Newton's."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._backend.fusion import stored
 from .._backend.linear import Factors, factor, solve_factored
-from .._backend.loops import Count, read
-from .._equation.status import Fault, Sighting, Status, fault, first_fault, gravest
-from .._index.survey import broken, structure_changes
-from .element import (
-    Discretisation,
-    Element,
-    Pointwise,
-    contract,
-    diagonal_terms,
-    local_matrix,
-    pointwise,
-    tested,
-)
+from .._backend.loops import select, until, zeros
+from .._backend.tracing import close_over
+from .._galerkin.assembly import direct_matrix, indirect_matrix, tested
+from .._galerkin.scheme import Scheme
+from .._index.nonlinear import integrand_and_jacobian
+from .element import Discretisation, Element
 from .history import Past
+from .pointwise import Pointwise, pointwise
+
+# Steps of Newton's method, halvings included. A chosen element is better narrowed than laboured on.
+_MOST_STEPS_CHOSEN, _MOST_STEPS_GIVEN = 12, 50
+_RESIDUAL_ROUNDINGS = 32  # a residual of so many roundings of its terms cannot be lowered
 
 
-class LocalSystem(NamedTuple):
-    pointwise: Pointwise
-    block: Array  # (r, r, tests, n): the element's own integrals, reduced
-    original: Array  # the same, before the reduction
+class Operator(NamedTuple):
+    """The Jacobian of one scheme's equations on an element."""
+
     matrix: Array
+    factors: Factors
+    slopes: Array | None  # (m, r, n): ∂g/∂y, or None for the identity
+
+    def integrand_change(self, change: Array) -> Array:
+        """The change in g, (..., m, n), for one in y."""
+        return change if self.slopes is None else (self.slopes * change[..., None, :, :]).sum(-2)
 
 
-def local_system(system: Discretisation, element: Element, graded: Array | None) -> LocalSystem:
-    """`graded` holds the terms of the element's own graded panels, as `history` gives them."""
-    local = pointwise(system, element)
-    integrals = contract(system.scheme, diagonal_terms(system, element, graded))
-    block = local.reduced(integrals)
-    if system.order:
-        block = stored(block)
-    return LocalSystem(local, block, integrals[0], local_matrix(system.scheme, local, block))
+class Solved(NamedTuple):
+    """Each list has an entry for each scheme."""
+
+    values: list[Array]  # (r, n)
+    integrands: list[Array]  # (m, n)
+    operators: list[Operator]
+    local: Pointwise  # on the shared axis of test nodes
+    converged: Array | bool = True
 
 
-def factors_of(system: Discretisation, matrix: Array) -> Factors:
-    return factor(matrix, system.scales.units, system.second_kind, system.scheme.wide)
-
-
-def past_load(system: Discretisation, local: Pointwise, past: Past | None) -> Array | int:
-    """(columns, r, n): what the past contributes to the element's equations."""
-    if past is None:
-        return 0
-    return tested(system.scheme, jnp.swapaxes(local.reduced(past.values), 0, 1))
-
-
-class Forcing(NamedTuple):
-    original: Array  # (r, tests)
-    reduced: Array
-    size: Array  # of the terms that make up `reduced`
-
-
-def forcing(system: Discretisation, element: Element, local: Pointwise) -> Forcing:
-    samples = list(
-        stored(jnp.stack(system.equation.sample_rhs(element.t, system.order)))[:, :, None]
-    )
-    size = local.reduced_size([jnp.abs(f) for f in samples])
-    return Forcing(samples[0][:, 0], stored(local.reduced(samples)[:, 0]), size[:, 0])
-
-
-class Step(NamedTuple):
-    values: Array  # (r, n)
-    forcing: Forcing
-    fault: Fault
-
-
-def step(
+def solve_element(
     system: Discretisation,
     element: Element,
-    local: LocalSystem,
-    factors: Factors,
-    past: Past | None,
-    ranks: Array | None,
-) -> Step:
-    """Solve for the values at the nodes, and name the first thing that went wrong.
+    own: list[Array],
+    past: Past,
+    guess: Array,
+    scale: Array,
+    operators: list[Operator] | None = None,
+) -> Solved:
+    """`own` holds the element's own integrals, and `scale` the size of y so far.
 
-    `ranks` are the generic ones, or None if an audit has already held the element to them.
+    Newton's method sets out from `guess` at every node. That is the last value, so that it stays
+    on its branch. `operators` are those of an earlier element that has the same.
     """
-    f = forcing(system, element, local.pointwise)
-    own_past = None if past is None else past._replace(values=past.values[:, :, :1])
-    rhs = tested(system.scheme, f.reduced)[None] - past_load(system, local.pointwise, own_past)
-    values = solve_factored(factors, rhs)[0]
-
-    t, rounds = element.t, local.pointwise.rounds
-    # Every term of the quadrature enters each integral, so one column shows them all.
-    integrals = local.block[..., 0]
-    if own_past is not None:
-        integrals += local.pointwise.reduced(own_past.values)
-    # Just below overflow, sums over the values are already infinite.
-    ceiling = 1e-4 * float(jnp.finfo(values.dtype).max)
-    sightings = [
-        Sighting(Status.NONFINITE_A, broken(local.pointwise.A), t),
-        Sighting(Status.NONFINITE_KERNEL, broken(integrals), t),
-        Sighting(Status.NONFINITE_RHS, broken(f.original) | broken(f.reduced), t),
-        Sighting(Status.SINGULAR_SYSTEM, factors.singular, t[0]),
-        Sighting(Status.OVERFLOW, jnp.any(~(jnp.abs(values) < ceiling)), t[0]),
-    ]
-    if rounds is not None and ranks is not None:
-        sightings.append(Sighting(Status.NONFINITE_KERNEL, broken(rounds[-1].rows.matrix), t))
-        sightings += structure_changes(rounds, ranks, t)
-    return Step(values, f, gravest(sightings, t[0], t[-1]))
+    if system.equation.linear:
+        return newton_step(system, element, own, past, None, operators)
+    y = jnp.broadcast_to(guess[:, None], (len(guess), len(element.t)))
+    return _iterate(system, element, own, past, y, scale)
 
 
-def blame_overflow(found: Fault, coefficients: Array, index: Count) -> Fault:
-    """An infinite integral over values that were already huge is no fault of the kernel."""
-    earlier = read(coefficients, jnp.maximum(index - 1, 0))[0]
-    huge = jnp.max(jnp.abs(earlier)) > float(jnp.finfo(earlier.dtype).max) ** 0.8
-    overflow = huge & (index > 0) & (found.status == Status.NONFINITE_KERNEL.value)
-    return first_fault(fault(Status.OVERFLOW, overflow, found.time), found)
+def newton_step(
+    system: Discretisation,
+    element: Element,
+    own: list[Array],
+    past: Past,
+    y: Array | None,
+    operators: list[Operator] | None = None,
+) -> Solved:
+    """Linearise about y at all nodes, or about zero for None, and solve."""
+    method, count = system.method, system.order + 1
+    integrals = [values[:count, :, 0] for values in past.values]
+    g, slopes = None, None
+    if y is not None:
+        g, slopes = integrand_and_jacobian(system.equation, element.t, y)
+        parts = zip(integrals, own, method.each(g), strict=True)
+        integrals = [before + integrate(x[:count], values) for before, x, values in parts]
+    local = pointwise(system, element.t, y, jnp.concatenate(integrals, axis=-1))
+
+    solved = Solved([], [], [], local)
+    parts = zip(method.schemes, own, method.each((local, y, g, slopes)), strict=True)
+    for number, (scheme, own_part, (here, y_part, g_part, slopes_part)) in enumerate(parts):
+        if operators is None:
+            operator = _operator(system, scheme, here, own_part[:count], slopes_part)
+        else:
+            operator = operators[number]
+        step = solve_factored(operator.factors, -tested(scheme, here.residual)[None])[0]
+        solved.operators.append(operator)
+        solved.values.append(step if y is None else y_part + step)
+        solved.integrands.append(step if y is None else g_part + operator.integrand_change(step))
+    return solved
+
+
+def integrate(own: Array, integrand: Array) -> Array:
+    """An element's own integrals, (layers, r, m, tests, n), applied to values of g, (m, n)."""
+    return jnp.einsum("labpj,bj->lap", own, integrand)
+
+
+def _operator(
+    system: Discretisation, scheme: Scheme, local: Pointwise, own: Array, slopes: Array | None
+) -> Operator:
+    if local.lead is None and local.weights is not None:
+        matrix = indirect_matrix(scheme, local.weights, own)
+    else:
+        integrals = local.reduced(own)
+        if slopes is not None:
+            integrals = (integrals[:, :, None] * slopes[:, :, None]).sum(axis=1)
+        matrix = direct_matrix(scheme, local.A if local.lead is None else local.lead, integrals)
+    balanced = local.lead is None and slopes is None
+    return Operator(
+        matrix, factor(matrix, system.scales.units, balanced, system.method.wide), slopes
+    )
+
+
+class _Iterate(NamedTuple):
+    y: Array
+    step: Array  # that led to it
+    distance: Array  # the relative size of the last full step
+    count: Array
+    converged: Array
+    done: Array
+
+
+def _iterate(
+    system: Discretisation, element: Element, own: list[Array], past: Past, y: Array, scale: Array
+) -> Solved:
+    eps, real = system.equation.eps, system.equation.real
+    most = _MOST_STEPS_GIVEN if system.given else _MOST_STEPS_CHOSEN
+    step_from, shapes = close_over(lambda y: newton_step(system, element, own, past, y)[:-1], y)
+
+    def improve(old: _Iterate, _: tuple) -> tuple[_Iterate, tuple]:
+        solved = Solved(*step_from(old.y))
+        y = jnp.concatenate(solved.values, axis=-1)
+        step, size = y - old.y, jnp.maximum(jnp.abs(y).max(axis=-1), scale)[:, None]
+        distance = jnp.max(jnp.where(step == 0, 0, jnp.abs(step) / size))
+        rate = jnp.minimum(distance / old.distance, 1)
+        stalled = (distance <= eps**0.6) & (rate > 0.5)
+        floor = _RESIDUAL_ROUNDINGS * eps * _term_sizes(solved)
+        at_floor = jnp.all(jnp.abs(solved.local.residual) <= floor)
+        sound = jnp.isfinite(distance)
+        converged = sound & ((distance * rate <= system.accuracy) | stalled | at_floor)
+
+        # An iterate outside a function's domain retreats toward the one before.
+        onward = _Iterate(y, step, distance, old.count + 1, converged, converged)
+        back = old._replace(y=old.y - old.step / 2, step=old.step / 2, count=old.count + 1)
+        new = select(sound, onward, back)
+        done = converged | (new.count >= most) | (~sound & (old.count == 0))
+        return new._replace(y=jnp.where(done, old.y, new.y), done=done), tuple(solved[:-1])
+
+    no = jnp.array(False)
+    first = _Iterate(y, jnp.zeros_like(y), jnp.array(np.finfo(real).tiny), jnp.int32(0), no, no)
+    last, solved = until(lambda x: x.done, improve, first, zeros(shapes), real)
+    return Solved(*solved, last.converged)
+
+
+def _term_sizes(solved: Solved) -> Array:
+    """(r, tests): the size of the terms whose sum is the residual."""
+    pairs = zip(solved.operators, solved.values, strict=True)
+    sizes = [(jnp.abs(x.matrix) @ jnp.abs(y).ravel()).reshape(y.shape) for x, y in pairs]
+    return solved.local.load_size + jnp.concatenate(sizes, axis=-1)

@@ -1,102 +1,122 @@
 """The history of a convolution on equal elements, which is a block Toeplitz product.
 
-The latest elements are summed directly. Longer lags go through the FFT, in two tiers of blocks.
-A block of B elements needs only lags of B or more, so its sources are known before it starts.
-The work grows as N^(3/2), and the program does not grow at all.
+Unlike the blocks of `history`, this stays fast for a kernel that oscillates for ever. The latest
+elements are summed directly. Longer lags go through the FFT, in two tiers of spans. A span of B
+elements needs only lags of B or more, so its sources are known before it starts. The work grows as
+N^(3/2), and the program does not grow at all.
 """
 
 import math
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.fusion import stored
-from .element import Discretisation, Element, weighted_kernel
-from .history import Past, graded_terms
+from .._backend.loops import read, repeat, write
+from .element import Discretisation, Element
+from .history import Past, widest_source
+from .panels import Source, smooth_weights, source_weights
 
 State = TypeVar("State")
-_DIRECT = 16
+_DIRECT = 16  # elements; a shorter transform costs more than it saves
 _FEWEST_ELEMENTS = 3 * _DIRECT
-_LARGEST_TABLE = 2**27
+_LARGEST_TABLE = 2**27  # entries
 
 
 def applies(system: Discretisation, count: int) -> bool:
-    scheme, equation = system.scheme, system.equation
-    entries = count * (system.order + 1) * equation.size**2 * scheme.tests * scheme.points
-    return equation.time_invariant and count >= _FEWEST_ELEMENTS and entries <= _LARGEST_TABLE
+    method, equation = system.method, system.equation
+    block = equation.size * equation.integrands * len(method.test_nodes) * method.main.points
+    fits = count * system.layers * block <= _LARGEST_TABLE
+    return equation.convolution and count >= _FEWEST_ELEMENTS and fits
 
 
 def sweep(
     system: Discretisation,
     element: Element,
     count: int,
-    advance: Callable[[Array, Past, State], State],
-    solved: Callable[[State], Array],
+    columns: int,
+    advance: Callable[[Array, Past, State], tuple[Array, State]],
     state: State,
 ) -> State:
-    """Call `advance(index, past, state)` on each element. `solved` reads the coefficients."""
-    table = _blocks(system, element, count)
-    _, orders, r, _, tests, _ = table.shape
+    """Call `advance(index, past, state)` on each element. It also returns the values to store."""
+    method, equation = system.method, system.equation
+    tables = method.each(_table(system, element, count), -2)
     # Laid out once for plain matrix products, since XLA would transpose on every turn.
-    recent = stored(
-        table[_DIRECT - 1 : 0 : -1].transpose(0, 3, 5, 1, 2, 4).reshape(-1, orders * r * tests)
-    )
-    mass = jnp.abs(table[..., 0]).mean(axis=-1)
+    recent = [stored(_as_matrix(table[_DIRECT - 1 : 0 : -1])) for table in tables]
+    mass = jnp.abs(tables[-1][:, : system.order + 1]).sum(axis=-1).mean(axis=-1)
     spans = _spans(count)
-    spectra = [
-        _spectra(table, low, high) for low, high in zip(spans, [*spans[1:], count], strict=True)
-    ]
+    tiers = zip(spans, [*spans[1:], count], strict=True)
+    spectra = [[_spectra(table, low, high) for table in tables] for low, high in tiers]
 
-    def earlier(state: State, indices: Array) -> Array:
-        rows = solved(state)[jnp.maximum(indices, 0)]
-        return jnp.where((indices >= 0)[..., None, None, None], rows, 0)
+    def columns_of(values: Array) -> list[Array]:
+        return [values[..., :1, :, :], values[..., 1:-1, :, :]][: len(tables)]
 
-    def run(tier: int, start: Array, length: int, pending: Array | None, state: State) -> State:
+    def run(
+        tier: int, start: Array, length: int, pending: list[Array] | None, carry: tuple
+    ) -> tuple:
         span = spans[tier]
 
-        def block(number: Array, state: State) -> State:
-            first = start + number * span
-            segments = spectra[tier].shape[1] // (r * system.scheme.n)
+        def block(number: Array, carry: tuple) -> tuple:
+            first, history = start + number * span, carry[0]
+            segments = spectra[tier][0].shape[1] // (equation.integrands * method.main.points)
             windows = first - span * jnp.arange(2, segments + 2, dtype=jnp.int32)
-            sources = earlier(state, windows[:, None] + jnp.arange(2 * span, dtype=jnp.int32))
-            sums = _convolve(spectra[tier], sources)
+            sources = _rows(history, windows[:, None] + jnp.arange(2 * span, dtype=jnp.int32))
+            sums = list(map(_convolve, spectra[tier], columns_of(sources)))
             if pending is not None:
-                sums += lax.dynamic_slice_in_dim(pending, number * span, span)
+                shares = [lax.dynamic_slice_in_dim(x, number * span, span) for x in pending]
+                sums = list(map(jnp.add, sums, shares))
             if tier > 0:
-                return run(tier - 1, first, span, sums, state)
+                return run(tier - 1, first, span, sums, carry)
             back = first + _DIRECT - 1 - jnp.arange(_DIRECT, count, dtype=jnp.int32)
-            heights = jnp.abs(solved(state)[:, 0]).max(axis=-1)[jnp.maximum(back, 0)]
-            sizes = _sizes(mass[_DIRECT:], jnp.where(back[:, None] >= 0, heights, 0))
+            far_sizes = _sizes(mass[_DIRECT:], _rows(history[:, -1:], back))
 
-            def one(offset: Array, state: State) -> State:
-                window = _latest(solved(state), first + offset, _DIRECT - 1)
-                values = jnp.swapaxes(window, 0, 1).reshape(window.shape[1], -1) @ recent
-                values = jnp.moveaxis((values + sums[offset]).reshape(-1, orders, r, tests), 0, 2)
-                near = _sizes(mass[_DIRECT - 1 : 0 : -1], jnp.abs(window[:, 0]).max(axis=-1))
-                past = Past(
-                    values, jnp.broadcast_to((near + sizes)[..., None], (*near.shape, tests))
-                )
-                return advance(first + offset, past, state)
+            def one(offset: Array, carry: tuple) -> tuple:
+                history, state = carry
+                window = lax.dynamic_slice_in_dim(history, first + offset, _DIRECT - 1)
+                parts = zip(columns_of(window), recent, read(sums, offset), tables, strict=True)
+                values = [_summed(*part) for part in parts]
+                past = Past(values, None, None)
+                if method.audited:
+                    sizes = far_sizes + _sizes(mass[_DIRECT - 1 : 0 : -1], window)
+                    sizes = jnp.broadcast_to(sizes[..., None], (*sizes.shape, method.auditor.tests))
+                    past = Past(values, sizes, jnp.zeros(equation.size, equation.real))
+                new, state = advance(first + offset, past, state)
+                return write(history, first + offset + _DIRECT - 1, new), state
 
-            return lax.fori_loop(jnp.int32(0), jnp.minimum(span, count - first), one, state)
+            return lax.fori_loop(jnp.int32(0), jnp.minimum(span, count - first), one, carry)
 
         blocks = (jnp.minimum(length, count - start) + span - 1) // span
-        return lax.fori_loop(jnp.int32(0), blocks, block, state)
+        return lax.fori_loop(jnp.int32(0), blocks, block, carry)
 
-    return run(len(spans) - 1, jnp.int32(0), count, None, state)
-
-
-def _latest(rows: Array, end: Array, count: int) -> Array:
-    """The `count` rows before `end`, with zeros before the first. A gather would be slower."""
-    window = stored(lax.dynamic_slice_in_dim(rows, jnp.maximum(end - count, 0), count))
-    padded = jnp.concatenate([jnp.zeros_like(window), window])
-    return stored(lax.dynamic_slice_in_dim(padded, jnp.minimum(end, count), count))
+    # Rows of zeros stand for the time before t0.
+    shape = (_DIRECT - 1 + count, columns, equation.integrands, method.main.points)
+    return run(
+        len(spans) - 1, jnp.int32(0), count, None, (jnp.zeros(shape, equation.dtype), state)
+    )[1]
 
 
-def _sizes(mass: Array, heights: Array) -> Array:
-    return (mass * heights[:, None, None]).sum(axis=0)
+def _rows(history: Array, indices: Array) -> Array:
+    return history[jnp.maximum(indices + _DIRECT - 1, 0)]
+
+
+def _as_matrix(table: Array) -> Array:
+    """(distances, layers, r, m, tests, points) as (distances m points, layers r tests)."""
+    rows = table.transpose(0, 3, 5, 1, 2, 4)
+    return rows.reshape(math.prod(rows.shape[:3]), -1)
+
+
+def _summed(window: Array, recent: Array, far: Array, table: Array) -> Array:
+    """(layers, r, columns, tests): the latest elements, added to the sum over the others."""
+    _, layers, r, _, tests, _ = table.shape
+    values = jnp.swapaxes(window, 0, 1).reshape(window.shape[1], -1) @ recent + far
+    return jnp.moveaxis(values.reshape(-1, layers, r, tests), 0, 2)
+
+
+def _sizes(mass: Array, rows: Array) -> Array:
+    return (mass * jnp.abs(rows[:, -1]).mean(axis=-1)[:, None, None]).sum(axis=0)
 
 
 def _spans(count: int) -> list[int]:
@@ -106,22 +126,35 @@ def _spans(count: int) -> list[int]:
     return [_DIRECT, middle]
 
 
-def _blocks(system: Discretisation, element: Element, count: int) -> Array:
-    """(count, order + 1, r, r, tests, n): the effect of Legendre coefficients at each distance."""
-    scheme, width = system.scheme, element.width
-    nodes, weights = scheme.rule
-    back = jnp.arange(1, count - 1, dtype=scheme.dtype)[:, None, None]
-    lag = width * (back + (scheme.test_nodes[:, None] + nodes)).reshape(-1, len(nodes))
-    terms = weighted_kernel(system, jnp.full(len(lag), system.equation.t1), lag, width * weights)
-    far = (terms @ scheme.to_samples.T).reshape(*terms.shape[:3], count - 2, scheme.tests, -1)
-    beside = graded_terms(system, element, jnp.array(False), 0 * width, width) @ scheme.to_samples.T
-    return jnp.concatenate([jnp.stack([jnp.zeros_like(beside), beside]), jnp.moveaxis(far, 3, 0)])
+def _table(system: Discretisation, element: Element, count: int) -> Array:
+    """(count, layers, r, m, tests, points): the effect of an element at each distance."""
+    width = element.width
+    gaps = width * jnp.arange(count - 1, dtype=system.equation.real)
+
+    def source(gap: Array) -> Source:
+        return Source(0 * width, width, gap)
+
+    table = jax.vmap(lambda gap: smooth_weights(system, element, source(gap)).values)(gaps)
+    if system.pieces is not None or system.equation.singular:
+        room = lax.map(lambda gap: widest_source(system, element, gap)[1], gaps)
+        needs_cuts = width > room
+        places = jnp.argsort(~needs_cuts).astype(jnp.int32)
+
+        def mend(turn: Array, active: Array, table: Array) -> Array:
+            place = read(places, turn)
+            cut = read(needs_cuts, place)
+            return write(
+                table, place, source_weights(system, element, source(read(gaps, place)), cut).values
+            )
+
+        table = repeat(jnp.sum(needs_cuts, dtype=jnp.int32), mend, table)
+    return jnp.concatenate([jnp.zeros_like(table[:1]), table])
 
 
 def _spectra(table: Array, span: int, end: int) -> Array:
     """The lags from `span` to `end`, in segments of `span`, each padded and transformed.
 
-    Shape (frequencies, segments * r * n, 2 * (order + 1) * r * tests): real and imaginary parts
+    Shape (frequencies, segments * m * points, 2 * layers * r * tests): real and imaginary parts
     side by side, because XLA multiplies real matrices several times faster.
     """
     lags = table[span:end]

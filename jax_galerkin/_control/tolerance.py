@@ -5,9 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._equation.equation import Equation
+from .._equation.status import Fault, Status, fault
+from .plan import Inputs
 
-def default_rtol(eps: float) -> float:
-    return 1e-8 if eps < 1e-10 else 1e-4
+# A component with this much fewer digits than the best one has cancelled to almost nothing. It is
+# held to at most so many roundings of its terms.
+_CANCELLED, _MOST_ROUNDINGS = 1e-3, 1000
 
 
 class Tolerance(NamedTuple):
@@ -27,15 +31,31 @@ class Tolerance(NamedTuple):
         return self.rtol + jnp.where(jnp.any(scale > 0), jnp.min(shares), 0)
 
 
+def read_tolerance(equation: Equation, inputs: Inputs) -> tuple[Tolerance, Fault]:
+    default = 1e-8 if equation.real == jnp.float64 else 1e-4
+    rtol = jnp.asarray(default if inputs.rtol is None else inputs.rtol, equation.real)
+    sound, atol = rtol >= 0, inputs.atol
+    if atol is not None:
+        sound &= jnp.all(atol >= 0)
+        parts = 1 + equation.paired
+        atol = jnp.repeat(jnp.broadcast_to(atol, equation.shown // parts), parts)
+        atol = jnp.pad(atol, (0, equation.size - equation.shown), constant_values=jnp.inf)
+    return Tolerance(rtol, atol), fault(Status.BAD_TOLERANCE, ~sound, equation.t0)
+
+
 def default_atol(rtol: Array | float, scale: Array, noise: Array) -> Array:
     """Zero, except for a component that is far smaller than the terms that cancel to give it.
 
     Such a component, a zero one above all, is held to a few hundred roundings of those terms.
     This has the component's own units, and says nothing of errors that grow along the way.
     """
+    if len(scale) == 1:
+        return jnp.zeros_like(scale)
     digits = jnp.where(noise > 0, scale / jnp.where(noise > 0, noise, 1), 0)
     best = jnp.max(digits)
-    return jnp.where(digits < 1e-3 * best, noise * jnp.minimum(1000, rtol * best), 0)
+    return jnp.where(
+        digits < _CANCELLED * best, noise * jnp.minimum(_MOST_ROUNDINGS, rtol * best), 0
+    )
 
 
 def ratio(error: Array, allowed: Array) -> Array:

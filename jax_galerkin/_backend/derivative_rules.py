@@ -28,11 +28,12 @@ def _differentiate(primals: Any, tangents: Any, *, rule: Rule) -> tuple[Array, A
     return value, rule(value, list(primals[1:]), moving) if moving else jnp.zeros_like(value)
 
 
-def _batch(operands: Any, axes: Any, *, rule: Rule) -> tuple[Array, int]:
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+def _batch(batch: Any, operands: Any, axes: Any, *, rule: Rule) -> tuple[Array, int | None]:
+    if all(axis is None for axis in axes):
+        return _ruled.bind(*operands, rule=rule), None
     value, place = operands[0], axes[0]
     if place is None:
-        value, place = jnp.broadcast_to(value, (size, *value.shape)), 0
+        value, place = jnp.broadcast_to(value, (batch.size, *value.shape)), 0
 
     def batched(value: Array, inputs: list[Array], tangents: dict[int, Array]) -> Array:
         layout = (place, list(axes[1:]), {i: axes[1 + i] for i in tangents})
@@ -46,4 +47,4 @@ _ruled.def_impl(lambda value, *_, rule: value)
 _ruled.def_abstract_eval(lambda value, *_, rule: value)
 mlir.register_lowering(_ruled, lambda _, value, *inputs, rule: [value])
 ad.primitive_jvps[_ruled] = _differentiate
-batching.primitive_batchers[_ruled] = _batch
+batching.fancy_primitive_batchers[_ruled] = _batch

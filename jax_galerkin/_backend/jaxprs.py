@@ -1,0 +1,78 @@
+"""Reading and replaying jaxprs, the programs that JAX records when it traces a function."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+
+def interpret(
+    traced: Any,
+    arguments: Sequence[Any],
+    apply: Callable[[Any, list[Any]], list[Any]],
+    constant: Callable[[Any], Any] = lambda value: value,
+) -> list[Any]:
+    """Run a jaxpr, and those of its inner jits, with `apply(step, operands)` for each step."""
+    jaxpr = getattr(traced, "jaxpr", traced)
+    inputs = [*map(constant, getattr(traced, "consts", ())), *arguments]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def look_up(variable: Any) -> Any:
+        return constant(variable.val) if isinstance(variable, Literal) else known[variable]
+
+    for step in jaxpr.eqns:
+        operands = [look_up(variable) for variable in step.invars]
+        if step.primitive.name == "jit":
+            results = interpret(step.params["jaxpr"], operands, apply, constant)
+        else:
+            results = apply(step, operands)
+        known.update(zip(step.outvars, results, strict=True))
+    return [look_up(variable) for variable in jaxpr.outvars]
+
+
+def rebind(step: Any, *operands: Any) -> list[Array]:
+    """One step of a jaxpr, on other operands."""
+    results = step.primitive.bind(*operands, **step.primitive.get_bind_params(step.params))
+    return results if step.primitive.multiple_results else [results]
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def primitives_in(step: Any) -> Iterator[str]:
+    """The name of this step's primitive, and those of all steps nested in it."""
+    yield step.primitive.name
+    for value in step.params.values():
+        for inner in filter(is_jaxpr, value if isinstance(value, tuple) else [value]):
+            for inner_step in inner.eqns:
+                yield from primitives_in(inner_step)
+
+
+def applies_to_last(names: frozenset[str], function: Callable[..., Any], *examples: Any) -> bool:
+    """Whether one of these primitives may act on a value that depends on the last argument."""
+    met = []
+
+    def spread(step: Any, depends: list[bool]) -> list[bool]:
+        met.append(any(depends) and not names.isdisjoint(primitives_in(step)))
+        return [any(depends)] * len(step.outvars)
+
+    last = [False] * (len(examples) - 1) + [True]
+    interpret(jax.make_jaxpr(function)(*examples), last, spread, lambda _: False)
+    return any(met)
+
+
+_SWITCHES = frozenset({"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "lt_to"})
+_NOT_HOLOMORPHIC = frozenset({"abs", "real", "imag", "conj", "sign"})
+
+
+def may_jump(function: Callable[..., Any], *examples: Any) -> bool:
+    """Whether the function compares or rounds something that depends on its last argument."""
+    return applies_to_last(_SWITCHES, function, *examples)
+
+
+def is_holomorphic(function: Callable[..., Any], *examples: Any) -> bool:
+    """Whether the function never takes its last, complex, argument apart."""
+    return not applies_to_last(_NOT_HOLOMORPHIC, function, *examples)

@@ -1,0 +1,55 @@
+"""Why the march of a nonlinear equation cannot go on.
+
+Newton's method fails alike where the solution blows up and where it reaches a branch point. The
+last elements that were accepted tell the two apart.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._equation.equation import Equation
+from .._equation.status import Fault, Status
+from .._marching.element import Element
+from .._marching.march import Frontier
+
+# Narrowing the element may cure these, so they are final only on the narrowest.
+CURABLE = frozenset({Status.NO_CONVERGENCE, Status.NONFINITE_FUNCTION, Status.SINGULAR_JACOBIAN})
+_SYMPTOMS = CURABLE | {Status.ROUGH_DATA, Status.SINGULAR_SYSTEM, Status.NONFINITE_KERNEL}
+# A factor of eps to this power, 1400 or 24, is beyond what a regular solution is likely to show.
+_EXTREME = -0.2
+
+
+class Trend(NamedTuple):
+    growth: Array  # (t - t0) |y|' / |y| on the last element, where |y| is at its largest so far
+    largest_determinant: Array  # logarithms, of the Jacobian's
+    last_determinant: Array
+
+    def blows_up(self, equation: Equation) -> Array:
+        return (self.growth > equation.eps**_EXTREME) & ~self.turns_singular(equation)
+
+    def turns_singular(self, equation: Equation) -> Array:
+        fall = self.largest_determinant - self.last_determinant
+        return fall > _EXTREME * float(np.log(equation.eps))
+
+
+def no_trend(equation: Equation) -> Trend:
+    zero = jnp.zeros((), equation.real)
+    return Trend(zero, zero - np.inf, zero)
+
+
+def followed(trend: Trend, element: Element, values: Array, frontier: Frontier) -> Trend:
+    """The trend after one more accepted element."""
+    first, last = jnp.abs(values[:, 0]), jnp.abs(values[:, -1])
+    rise = jnp.where((last >= frontier.largest_y) & (last > 0), 1 - first / last, 0).max()
+    largest = jnp.maximum(trend.largest_determinant, frontier.log_determinant)
+    return Trend(rise * element.start / element.width, largest, frontier.log_determinant)
+
+
+def diagnosed(equation: Equation, trend: Trend, found: Fault) -> Fault:
+    """The cause behind the fault that ended the march."""
+    symptom = found.among(_SYMPTOMS)
+    found = found.renamed(Status.SINGULAR_JACOBIAN, symptom & trend.turns_singular(equation))
+    return found.renamed(Status.BLOW_UP, symptom & trend.blows_up(equation))

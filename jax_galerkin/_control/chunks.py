@@ -1,0 +1,107 @@
+"""Mapping over the members of a family, a chunk at a time, so that memory stays bounded."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._backend.deferred import Context
+from .._backend.lanes import vmap_in_lanes
+from .._backend.loops import zeros
+from .._backend.tracing import close_over
+from .._equation.equation import Equation
+from .plan import Plan
+
+# A chunk's work should stay in a CPU's cache, and should fill an accelerator.
+_CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**22, 2**28
+_NARROWEST_WIDE_CHUNK = 16  # fewer members do not fill the vector lanes
+_SCAN_SAMPLES = 1024  # of each entry of the kernel that a tolerance keeps at a time
+_PANEL_COPIES = 3  # of an element's samples that a march keeps at a time
+
+
+class Chunking(NamedTuple):
+    requested: int | None
+    work: int  # bytes, for one member
+
+    @staticmethod
+    def of(equation: Equation, plan: Plan, requested: int | None) -> "Chunking":
+        method = plan.discretisation(equation)
+        r, entries = equation.size, equation.size * equation.integrands
+        samples = entries * method.main.tests * method.main.points
+        samples *= _PANEL_COPIES if plan.marches(equation) else 1
+        numbers = (
+            2 * ((r * method.main.n) ** 2 + samples) + plan.has_tolerance * entries * _SCAN_SAMPLES
+        )
+        return Chunking(
+            requested, equation.dtype.itemsize * (numbers + r * method.main.n * plan.elements)
+        )
+
+    def size(self, on_cpu: bool, members: int) -> int:
+        fits = (_CPU_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES) // self.work
+        size = 1 << (max(fits, 1).bit_length() - 1)
+        if on_cpu and fits >= 128:
+            # An odd multiple of 32: rows a large power of two apart compete for the same cache lines.
+            size = 32 * ((3 * fits // 128 - 1) | 1)
+        return min(self.requested or size, members)
+
+
+def in_chunk(plan: Plan, context: Context, chunk: int) -> Plan:
+    """The plan for members that are solved `chunk` at a time."""
+    return plan._replace(wide=context.on_cpu and chunk >= _NARROWEST_WIDE_CHUNK)
+
+
+def vectorised(
+    function: Callable[[Any], Any], plan: Plan, context: Context
+) -> Callable[[Any], Any]:
+    if plan.adaptive and not plan.trial and context.on_cpu:
+        return _singly(function)
+    lanes = plan.wide and not context.differentiated
+    return vmap_in_lanes(function, (0,)) if lanes else jax.vmap(function)
+
+
+def _singly(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """On a CPU, members whose meshes differ are faster one at a time. Their chunks are of one."""
+    return lambda x: jax.tree.map(lambda y: y[None], function(jax.tree.map(lambda y: y[0], x)))
+
+
+def over_chunks(
+    solve_chunk: Callable[[Any], tuple[Any, Any]],
+    members: Any,
+    chunk: int,
+    sums: Any = (),
+    count: Array | None = None,
+) -> tuple[Any, Any]:
+    """`solve_chunk` returns results for each member, and terms of `sums`, which gives their shapes.
+
+    Given a `count`, chunks beyond so many members are skipped, and their results are zero.
+    """
+    size = len(jax.tree.leaves(members)[0])
+    chunks = jax.tree.map(lambda x: padded(x, chunk).reshape(-1, chunk, *x.shape[1:]), members)
+    real = jnp.arange(size + -size % chunk) < (size if count is None else count)
+
+    def turn(totals: Any, part: tuple[Any, Array]) -> tuple[Any, Any]:
+        if count is None:
+            results, terms = solve_chunk(part[0])
+        else:
+            traced, shapes = close_over(solve_chunk, part[0])
+            results, terms = lax.cond(
+                part[1][0], lambda x: traced(x), lambda _: zeros(shapes), part[0]
+            )
+
+        def add(total: Any, term: Any) -> Any:
+            return total + jnp.where(part[1].reshape(-1, *[1] * total.ndim), term, 0).sum(axis=0)
+
+        return jax.tree.map(add, totals, terms), results
+
+    totals, results = lax.scan(turn, zeros(sums), (chunks, real.reshape(-1, chunk)))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results), totals
+
+
+def padded(x: Any, multiple: int) -> Any:
+    """Repeats the last member, which is as solvable as any."""
+    extra = -len(x) % multiple
+    xp = np if isinstance(x, np.ndarray) else jnp
+    return xp.concatenate([x, xp.broadcast_to(x[-1], (extra, *x.shape[1:]))]) if extra else x

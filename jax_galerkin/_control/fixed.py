@@ -1,0 +1,99 @@
+"""Marching over a given mesh, one element after another. One element is the shortest march."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._backend.fusion import pack
+from .._backend.loops import Count, read, repeat, select, write
+from .._equation.status import Fault, first_fault, no_fault
+from .._index.survey import Survey
+from .._marching import toeplitz
+from .._marching.element import Discretisation, Element, element_at
+from .._marching.history import Memory, Past, empty_memory, no_past, past_integrals, remember
+from .._marching.march import Frontier, advance, column_count, first_frontier
+from .._marching.mesh import Mesh
+from .._marching.panels import own_integrals
+from .._marching.step import Operator, newton_step
+from .estimate import Estimate, extended, first_estimate
+from .tolerance import Tolerance
+from .verdict import Outcome, judge, unjudged
+
+Reporter = Callable[[Count, Array], None]
+
+
+class _Progress(NamedTuple):
+    frontier: Frontier
+    estimate: Estimate | None
+    fault: Fault
+
+
+def march_over(
+    system: Discretisation,
+    seen: Survey,
+    mesh: Mesh,
+    equal: bool,
+    stops: Array,
+    tolerance: Tolerance | None,
+    report: Reporter | None,
+) -> Outcome:
+    """Solve on every element. `equal` promises that they are of one width."""
+    equation, edges, capacity = system.equation, mesh.edges, len(mesh.edges) - 1
+    none, columns = no_fault(equation.t0), column_count(system)
+    estimate = first_estimate(system, seen) if system.method.audited else None
+    packed, unpack = pack(_Progress(first_frontier(system, seen), estimate, none), equation.real)
+
+    def element_of(index: Count) -> Element:
+        return element_at(system, read(edges, index), read(edges, index + 1))
+
+    def record(
+        index: Count,
+        active: Array | bool,
+        own: list[Array],
+        past: Past,
+        operators: list[Operator] | None,
+        state: tuple[list[Array], Array],
+    ) -> tuple[Array, tuple[list[Array], Array]]:
+        (frontier, estimate, found), element = unpack(state[0]), element_of(index)
+        frontier = frontier.across(jnp.any(element.start == stops))
+        step = advance(system, element, index, own, past, frontier, seen.ranks, operators)
+        if estimate is not None and step.audit is not None:
+            parts = step.coefficients, step.audit, seen.start, stops, tolerance
+            estimate = extended(system, estimate, element, *parts)
+        if report is not None:
+            report(index, edges[index + 1] / edges[-1])
+        new = pack(
+            _Progress(step.frontier, estimate, first_fault(found, step.fault)), equation.real
+        )
+        return step.stored, (
+            select(active, new[0], state[0]),
+            write(state[1], index, step.coefficients),
+        )
+
+    def with_blocks(index: Count, active: Array | bool, carry: tuple[Memory, tuple]) -> tuple:
+        memory, element = carry[0], element_of(index)
+        past = past_integrals(system, element, index, memory)
+        stored, state = record(index, active, own_integrals(system, element), past, None, carry[1])
+        return remember(system, memory, index, stored, active), state
+
+    state = packed, jnp.zeros((capacity, equation.size, system.method.main.n), equation.dtype)
+    if equal and toeplitz.applies(system, capacity):
+        first, operators = element_of(0), None
+        own = own_integrals(system, first)
+        if equation.linear and not callable(equation.A):
+            operators = newton_step(system, first, own, no_past(system, columns), None).operators
+
+        def with_fft(index: Array, past: Past, state: tuple) -> tuple:
+            return record(index, True, own, past, operators, state)
+
+        state = toeplitz.sweep(system, first, capacity, columns, with_fft, state)
+    else:
+        count = 1 if capacity == 1 else mesh.elements
+        state = repeat(count, with_blocks, (empty_memory(system, edges, columns), state))[1]
+
+    _, estimate, found = unpack(state[0])
+    if estimate is None:
+        return Outcome(mesh, state[1], unjudged(system, found))
+    return Outcome(mesh, state[1], judge(system, estimate, tolerance, found, none))

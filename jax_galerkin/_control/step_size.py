@@ -1,0 +1,150 @@
+"""Judging a trial element, and choosing the width of the next.
+
+The auditor's solution is judged, because its nodes reach the edges and its top coefficients show
+what the main scheme misses. This controls the error that each element adds. Whether their sum is
+small enough is judged afterwards.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._marching.audit import Audit
+from .._marching.element import Discretisation
+from .._marching.scanning import tail
+from .estimate import has_stopped_falling, tangent_error, tangent_scale
+from .tolerance import Tolerance, ratio
+
+# A tail of up to so many roundings is noise, which no narrower element removes: always, and if the
+# coefficients have also stopped falling.
+_NOISE, _FLAT_NOISE = 8, 300
+_KINK_SHARE = 0.1  # of the usual allowance, since the estimate is least sure at a kink
+_ROOM_IN_NOISE = 1e-3  # noise hides how much room there is, so assume plenty
+_EARLIER_SHARE = 4  # most of a jump between elements may belong to the earlier one
+_TANGENT_ALLOWANCE = 3  # times the tolerance, for the change along the probe
+_ROUGHLY_RIGHT = 0.25  # a tail below this share of the height shows the size of the solution
+
+_AIM = 0.4  # of the allowed error, so that few trials are rejected
+_MOST_GROWTH, _MOST_SHRINKING, _LEAST_SHRINKING = 8.0, 0.25, 0.8
+_TREND_RANGE, _TREND_DAMPING = (0.5, 4.0), 0.7
+_LOWEST_ORDER = 0.05  # at which the error is taken to fall with the width
+_DEEPEST_DIVE = 1e-20  # toward a declared edge, in one trial
+_FAULT_SHRINKING = 1 / 16  # at a declared edge, after a trial that failed outright
+
+
+class Sizes(NamedTuple):
+    """The largest seen so far, in rejected trials too. Each is (r,)."""
+
+    solution: Array
+    noise: Array
+    tangent: Array
+    rows: Array  # of the terms in each row of the equation
+
+
+class Trial(NamedTuple):
+    width: Array
+    excess: Array  # error over what is allowed
+
+
+def with_element(sizes: Sizes, audit: Audit) -> Sizes:
+    change = 0 if audit.tangent is None else jnp.abs(audit.tangent).max(axis=-1)
+    own = jnp.abs(audit.values).max(axis=-1), audit.noise, change, audit.row_size
+    return Sizes(*map(jnp.maximum, sizes, own))
+
+
+def with_hints(system: Discretisation, sizes: Sizes, audit: Audit, failed: Array) -> Sizes:
+    """A rejected trial that is roughly right still shows how large the solution will be.
+
+    Without that, a power of t - t0 would be measured against itself and never pass.
+    """
+
+    def trusted(values: Array | None) -> Array | bool:
+        if values is None:
+            return False
+        height = jnp.abs(values).max(axis=-1)
+        return ~failed & (tail(system.method.auditor, values) < _ROUGHLY_RIGHT * height)
+
+    each = trusted(audit.values)
+    trust = each, jnp.all(each), trusted(audit.tangent), jnp.any(each)
+    return Sizes(*map(jnp.where, trust, with_element(sizes, audit), sizes))
+
+
+def excess_of(
+    system: Discretisation,
+    audit: Audit,
+    sizes: Sizes,
+    left_value: Array,
+    at_start: Array,
+    tolerance: Tolerance,
+    share: Array,
+) -> tuple[Array, Array]:
+    """The error over what is allowed: of the solution, and of its change along the probe.
+
+    `sizes` include this element, and `share` is the part of the tolerance that it may use.
+    """
+    scheme, shown = system.method.auditor, system.equation.shown
+    allowed = tolerance.allowed(sizes.solution, sizes.noise)
+    error, flat = tail(scheme, audit.values), has_stopped_falling(scheme, audit.values)
+    floor = jnp.where(flat, jnp.minimum(_FLAT_NOISE * audit.noise, allowed / 4), 0)
+    floor = jnp.maximum(floor, _NOISE * audit.noise)
+    if scheme.family == "radau":
+        error = jnp.maximum(error, _left_error(system, audit, left_value, at_start, error, floor))
+    excess = ratio(error, jnp.maximum(jnp.where(flat, _KINK_SHARE, 1) * share * allowed, floor))
+    excess = jnp.where(error <= floor, jnp.minimum(excess, _ROOM_IN_NOISE), excess)[:shown].max()
+
+    relative = jnp.maximum(tolerance.relative(sizes.solution), system.equation.eps)
+    data = ratio(audit.roughness + audit.unseen.on_element, share * relative * sizes.rows).max()
+    excess = jnp.maximum(jnp.maximum(excess, data), jnp.where(audit.outgrows, 2.0**scheme.n, 0))
+    if audit.tangent is None:
+        return excess, 0 * excess
+    scale = tangent_scale(sizes.tangent, sizes.solution)
+    change = ratio(tangent_error(system, audit, scale), _TANGENT_ALLOWANCE * relative * scale)
+    return excess, change[:shown].max()
+
+
+def _left_error(
+    system: Discretisation,
+    audit: Audit,
+    left_value: Array,
+    at_start: Array,
+    error: Array,
+    floor: Array,
+) -> Array:
+    """The error at the left edge, which Radau nodes do not reach."""
+    scheme = system.method.auditor
+    jump = jnp.abs(audit.values @ (scheme.to_coefficients @ scheme.left_edge) - left_value)
+    jump = jnp.where(at_start, jump, jump / _EARLIER_SHARE) - _EARLIER_SHARE * floor
+    # A power of t - t0 is in error by about n times its tail.
+    unknown = jnp.where(error > floor, error * system.method.singular * scheme.n, 0)
+    return jnp.where(jnp.isnan(jump), unknown, jump)
+
+
+def width_after_success(
+    n: int, trial: Trial, before: Trial, cut_short: Array, wary: Array
+) -> Array:
+    """`before` is the last accepted trial. The solver is `wary` just after a rejection."""
+    excess = jnp.clip(trial.excess, 1e-30, 1)
+    factor = (_AIM / excess) ** (1 / n)
+    # Follow the trend of the last two elements: toward a layer, or away from a singularity.
+    gain = jnp.clip(before.excess, _ROOM_IN_NOISE, 1) / jnp.maximum(excess, _ROOM_IN_NOISE)
+    trend = trial.width / before.width * gain ** (1 / n)
+    # On rough data a narrower element gains little, and an undamped trend would feed on itself.
+    trend = jnp.clip(jnp.maximum(trend, trend**_TREND_DAMPING), *_TREND_RANGE)
+    factor *= jnp.where(before.width > 0, trend, 1)
+    least = jnp.where(cut_short, 1, _MOST_SHRINKING)
+    return trial.width * jnp.clip(factor, least, jnp.where(wary, 1, _MOST_GROWTH))
+
+
+def width_after_failure(n: int, trial: Trial, before: Trial, declared: Array) -> Array:
+    """`before` is the trial that was rejected before this one, or zeros."""
+    observed = jnp.log(before.excess / trial.excess) / jnp.log(before.width / trial.width)
+    repeated = (before.width > 0) & jnp.isfinite(observed)
+    order = jnp.where(repeated, jnp.clip(observed, _LOWEST_ORDER, n), n)
+    factor = jnp.minimum((_AIM / trial.excess) ** (1 / order), _LEAST_SHRINKING)
+    # At a declared edge the solution may be a power, and its observed order can be followed far.
+    power = repeated & declared & (observed > _LOWEST_ORDER / 2)
+    dive = jnp.clip((trial.width / before.width) ** 2, _DEEPEST_DIVE, _MOST_SHRINKING)
+    stuck = declared & jnp.isinf(trial.excess) & jnp.isinf(before.excess)
+    least = jnp.where(power, dive, jnp.where(stuck, _FAULT_SHRINKING, _MOST_SHRINKING))
+    return trial.width * jnp.maximum(factor, least)

@@ -1,0 +1,112 @@
+"""The outcome of a march: whether the tolerance is met, and if not, why."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._backend.fusion import stored_together
+from .._equation.status import Fault, Status, fault, first_fault
+from .._marching.element import Discretisation
+from .._marching.mesh import Mesh
+from .estimate import Estimate
+from .tolerance import Tolerance, default_atol, ratio
+
+# The difference of two solves holds several times the rounding of one. So rounding is to blame if
+# it is half of what is allowed, or this share of the error.
+_ROUNDING_SHARE = 1 / 30
+_DERIVATIVE_TOLERANCE = 30  # times that of the solution
+_SHARP = 1e-3  # a relative error that shows that the solve as a whole has gone well
+_VANISHING_MARGIN = 100  # on the errors of a component that must be zero
+
+
+class Verdict(NamedTuple):
+    fault: Fault
+    error: Array  # (r,)
+    scale: Array  # (r,)
+    reach: Array  # the solution meets the tolerance up to this time
+    excess: Array  # the largest error over what is allowed
+    coarse: Array  # whether some component has no correct digit
+    resolves_derivative: Array
+
+
+class Outcome(NamedTuple):
+    mesh: Mesh
+    coefficients: Array  # (capacity, r, n)
+    verdict: Verdict
+
+
+def unjudged(system: Discretisation, found: Fault) -> Verdict:
+    equation = system.equation
+    unknown = jnp.full(equation.size, jnp.nan, equation.real)
+    return Verdict(
+        found, unknown, unknown, equation.t1, unknown[0], jnp.array(False), jnp.array(True)
+    )
+
+
+def judge(
+    system: Discretisation,
+    estimate: Estimate,
+    tolerance: Tolerance | None,
+    found: Fault,
+    shortfall: Fault,
+) -> Verdict:
+    """`found` ended the march, and `shortfall` is its first element that was not good enough."""
+    equation, shown = system.equation, system.equation.shown
+    error = estimate.total(estimate.error)
+    jump = first_fault(estimate.jump, _invalid_rewriting(system, estimate))
+    verdict = unjudged(system, first_fault(found, jump))
+    verdict = verdict._replace(
+        error=error, scale=estimate.scale, coarse=_coarse(estimate, error, shown)
+    )
+    if tolerance is None:
+        return verdict
+
+    allowed, judged = (
+        tolerance.allowed(estimate.scale, estimate.noise),
+        estimate.total(estimate.judged),
+    )
+    excess = ratio(judged, allowed)[:shown].max()
+    excess = (
+        jnp.where(estimate.outgrown, jnp.maximum(excess, 2), excess) if system.shared else excess
+    )
+    missed = excess > 1
+    reach = jnp.where(missed | found.found, equation.t0 + estimate.reach, equation.t1)
+    rounding = estimate.rounding
+    to_blame = (2 * rounding > allowed) | (rounding > _ROUNDING_SHARE * judged)
+    by_rounding = jnp.any((to_blame & (judged > allowed) & (rounding > 0))[:shown])
+    by_kernel = missed & (4 * estimate.quadrature > tolerance.relative(estimate.scale))
+    by_kernel &= 2 * estimate.quadrature > estimate.unseen
+    # What overflows after rounding has taken over is the rounding.
+    swamped = estimate.swamped & found.among({Status.OVERFLOW})
+    cause = first_fault(
+        fault(Status.ROUNDING, swamped, reach),
+        verdict.fault,
+        fault(Status.ROUGH_KERNEL, by_kernel & ~shortfall.found, reach),
+        fault(Status.ROUNDING, by_rounding, reach),
+        shortfall.renamed(Status.SUCCESS, ~missed & shortfall.among({Status.ROUGH_DATA})),
+        fault(Status.TOLERANCE_NOT_MET, missed, reach),
+    )
+    verdict = verdict._replace(fault=cause, reach=reach, excess=excess)
+    if estimate.tangent is not None:
+        change = estimate.tangent
+        limit = _DERIVATIVE_TOLERANCE * tolerance.relative(estimate.scale) * change.scale
+        resolved = jnp.all((change.error <= limit)[:shown]) & ~change.jump_moves
+        verdict = verdict._replace(resolves_derivative=resolved)
+    return stored_together(verdict, equation.real)
+
+
+def _invalid_rewriting(system: Discretisation, estimate: Estimate) -> Fault:
+    equation, present = system.equation, jnp.array(False)
+    if equation.vanishing:
+        explained = estimate.error + system.accuracy * estimate.rows
+        present = jnp.any((estimate.scale > _VANISHING_MARGIN * explained)[-equation.vanishing :])
+    return fault(Status.HIDDEN_JUMP, present, equation.t0)
+
+
+def _coarse(estimate: Estimate, error: Array, shown: int) -> Array:
+    scale = estimate.scale
+    allowed = scale / 2 + default_atol(1.0, scale, estimate.noise)
+    # A component that is zero has no digits to get right.
+    vanishes = (scale < 2 * error) & jnp.any(error < _SHARP * scale)
+    return jnp.any((~(error <= allowed) & ~vanishes)[:shown])

@@ -1,0 +1,98 @@
+"""Checking the shapes of a problem's parts, and building larger parts from them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .functions import Datum
+
+
+class Form(NamedTuple):
+    """F(t, y) + ∫ k g(s, y) ds = 0, as in `Equation`. Each datum has its full shape."""
+
+    kernel: list[Datum]
+    shown: int
+    scalar: bool
+    A: Datum | None = None
+    rhs: Datum | None = None
+    local: Datum | None = None
+    nonlinearity: Datum | None = None
+    guess: Array | None = None
+    paired: bool = False
+    vanishing: int = 0
+
+
+def vector(datum: Datum, like: Datum | None = None) -> Datum:
+    """A datum with one value for each equation: as many as `like` has, if it is given."""
+    length = datum.shape[0] if datum.shape else 1
+    if len(datum.shape) > 1:
+        raise ValueError(
+            f"`{datum.name}` has shape {datum.shape}. It must give a vector, with one value for "
+            "each equation, or a scalar. To solve for several columns, make the column an entry of "
+            "`args` and use jax.vmap or solve_batch; or flatten a matrix unknown."
+        )
+    if length == 0 or (like is not None and length != like.shape[0]):
+        wanted = "r" if like is None else like.shape[0]
+        raise ValueError(
+            f"`{datum.name}` has shape {datum.shape}. It must give one value for each equation: "
+            f"shape ({wanted},){'' if like is None else f', like `{like.name}`'}, or a scalar for "
+            "a single equation."
+        )
+    return reshaped(datum, (length,))
+
+
+def matrix(datum: Datum, rows: Datum, columns: Datum) -> Datum:
+    shape = (rows.shape[0], columns.shape[0])
+    thin = len(datum.shape) < 2 and min(shape) == 1 and np.prod(datum.shape) == max(shape)
+    if datum.shape != shape and not thin:
+        names = " and ".join(dict.fromkeys([f"`{rows.name}`", f"`{columns.name}`"]))
+        raise ValueError(
+            f"`{datum.name}` has shape {datum.shape}, but must have shape {shape} to match the "
+            f"length of {names}. Give the full matrix; jnp.diag, jnp.eye and jnp.zeros build one."
+        )
+    return reshaped(datum, shape)
+
+
+def matrices(terms: list[Datum], rows: Datum, columns: Datum) -> list[Datum]:
+    return [matrix(term, rows, columns) for term in terms]
+
+
+def reshaped(datum: Datum, shape: tuple[int, ...]) -> Datum:
+    return datum.then(lambda x: x.reshape(shape), shape)
+
+
+def negated(terms: list[Datum]) -> list[Datum]:
+    return [term.then(lambda x: -1 * x, term.shape) for term in terms]
+
+
+def constant(value: np.ndarray) -> Datum:
+    """Small integers, which take on the type of whatever they meet."""
+    return Datum("", lambda *_: jnp.asarray(value, jnp.int8), value.shape, True)
+
+
+def stacked(*parts: Datum) -> Datum:
+    return parts[0]._replace(
+        evaluate=lambda *x: jnp.concatenate([part.evaluate(*x) for part in parts]),
+        shape=(sum(part.shape[0] for part in parts),),
+        constant=all(part.constant for part in parts),
+    )
+
+
+def placed(terms: list[Datum], row: int, column: int, shape: tuple[int, int]) -> list[Datum]:
+    """Each term as a block, with its corner at this place, of a matrix that is otherwise zero."""
+
+    def one(term: Datum) -> Datum:
+        corners = zip((row, column), term.shape, shape, strict=True)
+        margins = [(before, whole - before - own) for before, own, whole in corners]
+        return term.then(lambda x: jnp.pad(x, margins), shape)
+
+    return [one(term) for term in terms]
+
+
+def summed(parts: list[Datum]) -> Datum:
+    return parts[0]._replace(
+        evaluate=lambda *x: sum((part.evaluate(*x) for part in parts[1:]), parts[0].evaluate(*x)),
+        constant=all(part.constant for part in parts),
+    )

@@ -1,0 +1,76 @@
+"""How a user's function is called, and what to say if it cannot be."""
+
+import inspect
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+
+
+def call_with_args(function: Any, leading: tuple, args: tuple) -> Any:
+    """`args` holds the user's `args`, or nothing. A function with no room for them goes without."""
+    return function(*leading, *(args if _accepts(function, len(leading) + len(args)) else ()))
+
+
+def check_signature(name: str, function: Any, leading: tuple[str, ...], args: tuple) -> None:
+    if isinstance(function, np.ufunc):
+        raise TypeError(
+            f"`{name}` is the NumPy or SciPy function {function.__name__}. {FROM_NUMPY}"
+        )
+    signature = _signature(function)
+    if signature is None:
+        return
+    names = list(signature.parameters)
+    if leading == ("t", "s") and names[:2] == ["s", "t"]:
+        warn(
+            f"The parameters of `{name}` are named (s, t), but it is called as {name}(t, s), with "
+            "the present time first. Swap them, unless the first really is the present time."
+        )
+    if _accepts(function, len(leading) + len(args)) or _accepts(function, len(leading)):
+        return
+    call = f"{name}({', '.join([*leading, *['args'] * len(args)])})"
+    if args:
+        remedy = "Give it those arguments. All parameters come as the one `args`, last."
+    else:
+        remedy = "Give it those arguments, or pass `args` to the solve if it takes parameters."
+    if leading == ("t", "s") and _accepts(function, 1):
+        remedy += " For a function of t - s, write Convolution(g)."
+    raise TypeError(
+        f"`{name}` is called as {call}, but its signature is ({', '.join(names)}). {remedy}"
+    )
+
+
+FROM_NUMPY = (
+    "Write it with jax.numpy (jnp.exp for np.exp) and jax.scipy.special (gamma, erf and others), so "
+    "that it can be compiled and differentiated."
+)
+
+
+def warn(text: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, and blame the first line that lies outside this package and JAX."""
+    ours = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_back is not None:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if not frame.f_code.co_filename.startswith(ours) and package not in ("jax", "contextlib"):
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)
+
+
+def _signature(function: Any) -> inspect.Signature | None:
+    try:
+        return inspect.signature(function)
+    except (TypeError, ValueError):
+        return None
+
+
+def _accepts(function: Any, count: int) -> bool:
+    if isinstance(getattr(function, "nin", None), int):  # a ufunc, whose signature says nothing
+        return bool(count == function.nin)
+    signature = _signature(function)
+    try:
+        return signature is None or signature.bind(*[None] * count) is not None
+    except TypeError:
+        return False

@@ -1,0 +1,98 @@
+"""The consistent start of a nonlinear equation, found from a guess by Newton's method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.loops import select, until, zeros
+from .._backend.small_matrices import product, total
+from .._backend.tracing import close_over
+from .._equation.equation import Equation
+from .elimination import Elimination, noise_level
+from .nonlinear import Linearisation, linearise
+from .reduction import Scales, finite_size
+
+_MOST_STEPS = 100  # halvings included; a guess that is far off may need a few dozen
+_GENERIC_OFFSET = 0.01  # of a nearby point, whose ranks are taken for the generic ones
+
+
+class Start(NamedTuple):
+    value: Array
+    converged: Array
+    at: Linearisation  # at two points: the value, and a generic one beside it
+
+
+class _Iterate(NamedTuple):
+    value: Array
+    step: Array  # that led to it
+    distance: Array  # the relative size of the last full step
+    count: Array
+    converged: Array
+    done: Array
+
+
+def beside(y: Array) -> Array:
+    """A point near y that has no special property, such as a zero entry."""
+    spread = _GENERIC_OFFSET * (1.5 + np.cos(np.arange(len(y))))
+    return y + jnp.where(y == 0, 1, y) * spread.astype(np.finfo(y.dtype).dtype)
+
+
+def find_start(equation: Equation, scales: Scales) -> Start:
+    """Solve the reduced equation at t0, where every integral vanishes."""
+    guess, eps = equation.guess, equation.eps
+    assert guess is not None
+    # Rows that are not differentiated may have an infinite slope at t0 itself.
+    t = jnp.full(2, equation.t0 + (eps**2 * equation.length if equation.rounds else 0))
+
+    def at(y: Array) -> Linearisation:
+        points = jnp.stack([y, beside(y)], axis=1)
+        integrals = [jnp.zeros_like(points)] * (equation.rounds + 1)
+        return linearise(equation, scales, t, points, integrals)
+
+    evaluate, shapes = close_over(at, guess)
+
+    def improve(old: _Iterate, _: Linearisation) -> tuple[_Iterate, Linearisation]:
+        here = evaluate(old.value)
+        step = -total(_inverse(here.rounds[-1].elimination) * here.residuals[-1], 1)[:, 0]
+        # A constraint with a singular kernel fixes y(t0) only in the limit, so the guess stands.
+        stays = equation.singular & (here.rounds[0].elimination.rank[1] < equation.size)
+        size = jnp.max((jnp.abs(old.value) + jnp.abs(guess) + jnp.abs(step)) / scales.units)
+        length = jnp.max(jnp.abs(step) / scales.units)
+        finite = jnp.all(jnp.isfinite(here.residuals[-1][:, 0]) & jnp.isfinite(step))
+        stalled = (length <= eps**0.5 * size) & (length > old.distance / 2)
+        converged = stays | (finite & ((length <= 4 * eps * size) | stalled))
+        onward = _Iterate(old.value + step, step, length, old.count + 1, converged, converged)
+        back = old._replace(value=old.value - old.step / 2, step=old.step / 2, count=old.count + 1)
+        new = select(converged | (finite & (length <= old.distance)), onward, back)
+        done = converged | (old.count >= _MOST_STEPS) | (~finite & (old.count == 0))
+        return new._replace(value=jnp.where(done, old.value, new.value), done=done), here
+
+    no = jnp.array(False)
+    first = _Iterate(guess, 0 * guess, jnp.array(np.inf, equation.real), jnp.int32(0), no, no)
+    last, here = until(lambda x: x.done, improve, first, zeros(shapes), equation.real)
+    return Start(last.value, last.converged, here)
+
+
+def _inverse(elimination: Elimination) -> Array:
+    """The inverse; or of a singular matrix, that of the part in which pivots were found."""
+    pivots = jnp.swapaxes(elimination.pivots, 0, 1)
+    if len(pivots) > 2:
+        return elimination.inverse
+    partial = jnp.where(pivots == 0, 0, 1 / jnp.where(pivots == 0, 1, pivots))
+    return jnp.where(elimination.rank == len(pivots), elimination.inverse, partial)
+
+
+def meets_hidden_conditions(equation: Equation, start: Start, forcing: Array) -> Array:
+    """Whether each row that a round replaced holds at t0. `forcing` is the size of F's terms."""
+    consistent, size = jnp.array(True), forcing[:, None]
+    for residual, slope, (rows, elimination) in zip(*start.at, strict=False):
+        size += total(rows.matrix_size * jnp.abs(start.value)[:, None], 1)
+        # A residual is often a difference of terms, whose size only its slope reveals.
+        size += finite_size(slope) * equation.length / 16
+        terms = product(elimination.projector_size, size[:, None])[:, 0]
+        mismatch = jnp.abs(product(elimination.projector, residual[:, None]))[:, 0]
+        consistent &= ~jnp.any((mismatch > 8 * noise_level(equation.dtype) * terms)[:, 0])
+        size = terms / equation.length
+    return consistent

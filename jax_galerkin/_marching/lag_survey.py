@@ -1,0 +1,182 @@
+"""Cutting the range of lags into pieces on which the kernel is smooth.
+
+Relaxation times over decades, a logarithm, a narrow delay, an oscillation and the knots of an
+interpolant all defeat a single Gauss rule, and narrow elements do not help with the integral over
+wide earlier ones. So the lags are surveyed once, from zero upward, much as elements are chosen.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.loops import select, until, write
+from .._equation.equation import Equation
+from .element import Discretisation
+from .lag_pieces import LagPieces
+from .scanning import (
+    LAG_POINTS,
+    SCAN_POINTS,
+    finite,
+    jump_moves,
+    roughness,
+    sampling_noise,
+    scan_points,
+)
+
+_CAPACITY = 2048  # pieces; a jump takes about 60 of them, and a kink 30
+_FREELY_SPENT = 1536  # after so many, the rest are spread evenly over what is left
+_ADVANCE = 0.75  # of a piece's width, to the start of the next
+_AIM = 0.2  # of the allowed error, so that few trials are rejected
+_MOST_GROWTH, _MOST_SHRINKING, _LEAST_SHRINKING = 4.0, 0.15, 0.6
+_NARROWEST = 64  # roundings of the lag
+# Shares of the interval at which t and s are held while the lag moves: late, and early.
+_HELD_T, _HELD_S = np.array([1.0, 0.37]), np.array([0.61, 0.13])
+
+
+class _Search(NamedTuple):
+    start: Array
+    width: Array  # of the next trial
+    count: Array
+    mass: Array  # (layers, r): ∫ |k| over the pieces so far
+    missed: Array
+    heaviest: Array
+    greatest: Array  # the mass of that piece
+    jump_moves: Array
+    done: Array
+
+
+class _Measure(NamedTuple):
+    error: Array  # (layers, r)
+    mass: Array
+    height: Array
+    jump_moves: Array
+
+
+def survey_lags(
+    system: Discretisation, used: Array, finest: Array | float = 0.0
+) -> LagPieces | None:
+    """`used` marks the rows of each derivative that enter the integrals.
+
+    Away from lag zero, no piece is narrower than the share `finest` of the interval.
+    """
+    equation = system.equation
+    terms = [i for i, x in enumerate(equation.terms) if x.uses_lag or (x.uses_t and x.uses_s)]
+    if not (terms and system.method.graded):
+        return None
+    real, eps, degree = equation.real, equation.eps, system.method.main.points
+    # The kernel itself is always needed, to check the equation as it was given.
+    used = jnp.tile(used[: system.order + 1].at[0].set(True), (1 + (system.probe is not None), 1))
+    floor = max(eps**5, float(np.finfo(real).tiny) ** 0.5)
+    # `fmax` drops the NaN of a bad member, which must not reach those that it shares a mesh with.
+    widest = 1 / system.strictest(jnp.fmax(equation.length / system.widest, 1))
+
+    def attempt(old: _Search, pieces: tuple[Array, Array]) -> tuple[_Search, tuple[Array, Array]]:
+        start, end = old.start, jnp.minimum(old.start + old.width, 1)
+        parts = zip(*(_measure(system, number, start, end) for number in terms), strict=True)
+        found = _Measure(*(functools.reduce(operator.add, part) for part in parts))
+        relative = _relative_error(system, found, old.mass, used)
+        excess = system.strictest(jnp.fmax(relative / system.accuracy, 0))
+
+        left = (_CAPACITY - 1 - old.count).astype(real)
+        forced = jnp.where(old.count < _FREELY_SPENT, 0, (1 - start) / (_ADVANCE * left))
+        narrowest = jnp.maximum(_NARROWEST * eps * start + floor, jnp.minimum(start / 4, finest))
+        accept = (excess <= 1) | (old.width <= 1.5 * jnp.maximum(narrowest, forced))
+        factor = (_AIM / excess) ** (1 / degree)
+        weight = found.mass[0].sum()
+        moved = _Search(
+            start=start + _ADVANCE * old.width,
+            width=old.width * jnp.clip(factor, 1, _MOST_GROWTH),
+            count=old.count + 1,
+            mass=old.mass + _ADVANCE * found.mass,
+            missed=jnp.hypot(old.missed, jnp.where(relative > system.accuracy, relative, 0)),
+            heaviest=jnp.where(weight > old.greatest, (start + end) / 2, old.heaviest),
+            greatest=jnp.maximum(weight, old.greatest),
+            jump_moves=old.jump_moves | found.jump_moves,
+            done=(end >= 1) | (old.count >= _CAPACITY - 1),
+        )
+        narrower = old.width * jnp.clip(factor, _MOST_SHRINKING, _LEAST_SHRINKING)
+        new = select(accept, moved, old._replace(width=narrower))
+        width = jnp.maximum(jnp.minimum(new.width, widest), jnp.maximum(narrowest, forced))
+        # The last piece holds all that is left. A rejected trial is overwritten by the next.
+        piece = jnp.where(old.done, np.inf, start), jnp.where(end >= 1, np.inf, old.width)
+        return new._replace(width=width), write(pieces, old.count, piece)
+
+    zero, no = jnp.zeros((), real), jnp.array(False)
+    mass = jnp.zeros(used.shape, real)
+    first = _Search(zero, widest, jnp.int32(0), mass, zero, zero + 0.5, zero, no, no)
+    unused = jnp.full(_CAPACITY + 1, np.inf, real)
+    # Packed, what members share would become their own.
+    last, pieces = until(lambda x: x.done, attempt, first, (unused, unused), None)
+    return LagPieces(*pieces, last.heaviest * equation.length, last.missed, last.jump_moves)
+
+
+def _relative_error(system: Discretisation, found: _Measure, mass: Array, used: Array) -> Array:
+    """An integral is judged beside the term that it is added to: A, or the derivative before."""
+    count, scales = system.order + 1, system.scales
+    beside = jnp.concatenate([(scales.A @ scales.units)[None], found.height[: count - 1]])
+    if system.probe is not None:
+        # A change may matter although it is far smaller than the kernel, or the kernel is zero.
+        beside = jnp.concatenate([beside, system.accuracy**0.5 * (beside + mass[:count])])
+    return jnp.where(used & (found.error > 0), found.error / (beside + mass + found.mass), 0).max()
+
+
+def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _Measure:
+    """One term on the part of a piece that lies in its window."""
+    equation, method = system.equation, system.method
+    term, degree = equation.terms[number], method.main.points
+    low, high = (term.within_window(equation.length * share) for share in (start, end))
+    convolution = not (term.uses_t or term.uses_s)
+    count = LAG_POINTS if system.scans and convolution else SCAN_POINTS
+    x = scan_points(count, degree, equation.eps, True)
+    lag = (low + (high - low) * method.cast(x))[None]
+    lines = _lines(equation, number, lag)
+    samples = finite(system.sample_kernel(number, *lines))
+
+    error = roughness(samples, x, degree, integral=True)
+    width = high - low
+    if term.alpha is not None:
+        # Weights that take in a singularity are exact to half the degree, and stress lag zero.
+        touching = roughness(samples, x, degree // 2 + 2, integral=False) / len(x) ** 0.5
+        error = jnp.where(low > 0, error, touching)
+        width = width * jnp.where(high > 0, high ** -term.alpha[..., None], 0)
+    reach = high if convolution else jnp.maximum(jnp.abs(equation.t0), jnp.abs(equation.t1))
+    if term.uses_lag and not convolution:
+        reach = jnp.where(np.arange(len(lines[0])) < len(_HELD_T), high, reach)  # an exact lag
+    error = jnp.maximum(error - sampling_noise(samples, reach, high - low), 0)
+    if term.uses_t and term.uses_s:
+        # What is rough along only one of these two is rough in t or in s, which elements follow.
+        both = jnp.minimum(error[..., -1:], error[..., -2:-1])
+        error = jnp.concatenate([error[..., :-2], both, both], axis=-1)
+    height = jnp.abs(samples) @ method.cast(np.gradient(x))
+
+    def rows(entries: Array) -> Array:
+        return entries.max(axis=-1) @ system.scales.integrand_units
+
+    moves = jnp.array(False)
+    if system.probe is not None:
+        held = [x[: len(_HELD_T)] for x in lines] if term.uses_lag else lines
+        share = (high - low) / jnp.max(reach)
+        moves = jump_moves(system.probe, lambda eq: eq.terms[number].sample(*held)[0], share)
+        moves &= high > low
+    return _Measure(rows(error * width), rows(height * width), rows(height), moves)
+
+
+def _lines(equation: Equation, number: int, lag: Array) -> tuple[Array, Array, Array]:
+    """(t, s, lag) along lines that cross the lags, one line in each row."""
+    term, t0, t1 = equation.terms[number], equation.t0, equation.t1
+    if not (term.uses_t or term.uses_s):
+        return t1[None, None], t0[None, None], lag
+    t, s = (t0 + equation.length * x.astype(equation.real)[:, None] for x in (_HELD_T, _HELD_S))
+    t = jnp.minimum(t, t1)
+    if not (term.uses_t and term.uses_s):
+        return t, s, lag
+    # The kernel may form the lag in a way of its own, so also move t alone, and s alone.
+    early = t0 + _HELD_S[1].item() * (equation.length - lag[:, -1:])
+    moving = [(jnp.minimum(early + lag, t1), early), (t1[None, None], t1 - lag)]
+    pairs = [(t, s)] * term.uses_lag + moving
+    t, s = (jnp.concatenate([pair[i] + 0 * lag for pair in pairs]) for i in (0, 1))
+    return t, equation.before(t, s), lag

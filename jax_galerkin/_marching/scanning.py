@@ -1,0 +1,96 @@
+"""Telling from many samples whether a function is a polynomial.
+
+The samples are projected on the first few polynomials above a given degree. For a smooth function
+that gives its next coefficients. A jump, a kink, or a pulse that meets a single sample shows in all
+of them.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._equation.equation import Equation
+from .._galerkin.basis import legendre_table
+from .._galerkin.scheme import Scheme
+from .element import Probe
+
+SCAN_POINTS = 256  # evenly spaced on an element, which sets the narrowest pulse that is found
+LAG_POINTS = 1024  # on a range of lags, which unlike an element does not shrink as y demands
+_COEFFICIENTS = 3  # so that no symmetry, and no zero of one polynomial, hides a feature
+# Powers of 1/4 at which to look toward lag zero. Far down only power laws and thin layers are left.
+_DEPTHS = np.array([*np.arange(4, 31, 1.5), 32, 36, 40, 48, 56, 64, 80, 104])
+# In roundings: of a value, and of the time at which it is taken.
+_VALUE_NOISE, _TIME_NOISE = 32, 16
+# A parameter is moved by a share of itself between these, to see whether a jump moves with it.
+_LEAST_MOVE, _MOST_MOVE = 100, 1e-5  # the first in roundings
+_MOVES = np.array([-8, -1, 0, 1, 8])
+
+
+@functools.cache
+def scan_points(count: int, degree: int, eps: float, toward_zero: bool = False) -> np.ndarray:
+    """Even points of [0, 1], and more toward the ends, where polynomials of high degree vary."""
+    even = (np.arange(max(count, 4 * degree)) + 0.5) / max(count, 4 * degree)
+    ends = np.sin(np.linspace(0, np.pi / 2, degree + 4)) ** 2
+    deep = 4.0 ** -_DEPTHS[eps**4 < 4.0**-_DEPTHS] if toward_zero else [eps**2]
+    return np.unique(np.concatenate([even, ends[1:], deep]))
+
+
+@functools.cache
+def _projection(x_bytes: bytes, degree: int, integral: bool) -> np.ndarray:
+    x = np.frombuffer(x_bytes)
+    cells = np.diff(np.concatenate([[0], (x[1:] + x[:-1]) / 2, [1]]))
+    root = np.sqrt(cells if integral else np.ones_like(x))[:, None]
+    return root * np.linalg.qr(root * legendre_table(x, degree + _COEFFICIENTS))[0][:, degree:]
+
+
+def roughness(samples: Array, x: np.ndarray, degree: int, *, integral: bool) -> Array:
+    """How far samples at x, along the last axis, are from a polynomial below this degree.
+
+    It measures the mean of the difference if `integral`, and otherwise about its largest value.
+    """
+    table = _projection(x.tobytes(), degree, integral).astype(np.finfo(samples.dtype).dtype)
+    return jnp.abs(samples @ table).sum(axis=-1)
+
+
+def tail(scheme: Scheme, values: Array) -> Array:
+    """The size of the highest terms of the polynomial through values at the nodes."""
+    # Two terms, because one vanishes by symmetry. At low degree the second is far too large.
+    count = 2 if scheme.n > 6 or scheme.family == "radau" else 1
+    return jnp.abs(values @ (scheme.to_coefficients * scheme.peaks)[:, -count:]).sum(axis=-1)
+
+
+def finite(samples: Array) -> Array:
+    """A value that is NaN or infinite is for the nodes of the solve to report."""
+    return jnp.where(jnp.isfinite(samples), samples, 0)
+
+
+def sampling_noise(samples: Array, reach: Array, width: Array) -> Array:
+    """The roughness that rounding explains, in samples across `width` at times up to `reach`."""
+    # A few samples give the size well enough, and spare a pass over all of them.
+    few = samples[..., :: max(1, samples.shape[-1] // 16)]
+    swing = jnp.abs(few - samples[..., -1:]).max(axis=-1)
+    height = swing + jnp.abs(samples[..., -1])
+    slope = jnp.where(width > 0, swing / width, 0)
+    return float(np.finfo(samples.dtype).eps) * (
+        _VALUE_NOISE * height + _TIME_NOISE * reach * slope
+    )
+
+
+def jump_moves(
+    probe: Probe, sample: Callable[[Equation], Array], share: Array, seen: Array | bool = True
+) -> Array:
+    """Whether a jump between samples moves with the parameters. Autodiff would miss its effect.
+
+    `share` is the width that the samples span, over their distance from zero. The second difference
+    of a jump does not grow with the move, as that of a kink or of anything smooth does.
+    """
+    eps = float(np.finfo(share.dtype).eps)
+    move = jnp.clip(share / 64, _LEAST_MOVE * eps, max(_MOST_MOVE, _LEAST_MOVE * eps))
+    samples = jax.vmap(lambda x: sample(probe.scaled(x)))(move * _MOVES.astype(share.dtype))
+    differences = jnp.stack([samples[1] + samples[3], samples[0] + samples[4]]) - 2 * samples[2]
+    short, long = jnp.where(seen, finite(jnp.abs(differences)), 0).max(axis=-1)
+    return jnp.any((short > long / 2) & (short > eps**0.5 * finite(jnp.abs(samples[2])).max(-1)))

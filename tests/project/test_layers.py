@@ -1,0 +1,39 @@
+"""Each folder imports only from those below it, and only the lowest knows JAX's internals."""
+
+import ast
+import graphlib
+import re
+
+from pages import ROOT
+
+PACKAGE = ROOT / "jax_galerkin"
+LAYERS = ["_backend", "_equation", "_index", "_galerkin", "_marching", "_control", "jax_galerkin"]
+
+
+def imported(path):
+    """The files of the package that this one imports."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            for name in [node.module] if node.module else [each.name for each in node.names]:
+                yield path.parents[node.level - 1] / f"{name.replace('.', '/')}.py"
+
+
+IMPORTS = {path: set(imported(path)) for path in PACKAGE.rglob("*.py")}
+
+
+def test_imports_point_downward():
+    def layer(path):
+        return LAYERS.index(path.parent.name)
+
+    upward = [(a, b) for a, targets in IMPORTS.items() for b in targets if layer(b) > layer(a)]
+    assert upward == []
+
+
+def test_there_are_no_circles():
+    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(IMPORTS)
+
+
+def test_only_the_backend_knows_about_jaxprs():
+    internals = re.compile(r"jax\.(core|extend|interpreters)|make_jaxpr|optimization_barrier|xla_")
+    knowing = {path.parent.name for path in IMPORTS if internals.search(path.read_text("utf-8"))}
+    assert knowing == {"_backend"}
