@@ -15,7 +15,7 @@ from ._backend.deferred import Context
 from ._backend.sharding import callers_mesh, with_auto_axes
 from ._backend.tracing import standard_arithmetic, substitute
 from ._compiled import Job
-from ._control.chunks import Chunking, over_chunks, padded
+from ._control.chunks import Chunking, over_first_chunks, padded
 from ._control.derivatives import solve_family
 from ._control.family import find_each
 from ._control.plan import Plan
@@ -64,30 +64,27 @@ def slab_program(layout: Layout, job: Job, mesh: Mesh | None, count: Array) -> S
         family, like = job.parameters(layout.members)
         assert layout.chunk is not None
 
-        def solve_chunk(members: list[Array]) -> tuple[Solution, tuple]:
+        def solve_chunk(members: list[Array]) -> Solution:
             part = family._replace(member=members)
             found = find_each(Context(layout.on_cpu), part, layout.plan, (), mesh)
-            return job.solution(part, like, layout.plan, found), ()
+            return job.solution(part, like, layout.plan, found)
 
         if len(layout.devices) > 1:
             count -= jax.lax.axis_index("members") * len(family.member[0])
-        return over_chunks(solve_chunk, family.member, layout.chunk, count=count)[0]
+        return over_first_chunks(solve_chunk, family.member, layout.chunk, count)
 
     return _divided(share, layout, job, mesh, count)
 
 
 @standard_arithmetic()
 def sizes_program(layout: Layout, job: Job) -> list[Array]:
-    """A member's bytes of work and of results, its n, and whether its integrals are uncut.
+    """A member's bytes: of work, and of coefficients on one element.
 
     They are the lengths of empty arrays, so that a cached trace yields them without running.
     """
     like = job.parameters(layout.members)[1]
-    method = layout.plan.discretisation(like)
-    result = like.dtype.itemsize * like.size * method.main.n
-    plain = not (like.singular or like.delays) and job.inputs.breakpoints is None
-    sizes = Chunking.of(like, layout.plan, None).work, result, method.main.n, plain
-    return [jnp.zeros((int(size), 0)) for size in sizes]
+    element = like.dtype.itemsize * like.size * layout.plan.discretisation(like).main.n
+    return [jnp.zeros((size, 0)) for size in (Chunking.of(like, layout.plan, None).work, element)]
 
 
 def _divided(share: Callable[..., Solution], layout: Layout, job: Job, *shared: Any) -> Solution:

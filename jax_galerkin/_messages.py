@@ -245,7 +245,7 @@ def facts_of(
         "window": bool(equation.delays),
         "constraint": not equation.explicit and equation.index > 0,
         "guess": equation.local is not None,
-        "adaptive": plan is not None and plan.adaptive,
+        "adaptive": plan is not None and (plan.adaptive or plan.trial),
         "breakpoints": inputs is not None and inputs.breakpoints is not None,
     }
     return frozenset(fact for fact, true in truths.items() if true)

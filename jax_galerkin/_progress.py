@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._backend.loops import Count
+from ._backend.tracing import with_loops
 
 _QUIET_SECONDS = 1.0
 _REDRAW_SECONDS = 0.1
@@ -69,6 +70,7 @@ def watched(solve: Callable[[], Any]) -> Any:
     return result
 
 
+@with_loops()
 def report(turn: Count, share: Array) -> None:
     due = (jnp.asarray(turn) % _ELEMENTS_PER_REPORT == 0) | (share >= 1)
     lax.cond(due, lambda: jax.debug.callback(_update, share), lambda: None)

@@ -14,6 +14,7 @@ from ._control.pipeline import find
 from ._control.plan import Plan
 from ._diagnose import with_cause
 from ._equation.status import Status
+from ._first_try import glance
 from ._forms.signatures import warn
 from ._options import MAX_ELEMENTS, read_options
 from ._problem import IAE
@@ -72,7 +73,13 @@ def solve(
     )
     job = Job(problem, read_args(args), inputs)
     call = compiled(problem, job.args)
-    if _progress.wants_bar(plan.capacity()) and is_eager():
+    eager = is_eager()
+    trial, promising = glance(call, plan, job) if eager else (None, False)
+    if promising:
+        solution = call(solve_program, trial, job)
+        if np.asarray(solution._codes)[STATUS] == Status.SUCCESS:
+            return solution
+    if eager and _progress.wants_bar(plan.capacity()):
         solution = _progress.watched(lambda: call(_watched_program, plan, job))
     else:
         solution = call(solve_program, plan, job)

@@ -18,6 +18,7 @@ from ._control.chunks import Chunking
 from ._control.family import WORTH_SHARING
 from ._control.plan import Plan
 from ._family_programs import Layout, sizes_program, slab_program
+from ._first_try import glance
 from ._gathering import Gathering
 from ._marching.mesh import Mesh
 from ._solution import COUNT, STATUS, Solution
@@ -27,8 +28,8 @@ from ._solve import solve_program
 _SLAB_BYTES, _SLAB_CHUNKS = 2**24, 64
 _PILOTS = 3  # of which the middle one leads, so that one odd member does not
 _ROOMS = (4, 16, 64, 256)  # for a shared mesh; each is a program, so there are few
-# A pilot that needs this few elements suggests one element, of a degree this much higher for each.
-_FEW_ELEMENTS, _EXTRA_DEGREE = 3, 4
+_FEW_ELEMENTS = 3  # a pilot with no more suggests one element of higher degree
+_ONE_ELEMENT_COST = 0.5  # of an element of a march
 _NEARLY_ALL = 0.9  # of a sample; a mesh that passes fewer is compared with a finer one
 _REFINEMENTS = 3
 _WORTH_TRYING = 1 / 8  # of a sample: a member on a shared mesh costs about this share of a pilot
@@ -37,8 +38,6 @@ _WORTH_TRYING = 1 / 8  # of a sample: a member on a shared mesh costs about this
 class _Sizes(NamedTuple):
     work: int
     element: int  # bytes of a member's coefficients on one element
-    n: int
-    plain: int  # whether one element without panels can serve
 
 
 class _Trial(NamedTuple):
@@ -69,7 +68,7 @@ class _Sweep:
         self.size = len(self.own[0])
         self.results = Gathering(self.size, layout.devices[0])
         self.pending = np.ones(self.size, bool)
-        self.one_element_fails = False
+        self.one_element_tried = False
 
     def to_tolerance(self) -> None:
         failures = 0
@@ -96,7 +95,7 @@ class _Sweep:
             self.together(trial.plan, sample, trial.mesh)
             missed = sample[self.pending[sample]]
             passed = 1 - len(missed) / len(sample)
-            self.one_element_fails |= trial.mesh is None and passed < _WORTH_TRYING
+            self.one_element_tried |= trial.mesh is None
             if passed >= _NEARLY_ALL or len(sample) == len(members):
                 break
             # One finer mesh for all may cost less than this one and then that.
@@ -112,17 +111,22 @@ class _Sweep:
         return passed >= _WORTH_TRYING
 
     def lead(self, members: np.ndarray) -> _Trial | None:
-        """Solve a few pilots, and make a trial of the mesh of the middle one."""
-        pilots = [self.alone(member) for member in _spread(members, _PILOTS)]
+        """A mesh to try: one element if that looks likely, or that of the middle of a few pilots."""
+        chosen, one_element = _spread(members, _PILOTS), None
+        if not self.one_element_tried:
+            glances = [glance(self.call, self.layout.plan, self.job_of(x)) for x in chosen]
+            one_element = glances[0][0] and _Trial(glances[0][0], None, _ONE_ELEMENT_COST)
+            if 2 * sum(promising for _, promising in glances) > len(glances):
+                return one_element
+
+        pilots = [self.alone(member) for member in chosen]
         pilots.sort(key=lambda x: np.inf if x._codes[STATUS] else x._codes[COUNT])
         pilot, plan = pilots[len(pilots) // 2], self.layout.plan._replace(trial=True)
-        count, sizes = int(pilot._codes[COUNT]), self.sizes(plan)
+        count = int(pilot._codes[COUNT])
         if pilot._codes[STATUS]:
             return None
-        few = count <= (1 if plan.n else _FEW_ELEMENTS)
-        if few and sizes.plain and plan.quadrature is None and not self.one_element_fails:
-            n = sizes.n + _EXTRA_DEGREE * min(count - 1, 1)
-            return _Trial(plan._replace(adaptive=False, one_element=True, n=n), None, 0.5)
+        if one_element and count <= (1 if plan.n else _FEW_ELEMENTS):
+            return one_element
         room = min(next((x for x in _ROOMS if x >= count), plan.max_elements), plan.max_elements)
         mesh = Mesh(pilot._offsets[: room + 1], np.int32(count))
         return _Trial(plan._replace(elements=room), mesh, count)
@@ -135,10 +139,12 @@ class _Sweep:
         else:
             self.together(self.layout.plan, members)
 
+    def job_of(self, member: int) -> Job:
+        return self.layout.with_own(self.job, [x[member] for x in self.own])
+
     def alone(self, member: int) -> Solution:
-        job = self.layout.with_own(self.job, [x[member] for x in self.own])
         with jax.default_device(self.layout.devices[0]):
-            solution = self.call(solve_program, self.layout.plan, job)
+            solution = self.call(solve_program, self.layout.plan, self.job_of(member))
         self.keep(
             np.array([member]),
             jax.tree.map(lambda x: self.results.fetched(x)[None], solution),

@@ -134,7 +134,9 @@ def brusselator(t, y, b=3.0):
 
 def heston_rates(t, y, u):
     kappa, theta, v0, sigma, rho = 0.3, 0.04, 0.04, 0.4, -0.7
-    riccati = -(u * u + 1j * u) / 2 + (1j * u * rho * sigma - kappa) * y[0] + (sigma * y[0]) ** 2 / 2
+    riccati = (
+        -(u * u + 1j * u) / 2 + (1j * u * rho * sigma - kappa) * y[0] + (sigma * y[0]) ** 2 / 2
+    )
     return [riccati, kappa * theta * y[0] + v0 * riccati]
 
 
@@ -171,7 +173,12 @@ REFERENCE = {
             interval=(0, 5),
         ),
         None,
-        {1: 0.2839723721548778, 2: 0.6953063949169827, 3: 0.6620554467292233, 5: 0.6669356405360606},
+        {
+            1: 0.2839723721548778,
+            2: 0.6953063949169827,
+            3: 0.6620554467292233,
+            5: 0.6669356405360606,
+        },
     ),
     "brusselator": (
         jg.IAE.caputo(order=0.7, rate=brusselator, y0=[1.2, 2.8], interval=(0, 100)),
@@ -179,7 +186,9 @@ REFERENCE = {
         {5: [0.8904632063463058, 3.3266035326939885], 100: [0.8538315674238719, 3.436564029650036]},
     ),
     "brusselator_mixed_orders": (
-        jg.IAE.caputo(order=[1.3, 0.8], rate=brusselator, y0=[1.2, 2.8], dy0=[1, 0], interval=(0, 220)),
+        jg.IAE.caputo(
+            order=[1.3, 0.8], rate=brusselator, y0=[1.2, 2.8], dy0=[1, 0], interval=(0, 220)
+        ),
         None,
         {220: [1.0097684170663332, 2.15812640308358]},
     ),

@@ -17,9 +17,9 @@ from jax import Array, lax
 from .fusion import stored
 from .loops import select
 from .small_matrices import unrolled_product
-from .tracing import standard_arithmetic
+from .tracing import standard_arithmetic, with_loops
 
-LARGEST = 48  # unknowns; beyond this LAPACK is as fast
+LARGEST = 36  # unknowns; beyond this LAPACK is as fast
 
 
 def _pivot_block(matrix: Array, start: Array | int, width: int, invert: Callable) -> Array:
@@ -124,6 +124,7 @@ def invert(matrix: Array, units: Array) -> Blocks:
 
 @invert.def_vmap
 @standard_arithmetic()
+@with_loops()
 def _invert_chunk(size: int, batched: list[bool], *arrays: Array) -> tuple[Blocks, Any]:
     matrix, units = (
         jnp.moveaxis(x, 0, -1) if each else x[..., None]

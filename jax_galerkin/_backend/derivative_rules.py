@@ -13,6 +13,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .tracing import standard_arithmetic
+
 # (value, inputs, their tangents by place) -> the tangent of the value
 Rule = Callable[[Array, list[Array], dict[int, Array]], Array]
 
@@ -22,6 +24,7 @@ def with_rule(value: Array, inputs: list[Array], rule: Rule) -> Array:
     return _ruled.bind(value, *inputs, rule=rule)
 
 
+@standard_arithmetic()
 def _differentiate(primals: Any, tangents: Any, *, rule: Rule) -> tuple[Array, Any]:
     value = _ruled.bind(*primals, rule=rule)
     moving = {i: x for i, x in enumerate(tangents[1:]) if not isinstance(x, ad.Zero)}

@@ -26,8 +26,10 @@ def stored(x: Array) -> Array:
     return _stored.bind(x)
 
 
-def _divided_by_one(x: Array) -> Array:
-    # XLA never copies a division. jax 0.9 drops a plain barrier before it fuses.
+def _behind_barrier(x: Array) -> Array:
+    if not jax.__version__.startswith("0.9."):
+        return lax.optimization_barrier(x)
+    # jax 0.9 drops a plain barrier before it fuses, but never copies a division.
     return x / lax.optimization_barrier(np.ones((1,) * x.ndim, x.dtype))
 
 
@@ -35,7 +37,7 @@ _stored = Primitive("stored")
 _stored.def_impl(lambda x: x)
 _stored.def_abstract_eval(lambda x: x)
 mlir.register_lowering(_stored, lambda _, x: [x])
-mlir.register_lowering(_stored, mlir.lower_fun(_divided_by_one, False), platform="cpu")
+mlir.register_lowering(_stored, mlir.lower_fun(_behind_barrier, False), platform="cpu")
 ad.deflinear2(_stored, lambda cotangent, _: [stored(ad.instantiate_zeros(cotangent))])
 batching.defvectorized(_stored)
 

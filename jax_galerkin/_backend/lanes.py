@@ -233,12 +233,24 @@ def _dot(left: _Value, right: _Value, params: dict[str, Any]) -> Array | None:
         preferred_element_type=params["preferred_element_type"],
     )
     pairs = len(paired[0])
+
+    def with_table(table: int, own: int) -> Array:
+        """One matrix product for each paired index, with the members along its rows."""
+        operands = [left.array, right.array]
+        if pairs and jnp.issubdtype(operands[own].dtype, jnp.inexact):
+            # XLA would compute the operand inside a transposing copy, one entry at a time.
+            axes = (*paired[own], *summed[own], *free[own], operands[own].ndim - 1)
+            inner = tuple(range(pairs, pairs + len(summed[own])))
+            numbers = (summed[table], inner), (paired[table], tuple(range(pairs)))
+            return dot(operands[table], stored(lax.transpose(operands[own], axes)), numbers)
+        numbers = (summed[table], summed[own]), (paired[table], paired[own])
+        return dot(operands[table], operands[own], numbers)
+
     if not left.mapped:
-        return dot(left.array, right.array, (summed, paired))
+        return with_table(0, 1)
     if not right.mapped:
-        swapped = dot(right.array, left.array, (summed[::-1], paired[::-1]))
         own = range(pairs, pairs + len(free[1]))
-        return jnp.moveaxis(swapped, own, [axis + len(free[0]) for axis in own])
+        return jnp.moveaxis(with_table(1, 0), own, [axis + len(free[0]) for axis in own])
 
     # Each member has its own small product, so multiply entry by entry and sum.
     dtype = params["preferred_element_type"] or jnp.result_type(left.array, right.array)

@@ -9,8 +9,6 @@ from jax import Array, lax
 
 from . import chunk_inverse
 
-_UNROLLED_PIVOTS = 48
-
 
 class Triangular(NamedTuple):
     """lu = (row_scale * matrix)[order], as a unit lower and an upper triangle."""
@@ -74,13 +72,7 @@ def factor(matrix: Array, units: Array, balanced: bool, wide: bool) -> Factors:
     if not balanced:
         size = jnp.max(jnp.abs(matrix) * size, axis=1)
     row_scale = 1 / jnp.where(size > 0, size, 1)
-    lu, swaps, order = lax.linalg.lu(matrix * row_scale[:, None])
-    if m <= _UNROLLED_PIVOTS:
-        # JAX applies the swaps in a loop, which takes longer than so small a factorisation.
-        order = jnp.arange(m, dtype=swaps.dtype)
-        for row, swap in reversed(list(enumerate(lax.split(swaps, [1] * m)))):
-            here, there = jnp.full(m, row, swaps.dtype), jnp.broadcast_to(swap, m)
-            order = lax.select(order == here, there, lax.select(order == there, here, order))
+    lu, _, order = lax.linalg.lu(matrix * row_scale[:, None])
     return Triangular(lu, order, row_scale)
 
 

@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from .fusion import pack
+from .tracing import inlined, with_loops
 
 State = TypeVar("State")
 Buffers = TypeVar("Buffers")
@@ -67,6 +68,14 @@ def write(buffers: State, index: Count, rows: State) -> State:
     return jax.tree.map(update, buffers, rows)
 
 
+@with_loops()
+def while_loop(
+    more: Callable[[State], Array], body: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, for use within `inlined`."""
+    return lax.while_loop(inlined()(more), inlined()(body), state)
+
+
 def repeat(count: Count, body: Callable[[Any, Any, State], State], state: State) -> State:
     """Run `state = body(index, active, state)` for each index below `count`.
 
@@ -82,7 +91,7 @@ def repeat(count: Count, body: Callable[[Any, Any, State], State], state: State)
         return index + 1, body(jnp.clip(count - 1, 0, index), index < count, state)
 
     longest = count if isinstance(count, int) else batch_max(jnp.int32(count))
-    return lax.while_loop(lambda carry: carry[0] < longest, turn, (jnp.int32(0), state))[1]
+    return while_loop(lambda carry: carry[0] < longest, turn, (jnp.int32(0), state))[1]
 
 
 def until(
@@ -104,7 +113,7 @@ def until(
         new, buffers = body(old, carry[1])
         return select(done(old), carry[0], _packed(new, real)[0]), buffers
 
-    packed, buffers = lax.while_loop(
+    packed, buffers = while_loop(
         lambda carry: batch_any(~done(unpack(carry[0]))), turn, (packed, buffers)
     )
     return unpack(packed), buffers

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .tracing import ByIdentity, is_traced
+from .tracing import ByIdentity, is_eager, is_traced
 
 # A program holds up to 60 MB and a thousand memory mappings, of which Linux allows 65,530.
 _MOST_PROGRAMS = 24
@@ -42,10 +42,10 @@ class Programs:
         self, function: Callable[..., Any], static: Any, *arguments: Any, run: bool = True
     ) -> Any:
         """`function(static, *arguments)`, compiled; or without `run`, the shapes of its results."""
-        key = (function, static)
+        key = (function, static, is_eager())
         with _lock:
             if key not in self._compiled:
-                self._compiled[key] = _jit(self, function, static)
+                self._compiled[key] = _jit(self, function, static, eager=key[-1])
             program = self._compiled[key]
             _recent[self, key] = None
             _recent.move_to_end((self, key))
@@ -89,7 +89,7 @@ def _forget_oldest() -> None:
                 del _by_structure[structure]
 
 
-def _jit(programs: Programs, function: Callable[..., Any], static: Any) -> Any:
+def _jit(programs: Programs, function: Callable[..., Any], static: Any, eager: bool) -> Any:
     def program(*arguments: Any) -> Any:
         try:
             return function(static, *arguments)
@@ -97,7 +97,19 @@ def _jit(programs: Programs, function: Callable[..., Any], static: Any) -> Any:
             programs._traced()
 
     program.__name__ = function.__name__
-    return jax.jit(program)
+    # Only an outermost jit may pass options to the compiler.
+    return jax.jit(program, compiler_options=_compiler_options() if eager else None)
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any] | None:
+    """XLA leaves half of an AVX-512 register empty unless told."""
+    options: Any = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go
+        return None
+    return options
 
 
 def _unwrapped(value: Any) -> Any:

@@ -10,14 +10,15 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-UNROLLED = 2
+_LONGEST_FOLD = 2  # terms; writing out more adds much compile time
+_LONGEST_PRODUCT = 8  # terms; from here on a matrix product is faster than a reduction
 
 
 def _fold(
     pairwise: Callable[..., Array], whole: Callable[..., Array], x: Array, axis: int
 ) -> Array:
     size = x.shape[axis]
-    if size > UNROLLED:
+    if size > _LONGEST_FOLD:
         return whole(x, axis=axis)
     return functools.reduce(pairwise, [lax.index_in_dim(x, i, axis, False) for i in range(size)])
 
@@ -45,9 +46,9 @@ def product(left: Array, right: Array, spare_zeros: bool = False) -> Array:
     """
     if spare_zeros:
         right = jnp.where(some(left != 0, 0)[:, None] | jnp.isfinite(right), right, 0)
-    if left.shape[1] > 4 * UNROLLED:
+    if left.shape[1] > _LONGEST_PRODUCT:
         return jnp.einsum("ik...,kj...->ij...", left, right)
-    if left.shape[1] > UNROLLED:
+    if left.shape[1] > _LONGEST_FOLD:
         return (left[:, :, None] * right).sum(axis=1)
     return unrolled_product(left, right)
 

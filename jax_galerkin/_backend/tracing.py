@@ -27,6 +27,22 @@ def standard_arithmetic() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def inlined() -> Iterator[None]:
+    """Trace `jnp` functions in place. Each is otherwise a nested jit, which doubles the time.
+
+    JAX would then also unroll its loops in Python, so those must stand inside `with_loops`.
+    """
+    with jax.disable_jit(True):
+        yield
+
+
+@contextlib.contextmanager
+def with_loops() -> Iterator[None]:
+    with jax.disable_jit(False):
+        yield
+
+
 def static_field(**options: Any) -> Any:
     """A dataclass field that belongs to the pytree's structure, not to its leaves."""
     return dataclasses.field(metadata={"static": True}, **options)
@@ -60,7 +76,8 @@ class Closure:
     function: Callable[..., Any] = static_field()
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.function(self.captured, *arguments)
+        with with_loops():  # for any derivative rule of the user's
+            return self.function(self.captured, *arguments)
 
 
 def close_over(function: Callable[..., Any], *examples: Any) -> tuple[Closure, Any]:

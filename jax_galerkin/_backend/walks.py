@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .loops import Count, batch_any, read, select, write, zeros
+from .loops import Count, batch_any, read, select, while_loop, write, zeros
 from .tracing import Closure, close_over, shapes_of, standard_arithmetic, substitute
 
 Total = TypeVar("Total")
@@ -37,7 +37,7 @@ def sum_over(walk: Walk, term: Callable[[Any], Total], total: Total, reversible:
         place = lax.stop_gradient(walk.advance(carry[0]))
         return place, jax.tree.map(jnp.add, carry[1], term(place))
 
-    return lax.while_loop(lambda carry: walk.more(carry[0]), turn, (walk.start, total))[1]
+    return while_loop(lambda carry: walk.more(carry[0]), turn, (walk.start, total))[1]
 
 
 def stack_rows(row: Callable[[Count], Total], count: Count, capacity: int) -> Total:
@@ -90,7 +90,7 @@ def _evaluate(*operands: Array, loop: _Loop) -> list[Array]:
         return turn + 1, place, write(totals, turn, terms)
 
     start = jnp.int32(0), walk.start, zeros(list(loop.shapes), *loop.leading)
-    return lax.while_loop(lambda carry: walk.more(carry[1]), step, start)[2]
+    return while_loop(lambda carry: walk.more(carry[1]), step, start)[2]
 
 
 @standard_arithmetic()

@@ -172,7 +172,9 @@ class _March(NamedTuple):
             declared=at_anchor,
             left_value=jnp.where(at_anchor, jnp.nan, audit.values[:, -1]),
             frontier=step.frontier.across(at_anchor),
-            estimate=extended(system, here.estimate._replace(rows=state.sizes.rows), element, *parts),
+            estimate=extended(
+                system, here.estimate._replace(rows=state.sizes.rows), element, *parts
+            ),
             trend=here.trend
             and breakdown.followed(here.trend, element, audit.values, step.frontier),
             accepted=trial,
@@ -225,7 +227,10 @@ class _March(NamedTuple):
             shortfall=none,
         )
         scale = self.demands.scale
-        sizes, width = Sizes(scale, 0 * scale, 0 * scale, self.seen.forcing), self.demands.widest_element
+        sizes, width = (
+            Sizes(scale, 0 * scale, 0 * scale, self.seen.forcing),
+            self.demands.widest_element,
+        )
         return _State(position, width, sizes, Trial(zero, zero), jnp.int32(0), none, skip)
 
 

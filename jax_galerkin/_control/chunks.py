@@ -1,5 +1,6 @@
 """Mapping over the members of a family, a chunk at a time, so that memory stays bounded."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 from .._backend.deferred import Context
 from .._backend.lanes import vmap_in_lanes
-from .._backend.loops import zeros
+from .._backend.loops import read, repeat, write, zeros
 from .._backend.tracing import close_over
 from .._equation.equation import Equation
 from .plan import Plan
@@ -68,36 +69,44 @@ def _singly(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def over_chunks(
-    solve_chunk: Callable[[Any], tuple[Any, Any]],
-    members: Any,
-    chunk: int,
-    sums: Any = (),
-    count: Array | None = None,
+    solve_chunk: Callable[[Any], tuple[Any, Any]], members: Any, chunk: int, sums: Any = ()
 ) -> tuple[Any, Any]:
-    """`solve_chunk` returns results for each member, and terms of `sums`, which gives their shapes.
-
-    Given a `count`, chunks beyond so many members are skipped, and their results are zero.
-    """
+    """`solve_chunk` returns results for each member, and terms of `sums`, which gives their shapes."""
     size = len(jax.tree.leaves(members)[0])
-    chunks = jax.tree.map(lambda x: padded(x, chunk).reshape(-1, chunk, *x.shape[1:]), members)
-    real = jnp.arange(size + -size % chunk) < (size if count is None else count)
+    real = jnp.arange(size + -size % chunk) < size
 
     def turn(totals: Any, part: tuple[Any, Array]) -> tuple[Any, Any]:
-        if count is None:
-            results, terms = solve_chunk(part[0])
-        else:
-            traced, shapes = close_over(solve_chunk, part[0])
-            results, terms = lax.cond(
-                part[1][0], lambda x: traced(x), lambda _: zeros(shapes), part[0]
-            )
+        results, terms = solve_chunk(part[0])
 
         def add(total: Any, term: Any) -> Any:
             return total + jnp.where(part[1].reshape(-1, *[1] * total.ndim), term, 0).sum(axis=0)
 
         return jax.tree.map(add, totals, terms), results
 
-    totals, results = lax.scan(turn, zeros(sums), (chunks, real.reshape(-1, chunk)))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results), totals
+    totals, results = lax.scan(turn, zeros(sums), _chunked((members, real), chunk))
+    return _joined(results, size), totals
+
+
+def over_first_chunks(
+    solve_chunk: Callable[[Any], Any], members: Any, chunk: int, count: Array
+) -> Any:
+    """The results for the chunks that hold the first `count` members, and zeros for the rest."""
+    size, chunks = len(jax.tree.leaves(members)[0]), _chunked(members, chunk)
+    traced, shapes = close_over(solve_chunk, read(chunks, 0))
+
+    def turn(index: Array, _: Array, results: Any) -> Any:
+        return write(results, index, traced(read(chunks, index)))
+
+    turns = (jnp.clip(count, 0, size) + chunk - 1) // chunk
+    return _joined(repeat(turns, turn, zeros(shapes, math.ceil(size / chunk))), size)
+
+
+def _chunked(members: Any, chunk: int) -> Any:
+    return jax.tree.map(lambda x: padded(x, chunk).reshape(-1, chunk, *x.shape[1:]), members)
+
+
+def _joined(chunks: Any, size: int) -> Any:
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], chunks)
 
 
 def padded(x: Any, multiple: int) -> Any:

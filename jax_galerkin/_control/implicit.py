@@ -16,7 +16,7 @@ from .._backend.deferred import Context, linear_map, linear_solve
 from .._backend.derivative_rules import with_rule
 from .._backend.linear import solve_factored
 from .._backend.loops import Count, read, repeat, write
-from .._backend.tracing import shapes_of, substitute
+from .._backend.tracing import inlined, shapes_of, substitute
 from .._backend.walks import stack_rows
 from .._galerkin.assembly import tested
 from .._marching.element import Discretisation, Element, element_at
@@ -51,6 +51,7 @@ class _Point(NamedTuple):
     setting: Setting
 
 
+@inlined()
 def tangent(
     context: Context,
     plan: Plan,
@@ -70,6 +71,7 @@ def tangent(
     return jnp.where(usable, change, _spoilt(changes))
 
 
+@inlined()
 def cotangent(
     context: Context,
     plan: Plan,

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._backend.fusion import stored_together
 from .._backend.loops import select
+from .._backend.tracing import inlined
 from .._equation.equation import Equation
 from .._equation.status import INACCURATE, Fault, Status, fault, first_fault, no_fault
 from .._index.reduction import Scales
@@ -87,6 +88,7 @@ def given_mesh(equation: Equation, plan: Plan, inputs: Inputs) -> tuple[Mesh, Fa
     return fixed_mesh(equation, layout, anchors(equation, inputs.breakpoints))
 
 
+@inlined()
 def find(
     parameters: Parameters,
     plan: Plan,

@@ -20,14 +20,16 @@ from .tolerance import Tolerance, ratio
 # coefficients have also stopped falling.
 _NOISE, _FLAT_NOISE = 8, 300
 _KINK_SHARE = 0.1  # of the usual allowance, since the estimate is least sure at a kink
-_ROOM_IN_NOISE = 1e-3  # noise hides how much room there is, so assume plenty
+_ROOM_IN_NOISE = 0.02  # noise hides how much room there is, so assume some
 _EARLIER_SHARE = 4  # most of a jump between elements may belong to the earlier one
 _TANGENT_ALLOWANCE = 3  # times the tolerance, for the change along the probe
-_ROUGHLY_RIGHT = 0.25  # a tail below this share of the height shows the size of the solution
+_ROUGHLY_RIGHT = 0.05  # a tail below this share of the height shows the size of the solution
 
 _AIM = 0.4  # of the allowed error, so that few trials are rejected
 _MOST_GROWTH, _MOST_SHRINKING, _LEAST_SHRINKING = 8.0, 0.25, 0.8
 _TREND_RANGE, _TREND_DAMPING = (0.5, 4.0), 0.7
+_CLEAR_TREND = 1.15  # a weaker one may be only the phase of an oscillation
+_LEAST_TELLING = 1e-3  # below this excess, a tail says little of the trend
 _LOWEST_ORDER = 0.05  # at which the error is taken to fall with the width
 _DEEPEST_DIVE = 1e-20  # toward a declared edge, in one trial
 _FAULT_SHRINKING = 1 / 16  # at a declared edge, after a trial that failed outright
@@ -90,12 +92,14 @@ def excess_of(
     floor = jnp.maximum(floor, _NOISE * audit.noise)
     if scheme.family == "radau":
         error = jnp.maximum(error, _left_error(system, audit, left_value, at_start, error, floor))
-    excess = ratio(error, jnp.maximum(jnp.where(flat, _KINK_SHARE, 1) * share * allowed, floor))
+    excess = ratio(error, jnp.maximum(jnp.where(flat, _KINK_SHARE * share, share) * allowed, floor))
     excess = jnp.where(error <= floor, jnp.minimum(excess, _ROOM_IN_NOISE), excess)[:shown].max()
 
     relative = jnp.maximum(tolerance.relative(sizes.solution), system.equation.eps)
     data = ratio(audit.roughness + audit.unseen.on_element, share * relative * sizes.rows).max()
-    excess = jnp.maximum(jnp.maximum(excess, data), jnp.where(audit.outgrows, 2.0**scheme.n, 0))
+    excess = jnp.maximum(
+        jnp.maximum(excess, data), audit.outgrows.astype(data.dtype) * 2.0 ** min(scheme.n, 100)
+    )
     if audit.tangent is None:
         return excess, 0 * excess
     scale = tangent_scale(sizes.tangent, sizes.solution)
@@ -127,11 +131,12 @@ def width_after_success(
     excess = jnp.clip(trial.excess, 1e-30, 1)
     factor = (_AIM / excess) ** (1 / n)
     # Follow the trend of the last two elements: toward a layer, or away from a singularity.
-    gain = jnp.clip(before.excess, _ROOM_IN_NOISE, 1) / jnp.maximum(excess, _ROOM_IN_NOISE)
+    gain = jnp.clip(before.excess, _LEAST_TELLING, 1) / jnp.maximum(excess, _LEAST_TELLING)
     trend = trial.width / before.width * gain ** (1 / n)
     # On rough data a narrower element gains little, and an undamped trend would feed on itself.
     trend = jnp.clip(jnp.maximum(trend, trend**_TREND_DAMPING), *_TREND_RANGE)
-    factor *= jnp.where(before.width > 0, trend, 1)
+    clear = (before.width > 0) & (jnp.maximum(trend, 1 / trend) > _CLEAR_TREND)
+    factor *= jnp.where(clear, trend, 1)
     least = jnp.where(cut_short, 1, _MOST_SHRINKING)
     return trial.width * jnp.clip(factor, least, jnp.where(wary, 1, _MOST_GROWTH))
 

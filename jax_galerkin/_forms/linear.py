@@ -5,29 +5,28 @@ from typing import Any
 import numpy as np
 
 from .blocks import Form, constant, matrices, matrix, negated, placed, stacked, summed, vector
-from .functions import Reader
+from .functions import Datum, Reader
 
 
 def general(read: Reader, A: Any, kernel: Any, rhs: Any) -> Form:
-    form = _without_A(read, kernel, rhs)
-    assert form.rhs is not None
-    return form._replace(A=matrix(read.function("A", A, t=None), form.rhs, form.rhs))
+    return _linear(read, read.function("A", A, t=None), kernel, rhs)
 
 
 def second_kind(read: Reader, kernel: Any, rhs: Any) -> Form:
-    form = _without_A(read, kernel, rhs)
+    form = _linear(read, None, kernel, rhs)
     return form._replace(kernel=negated(form.kernel))
 
 
 def first_kind(read: Reader, kernel: Any, rhs: Any) -> Form:
-    form = _without_A(read, kernel, rhs)
+    form = _linear(read, None, kernel, rhs)
     return form._replace(A=constant(np.zeros((form.shown, form.shown))))
 
 
-def _without_A(read: Reader, kernel: Any, rhs: Any) -> Form:
+def _linear(read: Reader, A: Datum | None, kernel: Any, rhs: Any) -> Form:
     terms, given = read.kernel("kernel", kernel), read.function("rhs", rhs, t=None)
     f, scalar = vector(given), not (given.shape or any(term.shape for term in terms))
-    return Form(matrices(terms, f, f), f.shape[0], scalar, rhs=f)
+    A = None if A is None else matrix(A, f, f)
+    return Form(matrices(terms, f, f), f.shape[0], scalar, A=A, rhs=f)
 
 
 def semi_explicit(read: Reader, f1: Any, f2: Any, **kernels: Any) -> Form:

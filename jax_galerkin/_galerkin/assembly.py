@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.tracing import with_loops
 from .._index.reduction import combine
 from .basis import interpolation, lagrange_values
 from .scheme import Scheme
@@ -41,7 +42,8 @@ def inner_integrals(
     if places.size * len(nodes) > _LARGEST_TABLE:
         rows = jnp.moveaxis(terms, -2, 0), jnp.asarray(places, dtype)
         row = jax.checkpoint(lambda x: over_j(x[0], lagrange_values(x[1], nodes, derivative)))
-        return jnp.moveaxis(lax.map(row, rows), 0, -2)
+        with with_loops():
+            return jnp.moveaxis(lax.map(row, rows), 0, -2)
     if isinstance(places, np.ndarray):
         basis = jnp.asarray(interpolation(nodes, places).astype(dtype))
     else:

@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.derivative_rules import with_rule
 from .._backend.fusion import stored
 from .._backend.small_matrices import identity, largest, product
+from .._backend.tracing import with_loops
 
 
 class Elimination(NamedTuple):
@@ -24,7 +26,7 @@ class Elimination(NamedTuple):
     spare_rows: Array  # (r, P): rows that depend on the others
     inverse: Array  # (r, r, P): where the rank is full; finite elsewhere
     rank: Array  # (P,)
-    phase: Array  # (P,): the sign of det M, or zero
+    determinant: Array  # (P,): has the phase of det M, and vanishes with it
     log_determinant: Array  # (P,): log |det M|, where the rank is full
     pivots: Array  # (r, r, P): if M is singular, each pivot in its place
 
@@ -34,6 +36,7 @@ def noise_level(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).eps) ** 0.8
 
 
+@with_loops()
 @jax.jit
 def eliminate(matrix: Array, size: Array, units: Array, priority: Any = 1) -> Elimination:
     """`size` bounds the terms in each entry, and `units` is the typical size of each unknown.
@@ -46,7 +49,17 @@ def eliminate(matrix: Array, size: Array, units: Array, priority: Any = 1) -> El
     row_size = largest(size * units[:, None], 1)
     weight = units[:, None] * (priority / jnp.where(row_size > 0, row_size, 1))[:, None]
     # The closed forms give the same results, and compile and run several times faster.
-    return (_two_by_two if len(matrix) == 2 else gauss_jordan)(matrix, size, weight)
+    if len(matrix) == 2:
+        return _two_by_two(matrix, size, weight)
+    found = gauss_jordan(lax.stop_gradient(matrix), size, weight)
+    both = with_rule(jnp.stack([found.projector, found.inverse]), [matrix], _change)
+    return found._replace(projector=both[0], inverse=both[1])
+
+
+def _change(both: Array, _: list[Array], changes: dict[int, Array]) -> Array:
+    """With the pivots fixed, dW = -W dM M⁻ and dM⁻ = -M⁻ dM M⁻, where M⁻ inverts their block."""
+    right = jnp.einsum("ijp,jkp->ikp", changes[0], both[1])
+    return -jnp.einsum("wijp,jkp->wikp", both, right)
 
 
 def _significance(matrix: Array, size: Array, weight: Array | float) -> Array:
@@ -64,7 +77,7 @@ def _one_by_one(matrix: Array, size: Array) -> Elimination:
         spare_rows=spare[0],
         inverse=1 / jnp.where(spare, 1, matrix),
         rank=jnp.int32(~spare[0, 0]),
-        phase=jnp.sign(pivots[0, 0]),
+        determinant=pivots[0, 0],
         log_determinant=jnp.log(jnp.abs(pivots[0, 0])),
         pivots=pivots,
     )
@@ -107,7 +120,7 @@ def _two_by_two(matrix: Array, size: Array, weight: Array) -> Elimination:
         spare_rows=spare,
         inverse=adjugate * scaling / jnp.where(full, determinant, 1),
         rank=jnp.int32(full) + ~empty,
-        phase=jnp.sign(lax.stop_gradient(determinant)),
+        determinant=lax.stop_gradient(determinant / scaling),
         log_determinant=jnp.log(jnp.abs(lax.stop_gradient(determinant)) / scaling),
         pivots=jnp.where(~spare[:, None] & (first != right), lax.stop_gradient(matrix), 0),
     )
@@ -153,7 +166,7 @@ def gauss_jordan(matrix: Array, size: Array, weight: Array) -> Elimination:
         spare_rows=spare,
         inverse=product(jnp.swapaxes(placed != 0, 0, 1).astype(work.dtype), work[:, r:]),
         rank=jnp.sum(places >= 0, axis=0, dtype=jnp.int32),
-        phase=jnp.where(places[-1] >= 0, phase, 0),
+        determinant=jnp.where(places[-1] >= 0, phase * jnp.abs(pivots[-1]), 0),
         log_determinant=jnp.log(jnp.abs(pivots)).sum(axis=0),
         pivots=placed,
     )

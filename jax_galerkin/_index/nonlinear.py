@@ -48,18 +48,24 @@ def linearise(
     equation: Equation, scales: Scales, t: Array, y: Array, integrals: list[Array]
 ) -> Linearisation:
     """`reduced_residual`, with every round and the Jacobians."""
-    r, count = len(y), len(integrals) + 1
+    r, reduced = len(y), functools.partial(_reduced, equation, scales, t)
 
-    def along(direction: Array) -> Any:
-        change, *changes = jnp.broadcast_to(direction.reshape(count, r, 1), (count, *y.shape))
-        function = functools.partial(_reduced, equation, scales, t)
-        return jax.jvp(function, (y, integrals), (change, changes), has_aux=True)
+    def along_y(direction: Array) -> Any:
+        change = jnp.broadcast_to(direction[:, None], y.shape)
+        return jax.jvp(lambda y: reduced(y, integrals), (y,), (change,), has_aux=True)
 
-    # Without a round, ∂R/∂I_0 is the identity, and needs no directions of its own.
-    directions = np.eye(r * count, dtype=y.dtype)[: r if count == 2 else None]
-    (residual, _), (jacobian, parts), below = jax.vmap(along, 0, (None, 1, None))(directions)
-    matrix, *weights = jnp.split(jacobian, len(directions) // r, axis=1)
-    last = _round(equation, scales, matrix, parts[:, :r], below)
+    def along_integrals(direction: Array) -> Array:
+        changes = jnp.broadcast_to(direction.reshape(-1, r, 1), (len(integrals), *y.shape))
+        return jax.jvp(lambda x: reduced(y, x)[0][0], (integrals,), (list(changes),))[1]
+
+    (residual, _), (matrix, parts), below = jax.vmap(along_y, 0, (None, 1, None))(
+        np.eye(r, dtype=y.dtype)
+    )
+    last, weights = _round(equation, scales, matrix, parts, below), []
+    # Without a round, ∂R/∂I_0 is the identity.
+    if len(integrals) > 1:
+        jacobian = jax.vmap(along_integrals, 0, 1)(np.eye(r * len(integrals), dtype=y.dtype))
+        weights = jnp.split(jacobian, len(integrals), axis=1)
     last = last._replace(rows=last.rows._replace(weights=weights))
     return Linearisation([*below.residuals, residual], below.slopes, [*below.rounds, last])
 

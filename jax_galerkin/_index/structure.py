@@ -48,8 +48,9 @@ def structure_changes(rounds: list[Round], ranks: Array, t: Array) -> list[Check
     def following(x: Array) -> Array:
         return jnp.concatenate([x[..., 1:], x[..., -1:]], axis=-1)
 
-    crosses = opposite(last.phase, following(last.phase))
-    share = 1 / (1 + jnp.exp(following(last.log_determinant) - last.log_determinant))
+    crosses = opposite(last.determinant, following(last.determinant))
+    here, there = jnp.abs(last.determinant), jnp.abs(following(last.determinant))
+    share = here / (here + there)
     root = t + (following(t) - t) * jnp.where(crosses & (share < 1), share, 0)
     checks = [Check(Status.INDEX_CHANGE, functools.reduce(jnp.logical_or, differs, crosses), root)]
     if first.rank.shape[-1] > 1:

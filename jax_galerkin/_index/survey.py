@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._backend.fusion import stored_together
+from .._backend.fusion import stored, stored_together
+from .._backend.loops import repeat
 from .._backend.small_matrices import largest, product, some, total
 from .._equation.equation import Equation, confine
 from .._equation.status import Fault, Status, fault, first_failed, first_fault, no_fault
@@ -60,19 +61,25 @@ def survey(equation: Equation) -> Survey:
 
 def _sample_kernel(equation: Equation, t: Array) -> tuple[Array, Array, Array]:
     """Its typical size; whether it is infinite at s = t; and whether it is so like a power."""
-    steps = np.array([0, 1, equation.eps**0.4, equation.eps**0.8], equation.real)
-    column = t[:, None]
-    lag = jnp.minimum(column - equation.t0, equation.length / 16) * steps
+    # At each time, lag zero and a moderate one. At the last, two more that lead toward zero.
+    count, toward_zero = len(t), [equation.eps**0.4, equation.eps**0.8]
+    steps = np.array([0] * count + [1] * count + toward_zero, equation.real)
+    times = jnp.concatenate([t, t, t[-1:], t[-1:]])[None]
+    lag = jnp.minimum(times - equation.t0, equation.length / 16) * steps
     sizes, infinite, power_like = [], [], []
     for term in equation.terms:
         inside = term.within_window(lag)
-        (k,) = term.sample(column, confine(column - inside, equation.t0, column), inside)
-        sizes.append(largest(finite_size(k[..., :2]), 3))
-        unbounded = jnp.isinf(k[..., 0]) & jnp.isfinite(k[..., 1])
-        steep = ~(jnp.abs(k[..., 3] - k[..., 2]) <= _POWER_LIKE * jnp.abs(k[..., 2] - k[..., 1]))
-        flags = jnp.stack([unbounded, unbounded & steep])[..., 1:].all(axis=-1).any(axis=(1, 2))
-        infinite.append(flags[0])
-        power_like.append(flags[1])
+        k = stored(
+            term.sample(times, confine(times - inside, equation.t0, times), inside)[0][:, :, 0]
+        )
+        diagonal, moderate, near, nearest = jnp.split(k, [count, 2 * count, 2 * count + 1], axis=-1)
+        sizes.append(jnp.maximum(finite_size(diagonal), finite_size(moderate)))
+        # It must be so at two times, or the fault lies in t or in s.
+        unbounded = jnp.isinf(diagonal[..., -1:]) & jnp.isinf(diagonal[..., -2:-1])
+        unbounded &= jnp.isfinite(moderate[..., -1:])
+        steep = ~(jnp.abs(nearest - near) <= _POWER_LIKE * jnp.abs(near - moderate[..., -1:]))
+        infinite.append(jnp.any(unbounded))
+        power_like.append(jnp.any(unbounded & steep))
     either = functools.partial(functools.reduce, jnp.logical_or)
     return _typical(functools.reduce(jnp.add, sizes)), either(infinite), either(power_like)
 
@@ -212,10 +219,10 @@ def _units(size: Array) -> Array:
         count = total(present.astype(x.dtype), axis)
         return total(jnp.where(present, x, 0), axis) / jnp.maximum(count, 1)
 
-    def sweep(_: int, columns: Array) -> Array:
+    def sweep(_: int, __: bool, columns: Array) -> Array:
         return -mean(logs - mean(logs + columns, 1)[:, None], 0)
 
     # Two sweeps settle any pattern of two columns.
     start = jnp.zeros(r, size.dtype)
-    columns = sweep(0, sweep(0, start)) if r == 2 else lax.fori_loop(0, 4 * r, sweep, start)
+    columns = sweep(1, True, sweep(0, True, start)) if r == 2 else repeat(4 * r, sweep, start)
     return jnp.exp(columns - (largest(columns, 0) - largest(-columns, 0)) / 2)

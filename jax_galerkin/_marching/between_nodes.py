@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.fusion import stored
 from .._backend.small_matrices import total
 from .._equation.equation import Equation
 from .._galerkin.basis import interpolation, legendre_table
@@ -172,9 +173,10 @@ def _thin_layer(
     lag = element.width * scheme.cast(np.append(nodes, thin))[None]
     t = element.t[-1:, None]
     s = equation.before(t, t - lag)
-    samples = sum(jnp.stack(term.sample(t, s, lag, system.order)) for term in equation.terms)
+    each = zip(*(term.sample(t, s, lag, system.order) for term in equation.terms), strict=True)
+    samples = [stored(sum(parts[1:], parts[0])) for parts in each]
     last = local._replace(weights=local.weights and [w[..., -1:] for w in local.weights])
-    seen, below = jnp.split(last.reduced(samples)[:, :, 0], [len(nodes)], axis=-1)
+    seen, below = jnp.split(stored(last.reduced(samples)[:, :, 0]), [len(nodes)], axis=-1)
 
     top = (legendre_table(nodes, len(nodes)) * weights[:, None])[:, -2:] * np.sqrt(2 * len(nodes))
     expected = seen @ scheme.cast(np.concatenate([interpolation(nodes, thin).T, top], axis=1))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._backend.loops import Count, read, repeat, write
+from .._backend.loops import Count, read, repeat, while_loop, write
 from .._backend.walks import Walk, sum_over
 from .._galerkin.basis import lagrange_values
 from .._galerkin.quadrature import gauss
@@ -110,7 +110,7 @@ def spread_over_past(
         share = jnp.einsum("labpq,lacp->cbq", weights, cotangent)
         return block, write(blocks, place, read(blocks, place) + share)
 
-    blocks = lax.while_loop(lambda carry: walk.more(carry[0]), turn, (walk.start, memory.blocks))[1]
+    blocks = while_loop(lambda carry: walk.more(carry[0]), turn, (walk.start, memory.blocks))[1]
     return memory._replace(blocks=blocks)
 
 

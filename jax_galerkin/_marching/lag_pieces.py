@@ -3,7 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+
+# Pieces are found in two steps of this many, and then read this many at a time. XLA makes one small
+# kernel of a reduction that is no longer.
+_SPAN = 32
+CAPACITY = 2 * _SPAN * _SPAN  # a jump takes about 60 pieces, and a kink 30
+PLACES = CAPACITY + _SPAN
 
 
 class LagPieces(NamedTuple):
@@ -20,16 +27,29 @@ class LagPieces(NamedTuple):
 
     def reach(self, lag: Array, length: Array) -> Array:
         """How far one panel may extend from this lag."""
-        return length * jnp.max(
-            jnp.where(self.starts <= lag / length, self.starts + self.widths, 0)
-        )
+        starts, widths = self._around(lag / length)
+        return length * jnp.max(jnp.where(starts <= lag / length, starts + widths, 0))
 
     def room(self, low: Array, high: Array, length: Array) -> Array:
         """How wide a panel may be if it may start at any lag from `low` to `high`.
 
-        It must be narrower than each piece, or stop short of it.
+        It must be narrower than each piece, or stop short of it, as of all that are not read.
         """
-        allowed = jnp.maximum(self.widths, self.starts - high / length)
-        return length * jnp.min(
-            jnp.where(self.starts + self.widths > low / length, allowed, jnp.inf)
+        starts, widths = self._around(low / length)
+        allowed = jnp.maximum(
+            jnp.where(np.arange(_SPAN) < _SPAN - 1, widths, 0), starts - high / length
         )
+        return length * jnp.min(jnp.where(starts + widths > low / length, allowed, jnp.inf))
+
+    def _around(self, share: Array) -> tuple[Array, Array]:
+        """The pieces from just before this share of the length on."""
+        place = jnp.int32(0)
+        for stride in (2 * _SPAN, 2):
+            marks = _slice(self.starts, place, stride * _SPAN)[::stride]
+            place += stride * jnp.maximum(jnp.sum(marks <= share, dtype=jnp.int32) - 1, 0)
+        place = jnp.maximum(place - 1, 0)
+        return _slice(self.starts, place, _SPAN), _slice(self.widths, place, _SPAN)
+
+
+def _slice(array: Array, start: Array, length: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, start, length, allow_negative_indices=False)

@@ -16,7 +16,7 @@ from jax import Array
 from .._backend.loops import select, until, write
 from .._equation.equation import Equation
 from .element import Discretisation
-from .lag_pieces import LagPieces
+from .lag_pieces import CAPACITY, PLACES, LagPieces
 from .scanning import (
     LAG_POINTS,
     SCAN_POINTS,
@@ -27,8 +27,9 @@ from .scanning import (
     scan_points,
 )
 
-_CAPACITY = 2048  # pieces; a jump takes about 60 of them, and a kink 30
-_FREELY_SPENT = 1536  # after so many, the rest are spread evenly over what is left
+_FREELY_SPENT = (
+    3 * CAPACITY // 4
+)  # after so many pieces, the rest are spread evenly over what is left
 _ADVANCE = 0.75  # of a piece's width, to the start of the next
 _AIM = 0.2  # of the allowed error, so that few trials are rejected
 _MOST_GROWTH, _MOST_SHRINKING, _LEAST_SHRINKING = 4.0, 0.15, 0.6
@@ -81,7 +82,7 @@ def survey_lags(
         relative = _relative_error(system, found, old.mass, used)
         excess = system.strictest(jnp.fmax(relative / system.accuracy, 0))
 
-        left = (_CAPACITY - 1 - old.count).astype(real)
+        left = (CAPACITY - 1 - old.count).astype(real)
         forced = jnp.where(old.count < _FREELY_SPENT, 0, (1 - start) / (_ADVANCE * left))
         narrowest = jnp.maximum(_NARROWEST * eps * start + floor, jnp.minimum(start / 4, finest))
         accept = (excess <= 1) | (old.width <= 1.5 * jnp.maximum(narrowest, forced))
@@ -96,7 +97,7 @@ def survey_lags(
             heaviest=jnp.where(weight > old.greatest, (start + end) / 2, old.heaviest),
             greatest=jnp.maximum(weight, old.greatest),
             jump_moves=old.jump_moves | found.jump_moves,
-            done=(end >= 1) | (old.count >= _CAPACITY - 1),
+            done=(end >= 1) | (old.count >= CAPACITY - 1),
         )
         narrower = old.width * jnp.clip(factor, _MOST_SHRINKING, _LEAST_SHRINKING)
         new = select(accept, moved, old._replace(width=narrower))
@@ -108,7 +109,7 @@ def survey_lags(
     zero, no = jnp.zeros((), real), jnp.array(False)
     mass = jnp.zeros(used.shape, real)
     first = _Search(zero, widest, jnp.int32(0), mass, zero, zero + 0.5, zero, no, no)
-    unused = jnp.full(_CAPACITY + 1, np.inf, real)
+    unused = jnp.full(PLACES, np.inf, real)
     # Packed, what members share would become their own.
     last, pieces = until(lambda x: x.done, attempt, first, (unused, unused), None)
     return LagPieces(*pieces, last.heaviest * equation.length, last.missed, last.jump_moves)

@@ -78,7 +78,7 @@ def advance(
     if system.equation.local is not None and solved.local.rounds is not None:
         last = solved.local.rounds[-1].elimination
         following = following._replace(
-            phase=last.phase[-1], log_determinant=last.log_determinant[-1]
+            phase=jnp.sign(last.determinant[-1]), log_determinant=last.log_determinant[-1]
         )
 
     columns, report = [solved.integrands[0][None]], None
@@ -98,7 +98,9 @@ def _for_history(system: Discretisation, columns: list[Array]) -> Array:
     method = system.method
     if not method.graded:
         return columns[0]  # one element has no later ones to serve
-    parts = [values @ scheme.to_points for values, scheme in zip(columns, method.schemes, strict=True)]
+    parts = [
+        values @ scheme.to_points for values, scheme in zip(columns, method.schemes, strict=True)
+    ]
     return jnp.concatenate([*parts, *(jnp.abs(part[:1]).astype(part.dtype) for part in parts[1:])])
 
 
@@ -153,6 +155,6 @@ def _broken_structure(
     # A singular constraint may have a solution like a power of t - t0, whose Jacobian starts at zero.
     exempt = system.equation.singular & (ranks[0] < system.equation.size) & (element.start == 0)
     dips = (dip < float(np.log(_DIP_GIVEN if system.given else _DIP_CHOSEN))) & ~exempt
-    turned = opposite(frontier.phase, last.phase[0])
+    turned = opposite(frontier.phase, last.determinant[0])
     found = first_fault(found, fault(Status.SINGULAR_JACOBIAN, dips | turned, element.first))
     return found.renamed(Status.SINGULAR_JACOBIAN, found.found)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.fusion import stored
 from .._backend.linear import Factors, factor, solve_factored
 from .._backend.loops import select, until, zeros
 from .._backend.tracing import close_over
@@ -104,7 +105,7 @@ def _operator(
     system: Discretisation, scheme: Scheme, local: Pointwise, own: Array, slopes: Array | None
 ) -> Operator:
     if local.lead is None and local.weights is not None:
-        matrix = indirect_matrix(scheme, local.weights, own)
+        matrix = stored(indirect_matrix(scheme, local.weights, own))
     else:
         integrals = local.reduced(own)
         if slopes is not None:

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from .._backend.fusion import stored
 from .._backend.loops import read, repeat, write
+from .._backend.tracing import with_loops
 from .element import Discretisation, Element
 from .history import Past, widest_source
 from .panels import Source, smooth_weights, source_weights
@@ -33,6 +34,7 @@ def applies(system: Discretisation, count: int) -> bool:
     return equation.convolution and count >= _FEWEST_ELEMENTS and fits
 
 
+@with_loops()
 def sweep(
     system: Discretisation,
     element: Element,

@@ -7,15 +7,25 @@ import re
 from pages import ROOT
 
 PACKAGE = ROOT / "jax_galerkin"
-LAYERS = ["_backend", "_equation", "_index", "_galerkin", "_marching", "_control", "jax_galerkin"]
+LAYERS = [
+    "_backend",
+    "_equation",
+    "_index",
+    "_galerkin",
+    "_marching",
+    "_control",
+    "_forms",
+    "jax_galerkin",
+]
 
 
 def imported(path):
     """The files of the package that this one imports."""
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.level:
-            for name in [node.module] if node.module else [each.name for each in node.names]:
-                yield path.parents[node.level - 1] / f"{name.replace('.', '/')}.py"
+            place = path.parents[node.level - 1] / (node.module or "").replace(".", "/")
+            files = [place / each.name for each in node.names] if place.is_dir() else [place]
+            yield from (file.with_suffix(".py") for file in files)
 
 
 IMPORTS = {path: set(imported(path)) for path in PACKAGE.rglob("*.py")}

@@ -1,0 +1,49 @@
+"""Whether to try a single element first.
+
+Its program has no loops, so it compiles and runs several times faster than one that chooses
+elements, and it has the same checks. A glance at the data saves compiling it in vain. The glance
+decides only what is tried first, never what is accepted.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._equation.equation import Equation
+from .._galerkin.basis import legendre_table
+from .._galerkin.quadrature import gauss
+from .plan import Inputs, Plan
+from .tolerance import read_tolerance
+
+_EXTRA_DEGREE = 4  # over that of a chosen element: it then does the work of two or three
+_SLACK = 10  # on the tolerance, for the tail of the data
+_STRONGEST_MEMORY = 8  # ∫ |k| over |A|: about the number of e-foldings or radians in the solution
+
+
+def one_element_plan(plan: Plan, equation: Equation, inputs: Inputs) -> Plan | None:
+    """The plan of that trial, unless the integrals need panels or the user has chosen otherwise."""
+    plain = not (equation.singular or equation.delays) and inputs.breakpoints is None
+    if not (plan.adaptive and plain and plan.quadrature is None and plan.method != "direct"):
+        return None
+    n = plan.n or plan.discretisation(equation).main.n + _EXTRA_DEGREE
+    return plan._replace(adaptive=False, one_element=True, trial=True, n=n, max_elements=0)
+
+
+def looks_easy(equation: Equation, inputs: Inputs, n: int) -> Array:
+    """Whether a linear equation's data are polynomials below degree n, and its memory is weak."""
+    nodes, weights = gauss(n + 2)
+    lag = equation.length * nodes.astype(equation.real)[None]
+    t0, t1 = equation.t0[None, None], equation.t1[None, None]
+    lines = [(t0 + lag, t0, lag), (t1, t1 - lag, lag)][: 1 if equation.convolution else 2]
+    kernel = [sum(term.sample(*line)[0][:, :, 0] for term in equation.terms) for line in lines]
+    t = equation.t0 + lag[0]
+    A = jnp.broadcast_to(equation.sample_A(t), (equation.size, equation.size, len(t)))
+    samples = jnp.concatenate([*kernel, A, equation.sample_rhs(t)[0][:, None]], axis=1)
+
+    top = (legendre_table(nodes, n + 2) * weights[:, None])[:, n:].astype(equation.real)
+    size = (jnp.abs(samples) * weights.astype(equation.real)).sum(axis=-1)
+    rtol = read_tolerance(equation, inputs)[0].rtol
+    smooth = jnp.abs((samples[..., None] * top).sum(axis=-2)) <= _SLACK * rtol * size[..., None]
+    r = equation.size
+    lead = size[:, -r - 1 : -1].sum(axis=1, keepdims=True)
+    memory = jnp.where(lead > 0, equation.length * size[:, :r] / lead, 0)
+    return jnp.all(smooth) & jnp.all(memory * memory.T <= _STRONGEST_MEMORY**2)

@@ -1,0 +1,37 @@
+"""The single element that an eager solve tries before it chooses elements."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from ._backend.tracing import standard_arithmetic, static_field
+from ._compiled import Job
+from ._control.one_element import looks_easy, one_element_plan
+from ._control.plan import Plan
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Glance:
+    promising: Array | None  # None if the data cannot tell
+    plan: Plan | None = static_field()  # None if one element cannot serve
+
+
+def glance(call: Callable[..., Any], plan: Plan, job: Job) -> tuple[Plan | None, bool]:
+    """The plan for one element, and whether it is likely to be enough."""
+    if not plan.adaptive or job.inputs.breakpoints is not None:
+        return None, False
+    found = call(_glance_program, plan, job)
+    return found.plan, found.promising is not None and bool(found.promising)
+
+
+@standard_arithmetic()
+def _glance_program(plan: Plan, job: Job) -> Glance:
+    parameters, like = job.parameters()
+    trial = one_element_plan(plan, like, job.inputs)
+    if trial is None or trial.n is None or not like.linear:
+        return Glance(None, trial)
+    return Glance(looks_easy(parameters.equation(), parameters.inputs, trial.n), trial)
