@@ -13,12 +13,11 @@ from .._galerkin.scheme import Scheme
 from .._index.survey import Survey
 from .._marching.audit import Audit
 from .._marching.element import Discretisation, Element
-from .._marching.scanning import tail
+from .._marching.scanning import has_stopped_falling, tail
 from .tolerance import Tolerance, default_atol, ratio
 
 _SAFETY = 1.5  # on the difference of the two solves
 _ROW_SAFETY = 2  # on an error that is known only as a share of a row of the equation
-_FLAT = 10  # coefficients within this factor of the tail have stopped falling
 _LOST = 0.01  # rounding of this share of the solution has taken its digits
 # A residual is a hidden jump if it is this far above what the errors, and the tails, explain.
 _BEYOND_ERROR, _BEYOND_TAIL = 10, 4
@@ -27,6 +26,7 @@ _BEYOND_ERROR, _BEYOND_TAIL = 10, 4
 _TIME_ROUNDINGS, _MOST_EXCUSED = 32, 0.1
 # Of the solution: a change along the probe that is smaller than this is measured against it.
 _SLIGHT_CHANGE = 1e-4
+_SHOWN_BY_TANGENT = 10  # times its tail: roughness in the data that the change itself shows
 _TANGENT_NOISE = 300  # roundings of the solution, which its change inherits
 
 
@@ -95,6 +95,7 @@ def extended(
     equation = system.equation
     scale = jnp.maximum(so_far.scale, jnp.abs(audit.values).max(axis=-1))
     own = _SAFETY * _difference(system, element, coefficients, audit, start, stops) + audit.rounding
+    own = jnp.maximum(own, _SAFETY * audit.unseen.in_solution)
     excused = 0 if tolerance is None else _excused(system, element, audit, stops, scale)
     own, excused, scale = stored_together((own, excused + 0 * own, scale), equation.real)
     error = jnp.maximum(so_far.error, own)
@@ -104,7 +105,7 @@ def extended(
     explained = total(sensitivity * jnp.minimum(error, scale), 1)
     unexplained = jnp.maximum(audit.residual - _ROW_SAFETY * explained, 0)
     roughness, unseen = jnp.maximum(so_far.roughness, audit.roughness), audit.unseen
-    known = explained + unseen.on_element + unseen.in_integrals
+    known = explained + unseen.in_rows + unseen.in_integrals
     jumped = jnp.any(audit.residual > _BEYOND_ERROR * known + _BEYOND_TAIL * roughness)
     rows = jnp.fmax(so_far.rows, audit.row_size)
 
@@ -119,7 +120,7 @@ def extended(
         rows=rows,
         roughness=roughness,
         sensitivity=sensitivity,
-        unseen=jnp.maximum(so_far.unseen, ratio(unexplained + unseen.on_element, rows).max()),
+        unseen=jnp.maximum(so_far.unseen, ratio(unexplained + unseen.in_rows, rows).max()),
         quadrature=jnp.maximum(so_far.quadrature, ratio(unseen.in_integrals, rows).max()),
         swamped=so_far.swamped | (sound & jnp.all(lost)),
         outgrown=so_far.outgrown | audit.outgrows,
@@ -133,12 +134,6 @@ def extended(
         return new
     met = jnp.all((new.total(new.judged) <= tolerance.allowed(scale, noise))[: equation.shown])
     return new._replace(reach=jnp.where(met, element.start + element.width, so_far.reach))
-
-
-def has_stopped_falling(scheme: Scheme, values: Array) -> Array:
-    """Whether the top coefficients are flat, as they are for noise and for a kink."""
-    before = (scheme.to_coefficients * scheme.peaks)[:, max(1, scheme.n - 6) : -2]
-    return jnp.max(jnp.abs(values @ before), axis=-1, initial=0) < _FLAT * tail(scheme, values)
 
 
 def _difference(
@@ -203,7 +198,9 @@ def tangent_error(system: Discretisation, audit: Audit, scale: Array) -> Array:
     """Of the change along the probe, on one element. `scale` is the size of that change."""
     assert audit.tangent is not None
     error = tail(system.method.auditor, audit.tangent)
-    hidden = audit.unseen.along_probe - _FLAT * total(audit.sensitivity * (error + audit.noise), 1)
+    hidden = audit.unseen.along_probe - _SHOWN_BY_TANGENT * total(
+        audit.sensitivity * (error + audit.noise), 1
+    )
     error += ratio(jnp.maximum(hidden, 0), total(audit.sensitivity * scale, 1)).max() * scale
     return jnp.where(error > _TANGENT_NOISE * audit.noise, error, 0)
 

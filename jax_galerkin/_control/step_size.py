@@ -12,8 +12,8 @@ from jax import Array
 
 from .._marching.audit import Audit
 from .._marching.element import Discretisation
-from .._marching.scanning import tail
-from .estimate import has_stopped_falling, tangent_error, tangent_scale
+from .._marching.scanning import has_stopped_falling, tail
+from .estimate import tangent_error, tangent_scale
 from .tolerance import Tolerance, ratio
 
 # A tail of up to so many roundings is noise, which no narrower element removes: always, and if the
@@ -92,11 +92,12 @@ def excess_of(
     floor = jnp.maximum(floor, _NOISE * audit.noise)
     if scheme.family == "radau":
         error = jnp.maximum(error, _left_error(system, audit, left_value, at_start, error, floor))
+    error = jnp.maximum(error, audit.unseen.in_solution)
     excess = ratio(error, jnp.maximum(jnp.where(flat, _KINK_SHARE * share, share) * allowed, floor))
     excess = jnp.where(error <= floor, jnp.minimum(excess, _ROOM_IN_NOISE), excess)[:shown].max()
 
     relative = jnp.maximum(tolerance.relative(sizes.solution), system.equation.eps)
-    data = ratio(audit.roughness + audit.unseen.on_element, share * relative * sizes.rows).max()
+    data = ratio(audit.roughness + audit.unseen.in_rows, share * relative * sizes.rows).max()
     excess = jnp.maximum(
         jnp.maximum(excess, data), audit.outgrows.astype(data.dtype) * 2.0 ** min(scheme.n, 100)
     )

@@ -54,7 +54,14 @@ def judge(
     """`found` ended the march, and `shortfall` is its first element that was not good enough."""
     equation, shown = system.equation, system.equation.shown
     error = estimate.total(estimate.error)
-    jump = first_fault(estimate.jump, _invalid_rewriting(system, estimate))
+    # A jump in y leaves a residual too, and was met first.
+    explained = shortfall.among({Status.ROUGH_DATA}) & (
+        shortfall.time <= estimate.jump.time + system.accuracy * equation.length
+    )
+    jump = first_fault(
+        estimate.jump.renamed(Status.ROUGH_DATA, explained & estimate.jump.found),
+        _invalid_rewriting(system, estimate),
+    )
     verdict = unjudged(system, first_fault(found, jump))
     verdict = verdict._replace(
         error=error, scale=estimate.scale, coarse=_coarse(estimate, error, shown)

@@ -14,7 +14,7 @@ from jax import Array
 from .._backend.linear import solve_factored
 from .._backend.loops import Count, read
 from .._backend.small_matrices import largest, product, smallest, total
-from .between_nodes import Unseen, look_between_nodes
+from .between_nodes import Magnitudes, Unseen, look_between_nodes
 from .element import Discretisation, Element
 from .history import Past
 from .pointwise import Pointwise, residual
@@ -102,7 +102,8 @@ def audit(
         constraint = jnp.any(local.rounds[0].elimination.spare_rows, axis=-1)
         smooth = side if system.equation.linear else integral
         roughness += jnp.where(constraint, tail(scheme, smooth), 0)
-    unseen = look_between_nodes(system, element, y, g, local, slopes, own_mass, largest_g, row_size)
+    sizes = Magnitudes(slopes, own_mass, largest_g, row_size)
+    unseen = look_between_nodes(system, element, y, g, local, sizes)
     return carried, Audit(
         values=y,
         rounding=largest(peaks[:ROUNDING_COLUMNS], 0),
@@ -113,7 +114,7 @@ def audit(
         residual=jnp.maximum(mismatch - floor, 0),
         roughness=jnp.maximum(roughness - floor, 0),
         unseen=unseen._replace(
-            on_element=jnp.maximum(unseen.on_element - floor, 0),
+            in_rows=jnp.maximum(unseen.in_rows - floor, 0),
             in_integrals=jnp.maximum(unseen.in_integrals + past.unresolved - floor, 0),
         ),
         outgrows=_outgrows(system, it),

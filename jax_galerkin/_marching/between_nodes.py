@@ -14,9 +14,8 @@ from jax import Array
 
 from .._backend.fusion import stored
 from .._backend.small_matrices import total
-from .._equation.equation import Equation
-from .._galerkin.basis import interpolation, legendre_table
-from .._galerkin.quadrature import gauss
+from .._equation.equation import Equation, derivatives
+from .._galerkin.basis import interpolation
 from .element import Discretisation, Element
 from .history import held_lags
 from .pointwise import Pointwise
@@ -24,26 +23,41 @@ from .scanning import (
     LAG_POINTS,
     SCAN_POINTS,
     finite,
+    has_stopped_falling,
     jump_moves,
     roughness,
     sampling_noise,
     scan_points,
     tail,
 )
+from .thin_layers import thin_layer
 
 # Roughness up to this many times the tail at the nodes is not hidden, so the two solves show it.
 _SHOWN_BY_NODES = 30
-# The kernel's errors on an element stay in every later integral, and add up.
-_LASTING = 10
+_PASSED_ON = 3  # a tail in the data of up to so many times that of y is the cause of it
+# A sample may meet only the foot of a narrow pulse, so what it finds is multiplied by eps to this
+# power: 1400 in float64, and 24 in float32, where more would magnify noise.
+_FOOT_TO_PEAK = -0.2
+_LASTING = 10  # the kernel's errors on an element stay in every later integral, and add up
 _EARLIER = 0.37  # the share of the past at which s is held while t moves
 _CLEAR_OF_EDGE = 0.25  # of an element: no jump that moves with an edge comes further in
 
+Sampler = Callable[[Equation], Array]
+
 
 class Unseen(NamedTuple):
-    on_element: Array  # (r,): an error in each row, which a narrower element removes
-    in_integrals: Array  # (r,): one that only narrower panels remove
-    along_probe: Array  # (r,): like the first, in the change of the row along the probe
+    in_solution: Array  # (r,): an error in each component, which a narrower element removes
+    in_rows: Array  # (r,): one in each row of the equation, likewise
+    in_integrals: Array  # (r,): one in each row that only narrower panels remove
+    along_probe: Array  # (r,): one in the change of each row along the probe
     jump_moves: Array  # ()
+
+
+class Magnitudes(NamedTuple):
+    slopes: Array | None  # (m, r): of ∂g/∂y
+    own_mass: Array  # (r, m): of ∫ k over the element
+    largest_g: Array  # (m,), so far
+    rows: Array  # (r,): of the terms in each row
 
 
 def look_between_nodes(
@@ -52,142 +66,202 @@ def look_between_nodes(
     y: Array,
     g: Array,
     local: Pointwise,
-    slopes: Array | None,
-    own_mass: Array,
-    largest_g: Array,
-    row_size: Array,
+    sizes: Magnitudes,
 ) -> Unseen:
-    """y and g are the auditor's. `slopes` and `own_mass` are the sizes of ∂g/∂y and of ∫ k."""
-    equation, zero = system.equation, jnp.zeros_like(row_size)
-    found = Unseen(zero, zero, zero, jnp.array(False))
+    """y and g are the auditor's."""
+    equation, zero = system.equation, jnp.zeros_like(sizes.rows)
+    nothing = Unseen(zero, zero, zero, zero, jnp.array(False))
+    parts = [nothing]
     if not system.method.graded:
-        found = found._replace(in_integrals=_thin_layer(system, element, local, g, y) * row_size)
-    if not system.scans:
-        return found
-
-    scheme = system.method.auditor
-    x = scan_points(SCAN_POINTS, scheme.points, equation.eps)
-    t = jnp.clip(
-        equation.t0 + (element.start + element.width * scheme.cast(x)), element.first, element.last
-    )
-    between, y_tail = y @ scheme.cast(interpolation(scheme.nodes, x).T), tail(scheme, y)
-
-    def pointwise_part(sample: Callable, shown: Array, effect: Callable) -> Unseen:
-        samples = finite(jnp.stack(system.with_probe(sample)))
-        rough = roughness(samples, x, scheme.n + 1, integral=False)
-        error = effect(jnp.maximum(rough[0] - _SHOWN_BY_NODES * shown, 0))
-        change = zero
-        if system.probe is not None:
-            noise = sampling_noise(samples[1], _reach(element), element.width) * len(x) ** 0.5
-            change = effect(jnp.maximum(rough[1] - noise, 0))
-        return Unseen(error, zero, change, _jump_moves(system, element, x, sample))
-
-    shown = tail(scheme, local.forcing) + total(jnp.abs(local.A).max(axis=-1) * y_tail, 1)
-    parts = [found, pointwise_part(lambda eq: _varying_part(eq, t, between), shown, lambda e: e)]
-    if slopes is not None:
-        shown = tail(scheme, g) + total(slopes * y_tail, 1)
-        sample = lambda eq: eq.sample_integrand(t, between)  # noqa: E731
-        parts.append(pointwise_part(sample, shown, lambda e: total(own_mass * e, 1)))
-    for number, term in enumerate(equation.terms):
-        if term.uses_t or term.uses_s:
-            parts.append(_along_times(system, element, number, x, t, largest_g))
-        if term.uses_lag:
-            error = _along_lags(system, element, number, largest_g)
-            parts.append(Unseen(zero, error, zero, jnp.array(False)))
+        layer = thin_layer(system, element, local, y, g)
+        parts.append(nothing._replace(in_integrals=layer * sizes.rows))
+    if system.scans:
+        scan = _Scan.of(system, element, y, sizes, nothing)
+        parts.append(scan.pointwise_data(local))
+        parts += [] if equation.linear else [scan.integrand()]
+        for number, term in enumerate(equation.terms):
+            parts += [scan.along_t(number)] if term.uses_t else []
+            parts += [scan.along_s(number)] if term.uses_s else []
+            parts += [scan.along_lags(number)] if term.uses_lag else []
     return Unseen(*(sum(each[1:], each[0]) for each in zip(*parts, strict=True)))
 
 
-def _varying_part(equation: Equation, t: Array, y: Array) -> Array:
-    """F, without a term that is sure to be a polynomial."""
-    constant = equation.local is None and not callable(equation.A)
-    return equation.sample_rhs(t)[0] if constant else equation.sample_local(t, y)
+class _Hidden(NamedTuple):
+    """Of a function that was sampled at the nodes and between them."""
+
+    stray: Array  # its largest distance from the polynomial through the nodes
+    tail: Array  # of that polynomial
+    pulse: Array  # the likely height of a feature of which the nodes show nothing
+    change: Array  # `stray`, for its change along the probe
+    jump_moves: Array
 
 
-def _jump_moves(
-    system: Discretisation, element: Element, x: np.ndarray, sample: Callable[[Equation], Array]
-) -> Array:
-    if system.probe is None:
-        return jnp.array(False)
-    share, seen = element.width / _reach(element), jnp.array(True)
-    if system.probe.edges_move:
-        left, right = element.declared
-        seen = ~(left & (x < _CLEAR_OF_EDGE)) & ~(right & (x > 1 - _CLEAR_OF_EDGE))
-        seen &= share > system.equation.eps**0.6
-    return jump_moves(system.probe, sample, share, seen)
+class _Scan(NamedTuple):
+    system: Discretisation
+    element: Element
+    x: np.ndarray  # the points of the scan
+    t: Array  # the times of the nodes, and then of those points
+    y: Array  # there
+    y_tail: Array
+    sizes: Magnitudes
+    nothing: Unseen
 
+    @staticmethod
+    def of(
+        system: Discretisation, element: Element, y: Array, sizes: Magnitudes, nothing: Unseen
+    ) -> "_Scan":
+        scheme, equation = system.method.auditor, system.equation
+        x = scan_points(SCAN_POINTS, 2 * scheme.n, equation.eps)
+        both = np.append(scheme.nodes, x)
+        t = equation.t0 + (element.start + element.width * scheme.cast(both))
+        t, between = (
+            jnp.clip(t, element.first, element.last),
+            y @ scheme.cast(interpolation(scheme.nodes, both).T),
+        )
+        return _Scan(system, element, x, t, between, tail(scheme, y), sizes, nothing)
 
-def _reach(element: Element) -> Array:
-    return jnp.maximum(jnp.abs(element.first), jnp.abs(element.last))
+    @property
+    def reach(self) -> Array:
+        return jnp.maximum(jnp.abs(self.element.first), jnp.abs(self.element.last))
 
+    def pointwise_data(self, local: Pointwise) -> Unseen:
+        """F; and in a constraint, what differentiation makes of it and of k(t, t) g."""
+        system, order = self.system, self.system.order
 
-def _along_times(
-    system: Discretisation, element: Element, number: int, x: np.ndarray, t: Array, largest_g: Array
-) -> Unseen:
-    """The kernel as s crosses the element, seen from far and from near; and as t crosses it."""
-    equation = system.equation
-    term, lags, times = equation.terms[number], held_lags(system, number), t[None]
-    lags = lags if term.uses_lag or (term.uses_t and term.uses_s) else lags[:1]
-    later = jnp.stack([equation.t1, jnp.minimum(element.last + 2 * element.width, equation.t1)])
-    later = later[: len(lags), None]
-    earlier = (equation.t0 + _EARLIER * element.start)[None, None]
-    lines = [(later, equation.before(later, times), lags)] * term.uses_s
-    lines += [(times, equation.before(times, earlier), lags[:1] if lines else lags)] * term.uses_t
+        def sample(equation: Equation) -> Array:
+            def F(shift: Array) -> Array:
+                if equation.local is None and not callable(equation.A):
+                    return -equation.sample_rhs(self.t + shift)[0]  # A y is a polynomial
+                return equation.sample_local(self.t + shift, self.y)
 
-    def sample(equation: Equation) -> Array:
-        return jnp.concatenate([equation.terms[number].sample(*line)[0] for line in lines], axis=2)
+            def on_diagonal(shift: Array) -> Array:
+                (k,) = equation.sample_diagonal(self.t + shift, 0)
+                return total(k * equation.sample_integrand(self.t + shift, self.y), 1)
 
-    samples = finite(jnp.stack(system.with_probe(sample)))
-    rough = roughness(samples, x, system.method.main.points - 2, integral=True)
-    error = jnp.maximum(rough - sampling_noise(samples, _reach(element), element.width), 0)
-    weight = element.width ** (1 if term.alpha is None else 1 - term.alpha)
-    error = _LASTING * total(error.max(axis=-1) * weight * largest_g, 2)
-    return Unseen(error[0], 0 * error[0], error[-1], _jump_moves(system, element, x, sample))
+            layers = derivatives(F, self.t, order)
+            if order and not (equation.linear and equation.convolution):
+                layers[1:] = map(jnp.add, layers[1:], derivatives(on_diagonal, self.t, order - 1))
+            return jnp.stack(layers)
 
+        found = self.hidden(sample)
+        unseen = self.nothing._replace(along_probe=found.change[0], jump_moves=found.jump_moves)
+        if not system.second_kind:
+            shown = _SHOWN_BY_NODES * found.tail[0]
+            return unseen._replace(in_rows=jnp.maximum(found.stray[0] - shown, found.pulse[0]))
+        parts = jnp.stack([found.stray, found.tail, found.pulse], axis=-1)[..., None]
+        stray, own_tail, pulse = local.effect_on_solution(parts).T
+        # Rough data may cancel against the integral, and leave a smooth solution.
+        cancelled = _SHOWN_BY_NODES * jnp.maximum(own_tail - _PASSED_ON * self.y_tail, 0)
+        return unseen._replace(in_solution=jnp.maximum(stray - cancelled, pulse))
 
-def _along_lags(system: Discretisation, element: Element, number: int, largest_g: Array) -> Array:
-    """The lags from the element's start to its end, if they were taken to be smooth."""
-    equation, method = system.equation, system.method
-    term, end = equation.terms[number], element.start + element.width
-    # Without a survey of the lags, this is the only look at them.
-    count = LAG_POINTS if system.pieces is None and equation.convolution else SCAN_POINTS
-    x = scan_points(count, method.main.points, equation.eps)
-    low, high = term.within_window(element.start), term.within_window(end)
-    lag = (low + (high - low) * method.cast(x))[None]
-    s = equation.t0 + _EARLIER * equation.length
-    samples = finite(term.sample(equation.t1[None, None], s[None, None], lag)[0][:, :, 0])
-    rough = roughness(samples, x, method.main.points + 2, integral=True)
-    error = jnp.maximum(rough - sampling_noise(samples, high, high - low), 0) * (high - low)
-    if term.alpha is not None:
-        error *= end**-term.alpha
-    uncut = system.pieces is None or system.pieces.reach(element.start, equation.length) >= end
-    return jnp.where(uncut, total(error * largest_g, 1), 0)
+    def integrand(self) -> Unseen:
+        found, sizes = (
+            self.hidden(lambda equation: equation.sample_integrand(self.t, self.y)),
+            self.sizes,
+        )
+        assert sizes.slopes is not None
+        # Between the nodes, a stiff g magnifies the error of y.
+        shown = _SHOWN_BY_NODES * (found.tail + total(sizes.slopes * self.y_tail, 1))
+        error = jnp.maximum(found.stray - shown, 0)
+        return self.nothing._replace(
+            in_rows=total(sizes.own_mass * error, 1),
+            along_probe=total(sizes.own_mass * found.change, 1),
+            jump_moves=found.jump_moves,
+        )
 
+    def along_t(self, number: int) -> Unseen:
+        """What the kernel does in t multiplies the whole integral at that time."""
+        system, element, equation = self.system, self.element, self.system.equation
+        term, lags, t = equation.terms[number], held_lags(system, number), self.t[None]
+        lags = lags if term.uses_lag else lags[:1]
+        s = equation.before(t, (equation.t0 + _EARLIER * element.start)[None, None])
+        found = self.hidden(lambda equation: equation.terms[number].sample(t, s, lags)[0])
+        error = jnp.maximum(found.stray - _SHOWN_BY_NODES * found.tail, found.pulse)
+        memory = jnp.minimum(element.start + element.width, 2 * lags[0, 0])
+        rows = [self.in_rows(number, x.max(axis=-1), memory) for x in (error, found.change)]
+        return self.nothing._replace(
+            in_rows=rows[0], along_probe=rows[1], jump_moves=found.jump_moves
+        )
 
-def _thin_layer(
-    system: Discretisation, element: Element, local: Pointwise, g: Array, y: Array
-) -> Array:
-    """The relative weight of a layer at s = t that is too thin for an ungraded rule to touch."""
-    equation, scheme = system.equation, system.method.auditor
-    nodes, weights = gauss(scheme.points)
-    thin = nodes[0] * 8.0 ** -np.arange(1, 12 if equation.eps < 1e-10 else 5)
-    lag = element.width * scheme.cast(np.append(nodes, thin))[None]
-    t = element.t[-1:, None]
-    s = equation.before(t, t - lag)
-    each = zip(*(term.sample(t, s, lag, system.order) for term in equation.terms), strict=True)
-    samples = [stored(sum(parts[1:], parts[0])) for parts in each]
-    last = local._replace(weights=local.weights and [w[..., -1:] for w in local.weights])
-    seen, below = jnp.split(stored(last.reduced(samples)[:, :, 0]), [len(nodes)], axis=-1)
+    def along_s(self, number: int) -> Unseen:
+        """The kernel must be a polynomial in s, seen from the end of the interval and from nearby."""
+        system, element, equation = self.system, self.element, self.system.equation
+        term, lags = equation.terms[number], held_lags(system, number)
+        lags = lags if term.uses_lag or term.uses_t else lags[:1]
+        later = jnp.stack([equation.t1, jnp.minimum(element.last + 2 * element.width, equation.t1)])
+        t = later[: len(lags), None]
+        s = equation.before(t, self.t[None, -len(self.x) :])
 
-    top = (legendre_table(nodes, len(nodes)) * weights[:, None])[:, -2:] * np.sqrt(2 * len(nodes))
-    expected = seen @ scheme.cast(np.concatenate([interpolation(nodes, thin).T, top], axis=1))
-    height = jnp.abs(seen).max(axis=-1, keepdims=True)
-    slack = 10 * total(jnp.abs(expected[..., -2:]), 2)[..., None] + equation.eps**0.5 * height
-    strays = finite(jnp.maximum(jnp.abs(below - expected[..., :-2]) - slack, 0))
-    g_size, size = jnp.abs(g).max(axis=-1), jnp.abs(y).max(axis=-1)
-    missed = total((strays @ (4 * lag[0, len(nodes) :])) * g_size, 1)
-    if local.lead is not None:
-        # In a constraint, a layer in the kernel puts one of the same height into the solution.
-        lead = total(jnp.abs(local.lead[..., -1]) * size, 1)
-        missed = jnp.where(lead > 0, missed, total(strays.max(axis=-1) * g_size, 1) * element.width)
-        size = lead + total(height[..., 0] * g_size, 1) * element.width
-    return jnp.max(jnp.where(size > 0, missed / jnp.where(size > 0, size, 1), 0))
+        def sample(equation: Equation) -> Array:
+            return equation.terms[number].sample(t, s, lags)[0]
+
+        samples = stored(finite(jnp.stack(system.with_probe(sample))))
+        rough = roughness(samples, self.x, system.method.main.points - 2, integral=True)
+        error = jnp.maximum(rough - sampling_noise(samples, self.reach, element.width), 0)
+        rows = _LASTING * self.in_rows(number, error.max(axis=-1), element.width)
+        moves = self.jump_moves(sample, self.x)
+        return self.nothing._replace(in_rows=rows[0], along_probe=rows[-1], jump_moves=moves)
+
+    def along_lags(self, number: int) -> Unseen:
+        """The lags from the element's start to its end, if they were taken to be smooth."""
+        system, element, equation = self.system, self.element, self.system.equation
+        term, end, degree = (
+            equation.terms[number],
+            element.start + element.width,
+            system.method.main.points,
+        )
+        # Without a survey of the lags, this is the only look at them.
+        count = LAG_POINTS if system.pieces is None and equation.convolution else SCAN_POINTS
+        x = scan_points(count, degree, equation.eps)
+        low, high = term.within_window(element.start), term.within_window(end)
+        lag = (low + (high - low) * system.method.cast(x))[None]
+        s = equation.t0 + _EARLIER * equation.length
+        samples = stored(
+            finite(term.sample(equation.t1[None, None], s[None, None], lag)[0][:, :, 0])
+        )
+        rough = roughness(samples, x, degree + 2, integral=True)
+        error = jnp.maximum(rough - sampling_noise(samples, high, high - low), 0)
+        error = self.in_rows(number, error * (high - low) / end, end)
+        uncut = system.pieces is None or system.pieces.reach(element.start, equation.length) >= end
+        return self.nothing._replace(in_integrals=jnp.where(uncut, error, 0))
+
+    def in_rows(self, number: int, error: Array, span: Array) -> Array:
+        """The effect on each row of an error, (..., r, m), in a term over the shortest lags."""
+        alpha = self.system.equation.terms[number].alpha
+        weight = span if alpha is None else span ** (1 - alpha)
+        return (error * weight * self.sizes.largest_g).sum(axis=-1)
+
+    def hidden(self, sample: Sampler) -> _Hidden:
+        scheme, eps = self.system.method.auditor, self.system.equation.eps
+        samples = stored(jnp.stack(self.system.with_probe(sample)))
+        at_nodes, between = jnp.split(finite(samples), [scheme.n], axis=-1)
+        expected = at_nodes @ scheme.cast(interpolation(scheme.nodes, self.x).T)
+        # Before the first of Radau's nodes, the jump from the last element shows the error.
+        counts = jnp.isfinite(samples[..., scheme.n :]) & (self.x >= scheme.nodes[0])
+        noise = sampling_noise(at_nodes, self.reach, self.element.width)
+        stray = jnp.maximum(
+            jnp.where(counts, jnp.abs(between - expected), 0).max(axis=-1) - noise, 0
+        )
+
+        # At twice the degree, little is left of what is smooth.
+        seen, height = tail(scheme, at_nodes[0]), jnp.abs(at_nodes[0]).max(axis=-1)
+        decay = jnp.where(
+            has_stopped_falling(scheme, at_nodes[0]) | (seen >= height), 1, seen / height
+        )
+        rough = roughness(
+            jnp.where(counts[0], between[0], expected[0]), self.x, 2 * scheme.n, integral=False
+        )
+        pulse = jnp.maximum(rough - _SHOWN_BY_NODES * seen * jnp.sqrt(decay) - noise[0], 0)
+        moves = self.jump_moves(sample, np.append(scheme.nodes, self.x))
+        return _Hidden(stray[0], seen, pulse * eps**_FOOT_TO_PEAK, stray[-1], moves)
+
+    def jump_moves(self, sample: Sampler, x: np.ndarray) -> Array:
+        probe = self.system.probe
+        if probe is None:
+            return jnp.array(False)
+        share, seen = self.element.width / self.reach, jnp.array(True)
+        if probe.edges_move:
+            left, right = self.element.declared
+            seen = ~(left & (x < _CLEAR_OF_EDGE)) & ~(right & (x > 1 - _CLEAR_OF_EDGE))
+            seen &= share > self.system.equation.eps**0.6
+        return jump_moves(probe, sample, share, seen)

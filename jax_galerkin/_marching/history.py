@@ -23,10 +23,10 @@ from .panels import Source, Weights, source_weights
 from .scanning import finite, sampling_noise
 
 # One element needs no grading if it is further from a singularity than this share of its width.
-NEAR = 0.4
+_NEAR = 0.4
 # On one element g is a polynomial, so Gauss points integrate a kernel of higher degree than they
 # interpolate. It may be this much wider than a block.
-GAUSS_GAIN = 1.5
+_GAUSS_GAIN = 1.5
 # A block's kernel may differ from a polynomial by this many times the accuracy of an integral,
 # since its largest error is far above the mean.
 _PEAK_TO_MEAN = 10
@@ -167,15 +167,15 @@ def widest_source(
     equation = system.equation
     for_block, for_element = system.widest, jnp.array(np.inf, equation.real)
     if system.pieces is not None:
-        room = system.pieces.room(gap, gap + element.width, equation.length)
-        for_block = jnp.minimum(for_block, room)
-        for_element = room * (GAUSS_GAIN if equation.convolution else 1)
+        room = functools.partial(system.pieces.room, gap, gap + element.width, equation.length)
+        for_block = jnp.minimum(for_block, room())
+        for_element = room(_GAUSS_GAIN if equation.convolution else 1)
     for delay in equation.delays:
         ahead = (delay > 0) & (delay > gap - margin)
         clear = jnp.where(ahead, delay - margin - gap - element.width, np.inf)
         for_block, for_element = jnp.minimum(for_block, clear), jnp.minimum(for_element, clear)
     if equation.singular:
-        for_element = jnp.minimum(for_element, gap / NEAR)
+        for_element = jnp.minimum(for_element, gap / _NEAR)
     # Neither survey vouches for a kernel of both t and s right up to the diagonal.
     if equation.singular or any(term.uses_t and term.uses_s for term in equation.terms):
         for_block = jnp.minimum(for_block, gap)

@@ -30,14 +30,15 @@ class LagPieces(NamedTuple):
         starts, widths = self._around(lag / length)
         return length * jnp.max(jnp.where(starts <= lag / length, starts + widths, 0))
 
-    def room(self, low: Array, high: Array, length: Array) -> Array:
+    def room(self, low: Array, high: Array, length: Array, gain: float = 1) -> Array:
         """How wide a panel may be if it may start at any lag from `low` to `high`.
 
-        It must be narrower than each piece, or stop short of it, as of all that are not read.
+        It must be narrower than `gain` times each piece, or stop short of it, as it must of all
+        that are not read.
         """
         starts, widths = self._around(low / length)
         allowed = jnp.maximum(
-            jnp.where(np.arange(_SPAN) < _SPAN - 1, widths, 0), starts - high / length
+            jnp.where(np.arange(_SPAN) < _SPAN - 1, gain * widths, 0), starts - high / length
         )
         return length * jnp.min(jnp.where(starts + widths > low / length, allowed, jnp.inf))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.small_matrices import total
+from .._backend.small_matrices import product, total
 from .._index.nonlinear import linearise, reduced_residual
 from .._index.reduction import Round, combine, reduce, second_kind_weights
 from .element import Discretisation
@@ -33,6 +33,13 @@ class Pointwise(NamedTuple):
 
     def reduced_size(self, sizes: list[Array] | Array) -> Array:
         return _combined(self.weights and [jnp.abs(weight) for weight in self.weights], sizes)
+
+    def effect_on_solution(self, errors: Array) -> Array:
+        """(r, c): on y, of errors (order + 1, r, c, 1) in the equation and in its derivatives."""
+        effect = self.reduced_size(errors)
+        if self.lead is not None and self.rounds is not None:
+            effect = product(jnp.abs(self.rounds[-1].elimination.inverse), effect)
+        return effect.max(axis=-1)
 
 
 def pointwise(system: Discretisation, t: Array, y: Array | None, integrals: Array) -> Pointwise:

@@ -20,6 +20,7 @@ from .element import Probe
 
 SCAN_POINTS = 256  # evenly spaced on an element, which sets the narrowest pulse that is found
 LAG_POINTS = 1024  # on a range of lags, which unlike an element does not shrink as y demands
+_FLAT = 10  # coefficients within this factor of the tail have stopped falling
 _COEFFICIENTS = 3  # so that no symmetry, and no zero of one polynomial, hides a feature
 # Powers of 1/4 at which to look toward lag zero. Far down only power laws and thin layers are left.
 _DEPTHS = np.array([*np.arange(4, 31, 1.5), 32, 36, 40, 48, 56, 64, 80, 104])
@@ -61,6 +62,12 @@ def tail(scheme: Scheme, values: Array) -> Array:
     # Two terms, because one vanishes by symmetry. At low degree the second is far too large.
     count = 2 if scheme.n > 6 or scheme.family == "radau" else 1
     return jnp.abs(values @ (scheme.to_coefficients * scheme.peaks)[:, -count:]).sum(axis=-1)
+
+
+def has_stopped_falling(scheme: Scheme, values: Array) -> Array:
+    """Whether the top coefficients are flat, as they are for noise and for a kink."""
+    before = (scheme.to_coefficients * scheme.peaks)[:, max(1, scheme.n - 6) : -2]
+    return jnp.max(jnp.abs(values @ before), axis=-1, initial=0) < _FLAT * tail(scheme, values)
 
 
 def finite(samples: Array) -> Array:

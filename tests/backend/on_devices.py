@@ -34,6 +34,14 @@ def check_local_devices():
     last = jg.solve_batch(PROBLEM, jnp.asarray(p[:2]), devices=jax.devices()[-1:], **OPTIONS)
     assert last(1.0).devices() == {jax.devices()[-1]}
 
+    committed = jax.device_put(p[:2], jax.devices()[1])
+    assert jg.solve_batch(PROBLEM, committed, **OPTIONS)(1.0).devices() == {jax.devices()[1]}
+    assert jax.jit(solve)(committed).ok.all()
+    with jax.default_device(jax.devices()[2]):
+        assert jg.solve_batch(PROBLEM, p[:2], **OPTIONS).error.devices() == {jax.devices()[2]}
+    steep = np.append(p, [30, 40, 50, 60])
+    np.testing.assert_allclose(jg.solve_batch(PROBLEM, steep)(0.1), np.exp(-steep / 10), atol=1e-8)
+
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("x",))
     each = jax.vmap(lambda p: jg.solve(PROBLEM, p, n=14, mesh=2)(1.0))
     sharded = jax.shard_map(

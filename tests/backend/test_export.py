@@ -32,3 +32,21 @@ def test_float32_lowers_with_full_precision_products(function, shape):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
     assert "f64" not in text and "callback" not in text.replace("callback_", "")
+
+
+def test_a_nonlinear_default_family_lowers():
+    problem = jg.IAE.caputo(order=0.7, rate=lambda t, y, p: -p * y**3, y0=1, interval=(0, 1))
+    function = jax.jit(jax.grad(lambda p: jg.solve_batch(problem, p, max_elements=50)(1.0).sum()))
+    with jax.enable_x64(False):
+        exported = jax.export.export(function, platforms=["cuda"])(jnp.ones(64, np.float32))
+    assert "f64" not in exported.mlir_module() and exported.out_avals[0].shape == (64,)
+
+
+def test_the_platform_that_is_compiled_for_chooses_the_program():
+    function = jax.jit(lambda p: jg.solve_batch(PROBLEM, p, n=6, estimate=False)(1.0))
+    cpu, cuda = (
+        jax.export.export(function, platforms=[name])(np.ones(100, np.float32)).mlir_module()
+        for name in ("cpu", "cuda")
+    )
+    assert "optimization_barrier" in cpu and "optimization_barrier" not in cuda
+    assert "cusolver" in cuda and len(cuda) < len(cpu)

@@ -32,7 +32,7 @@ KERNELS = Merged(
 )
 
 
-@pytest.mark.parametrize("name", ["power", "logarithm", "layer", "waves", "kink"])
+@pytest.mark.parametrize("name", ["power", "logarithm", "layer", "waves", "kink", "box"])
 def test_elements_follow_the_solution_not_the_kernel(name):
     sol = KERNELS.solve(name, rtol=1e-7, max_elements=20)
     assert_meets(sol, one, 1e-7)
@@ -49,10 +49,13 @@ def test_a_thin_layer_is_not_taken_for_a_jump():
         assert_honest(jg.solve(problem, n=10), one)
 
 
-def test_a_jump_in_the_kernel_limits_the_tolerance():
-    assert_meets(KERNELS.solve("box", rtol=1e-2, max_elements=20), one, 1e-2)
-    with pytest.raises(jg.SolveError, match="jumps or kinks in t - s"):
-        KERNELS.solve("box", rtol=1e-8, max_elements=20)
+def test_a_kernel_with_more_jumps_than_can_be_followed_names_the_remedy():
+    def comb(lag):
+        return jnp.where(sin(300 * lag) > 0, 1.0, 0)
+
+    problem = jg.IAE.second_kind(kernel=jg.Convolution(comb), rhs=1, interval=(0, 1))
+    with pytest.raises(jg.SolveError, match="jumps or kinks in t - s with Window"):
+        jg.solve(problem, n=6, rtol=1e-8, max_elements=200)
 
 
 @pytest.mark.filterwarnings("ignore:The solution may have no correct digit")

@@ -15,12 +15,13 @@ from jax.scipy.special import erf, gamma
 import jax_galerkin as jg
 
 NONE, SWITCH, KINK, BOX, BELL = range(5)
+NARROWEST_BOX, NARROWEST_BELL = 5e-3, {"float64": 6e-4, "float32": 2e-3}
 
 
-def draw(random, length):
+def draw(random, length, precision):
     """The narrowest pulses are those that docs/statuses.md says are found."""
     shape = random.integers(5)
-    narrowest = 6e-4 if shape == BELL else 5e-3
+    narrowest = NARROWEST_BELL[precision] if shape == BELL else NARROWEST_BOX
     return {
         "shape": shape,
         "place": length * random.uniform(0.03, 0.97),

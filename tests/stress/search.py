@@ -26,7 +26,7 @@ FAMILY_SIZE = 60
 
 
 def _draw(random, length, precision):
-    p = draw(random, length)
+    p = draw(random, length, precision)
     return {name: np.dtype(precision).type(value) for name, value in p.items()}
 
 
@@ -43,7 +43,7 @@ def _excess(values, truth, rtol):
     return np.max(np.abs(values - truth).max(axis=0) / (rtol * np.abs(truth).max(axis=0)))
 
 
-def _alone(kind, random, precision, count):
+def _alone(kind, random, precision, count, undeclared=None):
     for _ in range(count):
         length, rtol = (
             random.choice([0.5, 1.0, 3.0]).item(),
@@ -51,7 +51,7 @@ def _alone(kind, random, precision, count):
         )
         p = _draw(random, length, precision)
         edges = [p["place"], p["place"] + p["width"] if p["shape"] == BOX else -1]
-        declared = edges if random.random() < 0.3 else None
+        declared = edges if random.random() < 0.3 else undeclared
         yield p, rtol, jg.solve(kind.on(length), p, rtol=rtol, breakpoints=declared, throw=False)
 
 
@@ -69,13 +69,15 @@ def _in_families(kind, random, precision, count):
         yield from ((p, rtol, family[i]) for i, p in enumerate(members))
 
 
-def search(name, precision, count, together=False, seed=0):
+def search(name, precision, count, together=False, seed=0, **options):
     """The count of each status, and a line for each false success."""
     jax.config.update("jax_enable_x64", True)
     kind, statuses, false = KINDS[name], collections.Counter(), []
     random = np.random.default_rng([seed, zlib.crc32(f"{name} {precision} {together}".encode())])
     exact = jax.jit(jax.vmap(lambda t, p: jnp.asarray(kind.exact(t, p)), (0, None)))
-    for p, rtol, sol in (_in_families if together else _alone)(kind, random, precision, count):
+    for p, rtol, sol in (_in_families if together else _alone)(
+        kind, random, precision, count, **options
+    ):
         statuses[jg.Status(int(sol.status)).name] += 1
         if sol.ok:
             t = _times(p, p["length"], precision)

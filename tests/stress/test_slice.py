@@ -11,6 +11,8 @@ SLICE += [("kernel along s", "float64", FAMILY_SIZE, True)]
 
 @pytest.mark.parametrize(("name", "precision", "count", "together"), SLICE)
 def test_no_false_success(name, precision, count, together):
-    statuses, false = search(name, precision, count, together)
+    # Breakpoints outside the interval stand for none, so that one program serves all.
+    options = {} if together else {"undeclared": [-1, -1]}
+    statuses, false = search(name, precision, count, together, **options)
     assert false == []
     assert statuses["SUCCESS"] >= count / 2, statuses
