@@ -6,13 +6,16 @@ JAX ?=
 
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint examples bench check-cuda clean
+.PHONY: demo test stress lint examples bench check-cuda clean
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/paper.py
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+
+stress: $(VENV)/.has-test
+	$(BIN)/python tests/stress/search.py $(STRESS_ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -23,6 +26,8 @@ examples: $(VENV)/.has-examples
 	$(BIN)/python examples/creep_compliance.py $(RELAXATION_CSV)
 	$(BIN)/python examples/reproduction_number.py $(CASES_CSV)
 	$(BIN)/python examples/path_following.py
+	$(BIN)/python examples/rough_heston.py
+	$(BIN)/python examples/epidemic_control.py
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/run.py $(BENCH)

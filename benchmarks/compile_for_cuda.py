@@ -3,15 +3,18 @@
 This needs JAX's CUDA plugin but no GPU. Nothing is run.
 """
 
+import functools
 import time
 
 import jax
 import numpy as np
-from families import SYSTEM
+from families import system
 from jax.experimental.topologies import get_topology_desc
 from timing import show
 
 import jax_galerkin as jg
+
+SYSTEM = system(jg)
 
 # XLA's GpuTargetConfigProto.
 A100 = """
@@ -38,24 +41,28 @@ def main():
     def solve(p):
         return jg.solve(SYSTEM, p)(1.0)[1]
 
-    def batch(p):
-        return jg.solve_batch(SYSTEM, p, n=12, devices=devices)(1.0).sum()
+    def batch(p, **options):
+        return jg.solve_batch(SYSTEM, p, devices=devices, **options)(1.0).sum()
+
+    by_hand = functools.partial(batch, n=12)
 
     for dtype in (np.float32, np.float64):
         jax.config.update("jax_enable_x64", dtype == np.float64)
         for name, function, shape in [
             ("solve to a tolerance", solve, (2,)),
             ("its gradient", jax.value_and_grad(solve), (2,)),
-            ("a million members at n = 12", batch, (10**6, 2)),
-            ("their gradient", jax.value_and_grad(batch), (10**6, 2)),
+            ("a million members at n = 12", by_hand, (10**6, 2)),
+            ("their gradient", jax.value_and_grad(by_hand), (10**6, 2)),
+            ("10,000 members with no options", batch, (10**4, 2)),
         ]:
             start = time.perf_counter()
             argument = jax.ShapeDtypeStruct(shape, dtype, sharding=place)
-            memory = jax.jit(function).lower(argument).compile().memory_analysis()
+            program = jax.jit(function).lower(argument).compile()
+            memory, loops = program.memory_analysis(), program.as_text().count(" while(")
             seconds = time.perf_counter() - start
             show(
                 f"{dtype.__name__}, {name}",
-                f"{memory.temp_size_in_bytes / 1e6:.1f} MB to work in, compiled in {seconds:.0f} s",
+                f"{memory.temp_size_in_bytes / 1e6:.1f} MB, {loops} loops, compiled in {seconds:.0f} s",
             )
 
 

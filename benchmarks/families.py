@@ -1,23 +1,39 @@
-"""The equations that are timed."""
+"""The equations that are timed. Each takes the package, so that two versions can be compared."""
 
 import jax.numpy as jnp
 import numpy as np
 
-import jax_galerkin as jg
 
-SCALAR = jg.IAE.second_kind(
-    kernel=jg.Convolution(lambda lag, p: -p[0] * jnp.exp(-p[1] * lag)), rhs=1.0, interval=(0, 5)
-)
+def scalar(jg):
+    kernel = jg.Convolution(lambda lag, p: -p[0] * jnp.exp(-p[1] * lag))
+    return jg.IAE.second_kind(kernel=kernel, rhs=1.0, interval=(0, 5))
 
-SYSTEM = jg.IAE(
-    A=[[1, 0], [0, 0]],
-    kernel=lambda t, s, p: [
-        [p[0] * (t + s), jnp.exp(-p[1] * (t - s))],
-        [s - p[0] * t**2, 1 + p[1] * (t + s)],
-    ],
-    rhs=lambda t, p: [jnp.cos(p[0] * t), p[1] * jnp.sin(t)],
-    interval=(0, 1),
-)
+
+def system(jg):
+    return jg.IAE(
+        A=[[1, 0], [0, 0]],
+        kernel=lambda t, s, p: [
+            [p[0] * (t + s), jnp.exp(-p[1] * (t - s))],
+            [s - p[0] * t**2, 1 + p[1] * (t + s)],
+        ],
+        rhs=lambda t, p: [jnp.cos(p[0] * t), p[1] * jnp.sin(t)],
+        interval=(0, 1),
+    )
+
+
+def abel(jg):
+    kernel = jg.WeaklySingular(lambda t, s, p: -p[0], 0.5)
+    return jg.IAE.second_kind(kernel=kernel, rhs=1.0, interval=(0, 1))
+
+
+def ringing(jg):
+    kernel = jg.Convolution(lambda lag, p: -25 * p[0] * lag * jnp.exp(-p[1] * lag / 100))
+    return jg.IAE.second_kind(kernel=kernel, rhs=1.0, interval=(0, 10))
+
+
+def cosine(jg, length=2000):
+    kernel = jg.Convolution(lambda lag, p: -p[0] * lag)
+    return jg.IAE.second_kind(kernel=kernel, rhs=1.0, interval=(0, length))
 
 
 def scalar_solution(t, a, b):

@@ -1,13 +1,15 @@
-"""A million members of the system family, with the defaults: time a member, and peak memory."""
+"""A million members of the system family, with no options: time a member, and peak memory."""
 
 import resource
 import sys
 
 import jax
-from families import SYSTEM, pairs
+from families import pairs, system
 from timing import duration, race, show, target, use_float64
 
 import jax_galerkin as jg
+
+SYSTEM = system(jg)
 
 
 def peak_megabytes():
@@ -19,17 +21,16 @@ def main():
     use_float64()
     large = pairs(1_000_000)
     small = large[:10_000]
-    jg.solve_batch(SYSTEM, small, n=12)
+    jg.solve_batch(SYSTEM, small)
     before = peak_megabytes()
-    results = sum(x.nbytes for x in jax.tree.leaves(jg.solve_batch(SYSTEM, large, n=12))) / 1e6
+    results = sum(x.nbytes for x in jax.tree.leaves(jg.solve_batch(SYSTEM, large))) / 1e6
     beyond = peak_megabytes() - before - results
 
-    # Equal work on both sides, so that they meet the same busy spells.
     few, many = race(
-        lambda: [jg.solve_batch(SYSTEM, small, n=12).status for _ in range(100)],
-        lambda: jg.solve_batch(SYSTEM, large, n=12),
-        rounds=2,
-    ) / len(large)
+        lambda: [jg.solve_batch(SYSTEM, small).status for _ in range(10)],
+        lambda: jg.solve_batch(SYSTEM, large),
+        rounds=1,
+    ) / [10 * len(small), len(large)]
     show("a member of 10,000, and of a million", f"{duration(few)}, {duration(many)}")
     show("results", f"{results:.0f} MB")
     target("time a member, million / 10,000", many / few, most=1.3)

@@ -7,15 +7,24 @@ import sys
 from pathlib import Path
 
 NAMES = [
-    "scalar_family",
-    "system_family",
-    "two_devices",
+    "default_families",
+    "traced_families",
+    "hard_members",
     "million",
     "long_interval",
     "abel",
+    "brusselator",
+    "smile",
+    "creep",
+    "first_call",
+    "hand_tuned",
+    "system_family",
+    "two_devices",
     "scaling",
-    "compile_time",
+    "tricks",
 ]
+# Some groups use the examples' code.
+ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1] / "examples")}
 
 
 def main():
@@ -26,7 +35,8 @@ def main():
     failed = []
     for name in names:
         print(f"\n## {name}", flush=True)
-        if subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")]).returncode:
+        script = Path(__file__).with_name(f"{name}.py")
+        if subprocess.run([sys.executable, script], env=ENVIRONMENT).returncode:
             failed.append(name)
     if failed:
         sys.exit(f'Some did not finish. Run them again: make bench BENCH="{" ".join(failed)}"')

@@ -1,13 +1,15 @@
-"""How the time of one warm solve, with the defaults, grows with n and with r."""
+"""How the time of one warm solve, on one element, grows with n and with r."""
 
 import functools
 
 import jax.numpy as jnp
 import numpy as np
-from families import SYSTEM
+from families import system
 from timing import duration, race, show, use_float64
 
 import jax_galerkin as jg
+
+SYSTEM = system(jg)
 
 
 def system_of(r):

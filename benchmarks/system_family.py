@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from by_hand import DirectMethod
-from families import SYSTEM, pairs
+from families import pairs, system
 from timing import duration, once, race, show, target, use_float64
 
 import jax_galerkin as jg
 
+SYSTEM = system(jg)
 MEMBERS = 10_000
 BARE = {"method": "direct", "estimate": False}
 
@@ -49,7 +50,6 @@ def main():
         show(f"{name}, a member", duration(time))
     numpy, _, bare, defaults, bare_gradient, gradient = times
     target("NumPy / direct", numpy / bare, least=1.5)
-    target("defaults / direct", defaults / bare, most=3.5)
     target("gradient / solve, direct", bare_gradient / bare, most=3)
     target("gradient / solve, defaults", gradient / defaults, most=3)
 

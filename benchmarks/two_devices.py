@@ -3,11 +3,12 @@
 import functools
 
 import jax
-from families import SYSTEM, pairs
+from families import pairs, system
 from timing import duration, race, show, target, use_float64
 
 import jax_galerkin as jg
 
+SYSTEM = system(jg)
 MEMBERS = 10_000
 
 

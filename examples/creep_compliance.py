@@ -1,6 +1,6 @@
 """The creep compliance J of a material from its measured relaxation modulus E.
 
-They satisfy ∫ E(t - s) J(s) ds = t, an equation of the first kind. The CSV file has two columns,
+They satisfy ∫ E(t - s) J(s) ds = t, an equation of the first kind. The CSV file has columns of
 time and modulus. It was written for examples/time_user_master.csv of NREL/pyvisco (BSD-3-Clause,
 copyright 2022 Alliance for Sustainable Energy, LLC).
 """
@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from figures import save
-from measurements import UnusableFile, read_columns, require, run_on_file
+from measurements import UnusableFile, numbers, read_columns, require, run_on_file
 from scipy.integrate import simpson
 
 import jax_galerkin as jg
@@ -20,15 +19,14 @@ import jax_galerkin as jg
 RTOL = 1e-3  # about the scatter of a measured master curve
 
 
-def read_modulus(path):
-    columns = read_columns(path, "time and relaxation modulus")
-    times, moduli = (pd.to_numeric(column, errors="coerce").to_numpy(float) for column in columns)
-    for values, column in zip((times, moduli), columns, strict=True):
-        require(np.isfinite(values), column, "which is not a plain number. Mend or delete it.")
+def read_modulus(path, chosen=None):
+    wanted = {"the time": r"\bt\b|time", "the modulus": r"\b[eg](\b|_)|modul"}
+    columns = read_columns(path, wanted, chosen)
+    times, moduli = map(numbers, columns)
     require(times >= 0, columns[0], "a negative time. Measure from the start of the test.")
     require(moduli > 0, columns[1], "but a modulus is positive. Mend or delete it.")
     rising = np.diff(times, prepend=-1) > 0
-    require(rising, columns[0], "no later than the line before. Put time first, in rising order.")
+    require(rising, columns[0], "no later than the line before. Give the times in rising order.")
     if len(times) < 4:
         raise UnusableFile(f"it has {len(times)} samples. Give at least 4.")
     return times, moduli
@@ -73,10 +71,10 @@ def plot(times, moduli, compliance):
     save(axes.figure, "creep_compliance")
 
 
-def main(path):
+def main(path, columns=None):
     if path is None:
         print("No file was given, so the modulus is generated: a power law with a plateau.")
-    times, moduli = generated_modulus() if path is None else read_modulus(path)
+    times, moduli = generated_modulus() if path is None else read_modulus(path, columns)
     modulus = interpolated(times, moduli)
     compliance = creep_compliance(modulus, times[-1])
     first = times[times > 0][0]

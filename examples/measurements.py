@@ -2,6 +2,7 @@
 
 import argparse
 import codecs
+import csv
 import io
 import re
 import sys
@@ -12,55 +13,138 @@ import pandas as pd
 
 import jax_galerkin as jg
 
+# A cell that is a number or a date, however it is spelled.
+VALUE = re.compile(r"[-+.]?\d[\d\s.,'’/:eETZ+-]*|(\d+[ -])?[A-Za-z]{3,9}\.?[ -](\d\d?, )?\d{2,4}")
+GROUPED = r"[1-9]\d{0,2}(\%s\d{3})+"
+DATE_FORMATS = [
+    f"{start} {year}"
+    for year in ("%Y", "%y")
+    for start in ("%d %m", "%m %d", "%d %b", "%d %B", "%b %d", "%B %d")
+] + ["%Y %m %d", "%Y%m%d"]
+
 
 class UnusableFile(ValueError):
     """The text says what is wrong with a file, and what to change."""
 
 
-def read_columns(path, meaning):
-    """Two columns of text, indexed by line number, without titles, names, units or empty rows."""
+def read_columns(path, wanted, chosen=None):
+    """Two columns of text, indexed by line number.
+
+    `wanted` maps what each holds to a pattern for its header. `chosen` names or numbers them.
+    """
+    rows = _rows(path)
+    values = {line: sum(bool(VALUE.fullmatch(cell)) for cell in row) for line, row in rows.items()}
+    first = next((line for line, count in values.items() if count > 1), None)
+    if first is None:
+        raise UnusableFile(f"no line has two numbers or dates. It needs {' and '.join(wanted)}.")
+    above = [row for line, row in rows.items() if line < first and sum(map(bool, row)) > 1]
+    if values.get(first - 1) and rows[first - 1] in above:
+        raise UnusableFile(f"line {first - 1} is half data: {rows[first - 1]}. Mend or delete it.")
+
+    data, longest = {k: row for k, row in rows.items() if k >= first}, max(map(len, rows.values()))
+    table = pd.DataFrame([row + [""] * (longest - len(row)) for row in data.values()], list(data))
+    width = max(map(len, [*above, rows[first]]))
+    spilled = (table.iloc[:, width:] != "").any(axis=1)
+    require(~spilled, table[0], "and more cells than the first: the rows differ. Quote any comma.")
+    table = table.loc[:, (table != "").any(axis=0)]
+    headers = {i: [row[i].lower() for row in above if i < len(row)] for i in table}
+    return [table[i] for i in _choose(headers, wanted, chosen)]
+
+
+def _rows(path):
+    """The rows that are not empty, by line number."""
     try:
         raw = Path(path).read_bytes()
     except OSError as error:
         raise UnusableFile(f"it cannot be read ({error.strerror}). Check the path.") from error
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Only digits are used, so the code page of the header does not matter.
+    # Headers are matched in ASCII, so their code page does not matter.
     text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
     if "\0" in text:
         raise UnusableFile("it is not a text file. Save it as CSV.")
-    lines = text.splitlines()
-    data = [i for i, line in enumerate(lines) if re.match(r"""[\s"',;|]*[-+.]?\d""", line)]
-    if not data:
-        raise UnusableFile(f"no line starts with a number. It needs two columns: {meaning}.")
-    separator = next((mark for mark in ";\t|," if mark in lines[data[-1]]), r"\s+")
-    try:
-        table = pd.read_csv(
-            io.StringIO("header\n" * data[0] + "\n".join(lines[data[0] :])),
-            sep=separator,
-            header=None,
-            skiprows=data[0],
-            dtype=str,
-            na_filter=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
+    data = [re.sub(r'"[^"]*"', "", line) for line in text.splitlines() if re.search(r"\d", line)]
+    middle = data[len(data) // 2] if data else ""
+    separator = next((mark for mark in ";\t|," if mark in middle), " ")
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    rows = {reader.line_num: [cell.strip().replace("−", "-") for cell in row] for row in reader}
+    return {line: row for line, row in rows.items() if any(row)}
+
+
+def _choose(headers, wanted, chosen):
+    def matching(pattern):
+        for match in (re.fullmatch, re.search):
+            if found := [
+                i for i, cells in headers.items() if any(match(pattern, x) for x in cells)
+            ]:
+                return found
+        return []
+
+    def named(name):
+        return (
+            [i for i in headers if i + 1 == int(name)]
+            if name.isdigit()
+            else matching(re.escape(name.lower()))
         )
-    except pd.errors.ParserError as error:
-        reason = str(error).strip()
-        raise UnusableFile(
-            f"its rows differ ({reason}). It needs two columns: {meaning}."
-        ) from error
-    table.index += data[0] + 1
-    table = table.fillna("").map(str.strip)
-    table = table.loc[(table != "").any(axis=1), (table != "").any(axis=0)]
-    if table.shape[1] != 2:
-        raise UnusableFile(f"it needs exactly two columns, {meaning}, but has {table.shape[1]}.")
-    if data[0] > 0 and re.search(r"[,;\t|][\s\"]*[-+]?[\d.]+[\s\"]*$", lines[data[0] - 1]):
-        raise UnusableFile(
-            f"line {data[0]} is half data: {lines[data[0] - 1]!r}. Mend or delete it."
+
+    found = list(map(named, chosen)) if chosen else list(map(matching, wanted.values()))
+    if len(headers) == 2 and not chosen:
+        # With only two columns, one name settles both, and without any they are in order.
+        swapped = found[0] == list(headers)[1:] or (
+            len(found[0]) != 1 and found[1] == list(headers)[:1]
         )
-    if separator != ",":
-        table = table.map(lambda cell: cell.replace(",", "."))
-    return table.iloc[:, 0], table.iloc[:, 1]
+        return list(headers)[:: -1 if swapped else 1]
+    for meaning, columns in zip(wanted, found, strict=True):
+        if len(columns) != 1 or found[0] == found[1]:
+            names = ", ".join(
+                f"{i + 1}: {' '.join(cells) or 'no header'}" for i, cells in headers.items()
+            )
+            raise UnusableFile(
+                f"it is not clear which column holds {meaning}. It has {names}. Name or number the "
+                f"two, {' and then '.join(wanted)}, with --columns."
+            )
+    return [columns[0] for columns in found]
+
+
+def numbers(column, whole=False):
+    """The values of a column, with one decimal mark and one thousands separator throughout."""
+    cells = column.str.replace(r"(?<=\d)[\s'’�](?=\d{3})", "", regex=True)
+    readings = []
+    for thousands, decimal in (",.", ".,"):
+        sound = cells.str.fullmatch(
+            rf"[-+]?({GROUPED % thousands}|\d*)(\{decimal}\d*)?([eE][-+]?\d+)?"
+        )
+        plain = cells.str.replace(thousands, "").str.replace(decimal, ".")
+        values = pd.to_numeric(plain.where(sound), errors="coerce").to_numpy(float)
+        readings.append(np.where((values == np.round(values)) | (not whole), values, np.nan))
+    readings.sort(key=lambda values: np.isnan(values).sum())
+    kind = "a count" if whole else "a number"
+    require(np.isfinite(readings[0]), column, f"which is not {kind}. Mend or delete it.")
+    # Without a comma anywhere, a point in a measurement is a decimal point.
+    if np.isfinite(readings[1]).all() and (whole or cells.str.contains(",").any()):
+        complaint = (
+            f"which is not {kind} of one meaning: its mark may be decimal, or for thousands."
+        )
+        require(readings[0] == readings[1], column, f"{complaint} Leave thousands separators out.")
+    return readings[0]
+
+
+def consecutive_days(column):
+    """Dates in any common format. That they follow each other tells the day from the month."""
+    cells = column.str.replace(r"[T ]\d+:.*", "", regex=True).str.replace(
+        r"[-./, ]+", " ", regex=True
+    )
+    readings = [pd.to_datetime(cells, format=each, errors="coerce") for each in DATE_FORMATS]
+    follows = [dates.diff() == pd.Timedelta(days=1) for dates in readings]
+    best = np.argmax([(x.sum() + y.notna().mean()) for x, y in zip(follows, readings, strict=True)])
+    require(
+        readings[best].notna(), column, "which is not a date like the others. Write YYYY-MM-DD."
+    )
+    require(
+        follows[best][1:],
+        column[1:],
+        "not the day after the line before. Give each day once, in order.",
+    )
+    return readings[best].to_numpy()
 
 
 def require(sound, column, complaint):
@@ -71,11 +155,12 @@ def require(sound, column, complaint):
 
 
 def run_on_file(main, description):
-    """Call `main` with the path on the command line, or with None."""
+    """Call `main` with the path and the columns on the command line, or with None."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("path", nargs="?", help="a CSV file; without one, generated data")
-    path = parser.parse_args().path
+    parser.add_argument("--columns", nargs=2, help="the two to use, by header or by number from 1")
+    options = parser.parse_args()
     try:
-        main(path)
+        main(options.path, options.columns)
     except (UnusableFile, jg.SolveError) as error:
-        sys.exit(f"Cannot use {path}: {error}")
+        sys.exit(f"Cannot use {options.path}: {error}")

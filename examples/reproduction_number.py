@@ -2,7 +2,7 @@
 
     i(t) = i0(t) + R(t) ∫ w(t - s) i(s) ds.
 
-The CSV file has two columns, date (YYYY-MM-DD) and cases. It was written for
+The CSV file has columns of consecutive dates and of cases. It was written for
 data/CH_covid_cases_reported.csv of lo-hfk/epyestim (MIT, copyright 2020 Lorenz Hilfiker and
 Johannes Josi), which is also the source of the serial interval w. R is by date of report: it is
 not corrected for the delay from infection, or for changes in testing.
@@ -14,10 +14,9 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from figures import save
 from jax.scipy.stats import gamma
-from measurements import UnusableFile, read_columns, require, run_on_file
+from measurements import UnusableFile, consecutive_days, numbers, read_columns, require, run_on_file
 from scipy.optimize import least_squares
 
 import jax_galerkin as jg
@@ -34,19 +33,19 @@ class Fit(NamedTuple):
     misfit: float  # root mean square, of the logarithms of weekly sums
 
 
-def read_cases(path):
+def read_cases(path, chosen=None):
     """Dates and counts, from the first week with at least ten cases."""
-    days, counts = read_columns(path, "date and daily cases")
-    dates = pd.to_datetime(days, format="ISO8601", errors="coerce")
-    require(dates.notna(), days, "which is not a date. Write dates as YYYY-MM-DD.")
-    require(counts.str.fullmatch(r"\d+(\.0)?"), counts, "not a count. Write digits alone.")
-    consecutive = dates.diff().fillna(pd.Timedelta(days=1)) == pd.Timedelta(days=1)
-    require(consecutive, days, "not the day after the line before. Give each day once, in order.")
-    cases = counts.to_numpy(float)
+    wanted = {
+        "the date": "date|day|datum",
+        "the daily cases": r"((new|daily)[ _]?)?(cases|count)\b",
+    }
+    days, counts = read_columns(path, wanted, chosen)
+    dates, cases = consecutive_days(days), numbers(counts, whole=True)
+    require(cases >= 0, counts, "a negative count. Spread a correction over the days before it.")
     under_way = np.flatnonzero((cases > 0) & (np.convolve(cases, np.ones(WEEK))[WEEK - 1 :] >= 10))
     if not len(under_way) or len(cases) - under_way[0] < 4 * WEEK:
         raise UnusableFile("it needs four weeks of data after a week with ten cases.")
-    return dates.to_numpy()[under_way[0] :], cases[under_way[0] :]
+    return dates[under_way[0] :], cases[under_way[0] :]
 
 
 def reproduction(t, parameters):
@@ -117,12 +116,12 @@ def plot(dates, cases, model, R, known):
     save(figure, "reproduction_number")
 
 
-def main(path):
+def main(path, columns=None):
     if path is None:
         print(
             "No file was given, so the cases are generated from a known R(t), with Poisson noise."
         )
-    dates, cases = generated_cases() if path is None else read_cases(path)
+    dates, cases = generated_cases() if path is None else read_cases(path, columns)
     result = fit(cases)
     t = np.arange(len(cases)) + 0.5
     R = np.asarray(jax.vmap(reproduction, (0, None))(t, result.parameters))

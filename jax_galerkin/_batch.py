@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from . import _messages
-from ._backend.tracing import Split, is_eager, is_traced
+from ._backend.tracing import Split, committed_devices, is_eager, is_traced
 from ._compiled import Job, compiled, read_args
 from ._diagnose import SIGNS_OF_CANCELLATION, with_cause
 from ._equation.status import Status
@@ -92,8 +92,7 @@ def _family(args: Any) -> tuple[Split, tuple[int, ...]]:
 
 def _devices(devices: Any, job: Job) -> tuple[Any, ...]:
     if devices is None:
-        arrays = [x for x in jax.tree.leaves(job) if isinstance(x, Array) and not is_traced(x)]
-        committed = {device for x in arrays if x.committed for device in x.devices()}
+        committed = committed_devices(job)
         if len(committed) == 1:
             return tuple(committed)
         default = jax.config.jax_default_device

@@ -32,9 +32,9 @@ def scratch(tmp_path, monkeypatch):
 @pytest.fixture
 def measured():
     def find(name):
-        path = Path(__file__).parents[2] / "shared" / "data" / name
-        if not path.exists():
-            pytest.skip(f"the measured data, ../shared/data/{name}, are not here")
+        folder = os.environ.get("JAX_GALERKIN_DATA")
+        if folder is None or not (path := Path(folder) / name).exists():
+            pytest.skip(f"JAX_GALERKIN_DATA does not name a folder that holds {name}")
         return path
 
     return find

@@ -58,6 +58,15 @@ def is_eager() -> bool:
         return current is plain
 
 
+def committed_devices(tree: Any) -> set[Any]:
+    """The devices that arrays were put on. Under `grad` they can be told, but not under `jit`."""
+    leaves = jax.tree.leaves(tree)
+    values = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves]
+    return {
+        device for x in values if isinstance(x, Array) and x.committed for device in x.devices()
+    }
+
+
 def shapes_of(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), tree)
 

@@ -107,7 +107,7 @@ class _March(NamedTuple):
         kept = self.after_success(state, element, end, step, decision, last_chance)
         new = select(decision.accept, kept, self.after_failure(state, element, step, decision))
         narrowest = self.narrowest(new.position.start)
-        width = jnp.clip(new.width, narrowest, self.demands.widest_element)
+        width = jnp.fmax(jnp.minimum(new.width, self.demands.widest_element), narrowest)
         if self.report is not None:
             self.report(state.trials, new.position.start / length)
 
@@ -228,7 +228,7 @@ class _March(NamedTuple):
         )
         scale = self.demands.scale
         sizes, width = (
-            Sizes(scale, 0 * scale, 0 * scale, self.seen.forcing),
+            Sizes(scale, *[jnp.zeros_like(scale)] * 2, self.seen.forcing),
             self.demands.widest_element,
         )
         return _State(position, width, sizes, Trial(zero, zero), jnp.int32(0), none, skip)

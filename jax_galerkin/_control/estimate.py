@@ -97,7 +97,9 @@ def extended(
     own = _SAFETY * _difference(system, element, coefficients, audit, start, stops) + audit.rounding
     own = jnp.maximum(own, _SAFETY * audit.unseen.in_solution)
     excused = 0 if tolerance is None else _excused(system, element, audit, stops, scale)
-    own, excused, scale = stored_together((own, excused + 0 * own, scale), equation.real)
+    own, excused, scale = stored_together(
+        (own, excused + jnp.zeros_like(own), scale), equation.real
+    )
     error = jnp.maximum(so_far.error, own)
 
     # A residual of the original equation that the error cannot explain is an error itself.
@@ -156,7 +158,7 @@ def _difference(
     if auditor.family != "radau":
         return difference
     exact = jnp.where(element.start == 0, jnp.abs(coarse @ main.left_edge - start), jnp.nan)
-    guessed = 0 * difference
+    guessed = jnp.zeros_like(difference)
     if system.method.singular:
         declared = (element.start == 0) | jnp.any(element.start == stops)
         guessed = jnp.where(declared, _power_error(system, fine, difference, audit.noise), 0)

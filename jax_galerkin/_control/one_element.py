@@ -14,7 +14,7 @@ from .._galerkin.quadrature import gauss
 from .plan import Inputs, Plan
 from .tolerance import read_tolerance
 
-_EXTRA_DEGREE = 4  # over that of a chosen element: it then does the work of two or three
+_EXTRA_DEGREE = 6  # over that of a chosen element: it then does the work of two or three
 _SLACK = 10  # on the tolerance, for the tail of the data
 _STRONGEST_MEMORY = 8  # ∫ |k| over |A|: about the number of e-foldings or radians in the solution
 

@@ -94,7 +94,7 @@ def _next_search(search: _Search, outcome: Outcome) -> _Search:
     rough_kernel = found.among({Status.ROUGH_KERNEL})
     hopeful = found.among({Status.TOLERANCE_NOT_MET}) & (search.passes < _PASSES - 1)
     hopeful |= found.among({Status.ROUNDING}) & first & (excess < _MARGINAL_ROUNDING)
-    hopeful |= rough_kernel & (search.passes < _KERNEL_PASSES - 1)
+    hopeful |= rough_kernel & ~outcome.verdict.out_of_pieces & (search.passes < _KERNEL_PASSES - 1)
     worse = excess > search.least_excess
     go_back = ~hopeful & worse & found.among(INACCURATE)
 

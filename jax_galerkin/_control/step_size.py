@@ -52,7 +52,7 @@ class Trial(NamedTuple):
 def with_element(sizes: Sizes, audit: Audit) -> Sizes:
     change = 0 if audit.tangent is None else jnp.abs(audit.tangent).max(axis=-1)
     own = jnp.abs(audit.values).max(axis=-1), audit.noise, change, audit.row_size
-    return Sizes(*map(jnp.maximum, sizes, own))
+    return Sizes(*map(jnp.fmax, sizes, own))
 
 
 def with_hints(system: Discretisation, sizes: Sizes, audit: Audit, failed: Array) -> Sizes:
@@ -102,7 +102,7 @@ def excess_of(
         jnp.maximum(excess, data), audit.outgrows.astype(data.dtype) * 2.0 ** min(scheme.n, 100)
     )
     if audit.tangent is None:
-        return excess, 0 * excess
+        return excess, jnp.zeros_like(excess)
     scale = tangent_scale(sizes.tangent, sizes.solution)
     change = ratio(tangent_error(system, audit, scale), _TANGENT_ALLOWANCE * relative * scale)
     return excess, change[:shown].max()

@@ -28,6 +28,7 @@ class Verdict(NamedTuple):
     excess: Array  # the largest error over what is allowed
     coarse: Array  # whether some component has no correct digit
     resolves_derivative: Array
+    out_of_pieces: Array  # whether the kernel has more features than can be followed
 
 
 class Outcome(NamedTuple):
@@ -38,10 +39,9 @@ class Outcome(NamedTuple):
 
 def unjudged(system: Discretisation, found: Fault) -> Verdict:
     equation = system.equation
+    no = jnp.array(False)
     unknown = jnp.full(equation.size, jnp.nan, equation.real)
-    return Verdict(
-        found, unknown, unknown, equation.t1, unknown[0], jnp.array(False), jnp.array(True)
-    )
+    return Verdict(found, unknown, unknown, equation.t1, unknown[0], no, ~no, no)
 
 
 def judge(
@@ -95,6 +95,8 @@ def judge(
         fault(Status.TOLERANCE_NOT_MET, missed, reach),
     )
     verdict = verdict._replace(fault=cause, reach=reach, excess=excess)
+    if system.pieces is not None:
+        verdict = verdict._replace(out_of_pieces=2 * system.pieces.missed > estimate.quadrature)
     if estimate.tangent is not None:
         change = estimate.tangent
         limit = _DERIVATIVE_TOLERANCE * tolerance.relative(estimate.scale) * change.scale

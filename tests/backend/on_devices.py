@@ -36,7 +36,8 @@ def check_local_devices():
 
     committed = jax.device_put(p[:2], jax.devices()[1])
     assert jg.solve_batch(PROBLEM, committed, **OPTIONS)(1.0).devices() == {jax.devices()[1]}
-    assert jax.jit(solve)(committed).ok.all()
+    slopes = jax.grad(lambda p: jg.solve_batch(PROBLEM, p, **OPTIONS)(1.0).sum())(committed)
+    np.testing.assert_allclose(slopes, -np.exp(-p[:2]))
     with jax.default_device(jax.devices()[2]):
         assert jg.solve_batch(PROBLEM, p[:2], **OPTIONS).error.devices() == {jax.devices()[2]}
     steep = np.append(p, [30, 40, 50, 60])

@@ -51,7 +51,7 @@ def test_a_jump_that_moves_has_a_derivative_only_if_it_is_declared():
     value, slope = jax.jit(jax.value_and_grad(end), static_argnums=1)(0.548, False)
     assert value == pytest.approx(np.exp(1 - 3 * 0.548), rel=1e-8) and np.isnan(slope)
     assert jax.jit(jax.grad(end), static_argnums=1)(0.548, True) == pytest.approx(
-        -3 * value, rel=1e-7
+        -3 * float(value), rel=1e-7
     )
 
 

@@ -145,7 +145,7 @@ def test_a_gradient_through_a_constraint():
         interval=(0, 1),
     )
     slope = jax.jit(jax.grad(lambda p: jg.solve(problem, p)(1.0)))(3.0)
-    assert slope == pytest.approx(jax.grad(lambda p: sqrt((p - 1) * exp(p)))(3.0), rel=1e-7)
+    assert slope == pytest.approx(1.5 * np.exp(1.5) / np.sqrt(2), rel=1e-7)
 
 
 def caputo(**changes):

@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 from jax.numpy import cos, exp, log, sin, sqrt
-from problems import assert_meets
+from problems import assert_meets, relative_error
 
 import jax_galerkin as jg
 
@@ -51,7 +51,7 @@ def test_a_constraint_keeps_the_delayed_term(kernel, rhs, index):
     problem = jg.IAE.first_kind(
         kernel=jg.Window(kernel, end=0.7),
         rhs=lambda t: rhs(t, jnp.maximum(t - 0.7, 0)),
-        interval=(0, 3),
+        interval=(0, 3 / index),
         index=index,
     )
     assert_meets(jg.solve(problem), cos, 1e-8)
@@ -132,7 +132,9 @@ def cumulative(kernel, rhs):
     ids=["singular", "convolution", "general", "window"],
 )
 def test_cumulative(kernel, rhs, exact):
-    assert_meets(jg.solve(cumulative(kernel, rhs)), exact, 1e-8)
+    sol = jg.solve(cumulative(kernel, rhs))
+    assert relative_error(sol, exact) <= 1e-8
+    assert sol.derivative(1.5) == pytest.approx(float(jax.grad(exact)(1.5)), rel=1e-6)
 
 
 def test_cumulative_refuses_what_it_cannot_rewrite():

@@ -44,7 +44,7 @@ def test_a_narrow_delay(dtype):
     )
     for mean in (0.37, 0.4001, 0.4513):
         assert jg.solve(problem, dtype(mean))(1.0) == pytest.approx(
-            2.19, rel=np.finfo(dtype).eps ** 0.5
+            2.19, rel=1e-8 if dtype == np.float64 else 1e-4
         )
 
 
@@ -85,7 +85,7 @@ def test_abel_inversion_with_a_kink():
     )
     f = profile(30 - u**2)
     exact = 2 / np.pi * weights @ (-np.sign(10 - u**2) * f * (1 - f))
-    assert jg.solve(problem, breakpoints=[20])(30.0) == pytest.approx(exact, abs=1e-9)
+    assert jg.solve(problem, breakpoints=[20])(30.0) == pytest.approx(float(exact), abs=1e-9)
 
 
 def test_an_unbounded_solution_at_a_breakpoint_is_refused_without_asking_for_it():

@@ -1,10 +1,12 @@
 import creep_compliance
+import epidemic_control
 import jax
 import numpy as np
 import paper
 import path_following
 import pytest
 import reproduction_number
+import rough_heston
 from scipy.integrate import quad
 
 
@@ -53,3 +55,26 @@ def test_the_force_is_newtons():
     assert forces[5, 70] == pytest.approx(force, rel=1e-9)
     np.testing.assert_allclose(slopes["spring"], 15 * path(t), atol=1e-9)
     np.testing.assert_allclose(slopes["mass"], 2 * path.deriv(2)(t), atol=1e-9)
+
+
+def test_rough_heston_prices_and_calibration():
+    surface, fitted = rough_heston.main()
+    expected = [28.394102722, 8.3366361293, 0.2022947987]
+    np.testing.assert_allclose(surface[-1, [0, 5, 11]], expected, atol=2e-6)
+    assert fitted == pytest.approx(rough_heston.KNOWN, rel=2e-3)
+
+
+def test_the_contact_rate_gives_the_path():
+    t, values = epidemic_control.main(members=4)
+    p, day = {name: x[2] for name, x in epidemic_control.draw(4).items()}, t[30]
+
+    def incidence(s):
+        return 1e-3 + 1e-3 * np.exp(-s / 15)
+
+    pressure = quad(
+        lambda s: epidemic_control.generation(day - s, p) * incidence(s), 0, day, epsabs=0
+    )[0]
+    pressure += epidemic_control.earlier_pressure(day, p)
+    susceptible = p["susceptible"] - quad(incidence, 0, day)[0]
+    expected = [susceptible, pressure, incidence(day) / susceptible / pressure]
+    np.testing.assert_allclose(values[2, 30], expected, rtol=1e-7)

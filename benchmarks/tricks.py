@@ -1,0 +1,63 @@
+"""What each trick of the backend gains: the time without it, over the time with it.
+
+Each is timed in a process of its own. A trick that gains under 10% everywhere should be deleted.
+"""
+
+import contextlib
+import subprocess
+import sys
+
+import families
+import jax
+import numpy as np
+from timing import once, race, show
+
+import jax_galerkin as jg
+from jax_galerkin._backend import chunk_inverse, fusion, loops, programs
+from jax_galerkin._control import chunks
+
+
+def switch_off(trick):
+    if trick == "lanes":
+        chunks.vmap_in_lanes = jax.vmap
+    if trick == "chunk inverse":
+        chunk_inverse.LARGEST = 0
+    if trick == "stored":
+        fusion._stored.bind = lambda x: x
+    if trick == "wide vectors":
+        programs._compiler_options = lambda: None
+    if trick == "packing":
+        loops._packed = lambda state, _: (state, lambda state: state)
+    if trick == "inlining":
+        jax.disable_jit = lambda _: contextlib.nullcontext()
+
+
+def time_one(trick, case):
+    jax.config.update("jax_enable_x64", True)
+    switch_off(trick)
+    if case == "warm family":
+        problem, family = families.scalar(jg), families.pairs(10_000)
+        print(*race(lambda: jg.solve_batch(problem, family, n=20), rounds=30))
+    else:
+        print(once(lambda: jg.solve(families.ringing(jg), np.ones(2))))
+
+
+def main():
+    def timed(*arguments):
+        return float(
+            subprocess.run(
+                [sys.executable, __file__, *arguments], check=True, capture_output=True
+            ).stdout
+        )
+
+    print(f"jax {jax.__version__}")
+    for case, tricks in [
+        ("warm family", ["lanes", "chunk inverse", "stored", "wide vectors"]),
+        ("first solve", ["packing", "inlining"]),
+    ]:
+        for trick in tricks:
+            show(f"{trick}: {case}", f"{timed(trick, case) / timed('none', case):.2f}")
+
+
+if __name__ == "__main__":
+    time_one(*sys.argv[1:]) if sys.argv[1:] else main()
