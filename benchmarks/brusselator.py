@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-from pycaputo.controller import make_fixed_controller, make_graded_controller
+from pycaputo.controller import make_graded_controller
 from pycaputo.derivatives import CaputoDerivative
 from pycaputo.fode.caputo import PECE, ExplicitTrapezoidal
 from pycaputo.stepping import evolve
@@ -32,14 +32,12 @@ def peer(end):
         "source": lambda t, y: np.array(rate(t, y)),
         "y0": (np.array(START),),
     }
-    if end == 5:
-        method = ExplicitTrapezoidal(control=make_graded_controller(0, 5, 4096, r=1.5), **equation)
-        first_step = 5 / 4096**1.5
-    else:
-        first_step = end / 16_384
-        control = make_fixed_controller(first_step, tfinal=end)
-        method = PECE(control=control, corrector_iterations=1, **equation)
-    *_, last = evolve(method, dtinit=first_step)
+    steps = 4096 if end == 5 else 16_384
+    equation["control"] = make_graded_controller(0, end, steps, r=1.5)
+    method = (
+        ExplicitTrapezoidal(**equation) if end == 5 else PECE(corrector_iterations=1, **equation)
+    )
+    *_, last = evolve(method, dtinit=end / steps**1.5)
     return last.y
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import sys
 
 import families
 import jax
@@ -15,8 +16,8 @@ MEMBERS, LOOPED, RTOL = 10_000, 100, 1e-8
 # The cheapest that were found to meet the tolerance, with the checks on.
 BY_HAND = {
     "scalar": [{"n": 19}],
-    "system": [{"n": 20}, {"n": 11, "mesh": 3}],
-    "abel": [{"n": 12, "mesh": np.append(0, 0.25 ** np.arange(23.0, -1, -1))}],
+    "system": [{"n": 21}],
+    "abel": [{"n": 14, "mesh": np.append(0, 0.25 ** np.arange(25.0, -1, -1))}],
     "ringing": [{"n": 54}, {"n": 16, "mesh": 8}],
 }
 
@@ -50,7 +51,9 @@ def measure(name):
     print(name)
     show("first call", duration(once(default)))
     show("largest error", f"{error(problem, family):.1e}")
-    chosen = [x for x in BY_HAND[name] if error(problem, family, **x) <= RTOL]
+    errors = [error(problem, family, **options) for options in BY_HAND[name]]
+    chosen = [x for x, size in zip(BY_HAND[name], errors, strict=True) if size <= RTOL]
+    assert chosen, f"No chosen mesh meets the tolerance: {errors}"
     ours, loop, *hand = race(
         default,
         lambda: [jg.solve(problem, p) for p in family[:LOOPED]],
@@ -70,7 +73,7 @@ def measure(name):
 
 def main():
     use_float64()
-    for name in BY_HAND:
+    for name in sys.argv[1:] or BY_HAND:
         measure(name)
         jax.clear_caches()
 

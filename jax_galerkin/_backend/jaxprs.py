@@ -51,28 +51,17 @@ def primitives_in(step: Any) -> Iterator[str]:
                 yield from primitives_in(inner_step)
 
 
-def applies_to_last(names: frozenset[str], function: Callable[..., Any], *examples: Any) -> bool:
-    """Whether one of these primitives may act on a value that depends on the last argument."""
+_SWITCHES = frozenset({"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "lt_to"})
+
+
+def may_jump(function: Callable[..., Any], *examples: Any) -> bool:
+    """Whether the function compares or rounds something that depends on its last argument."""
     met = []
 
     def spread(step: Any, depends: list[bool]) -> list[bool]:
-        met.append(any(depends) and not names.isdisjoint(primitives_in(step)))
+        met.append(any(depends) and not _SWITCHES.isdisjoint(primitives_in(step)))
         return [any(depends)] * len(step.outvars)
 
     last = [False] * (len(examples) - 1) + [True]
     interpret(jax.make_jaxpr(function)(*examples), last, spread, lambda _: False)
     return any(met)
-
-
-_SWITCHES = frozenset({"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "lt_to"})
-_NOT_HOLOMORPHIC = frozenset({"abs", "real", "imag", "conj", "sign"})
-
-
-def may_jump(function: Callable[..., Any], *examples: Any) -> bool:
-    """Whether the function compares or rounds something that depends on its last argument."""
-    return applies_to_last(_SWITCHES, function, *examples)
-
-
-def is_holomorphic(function: Callable[..., Any], *examples: Any) -> bool:
-    """Whether the function never takes its last, complex, argument apart."""
-    return not applies_to_last(_NOT_HOLOMORPHIC, function, *examples)

@@ -19,6 +19,7 @@ from .plan import Plan
 # A chunk's work should stay in a CPU's cache, and should fill an accelerator.
 _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**22, 2**28
 _NARROWEST_WIDE_CHUNK = 16  # fewer members do not fill the vector lanes
+_FEW_CHUNKS = 4
 _SCAN_SAMPLES = 1024  # of each entry of the kernel that a tolerance keeps at a time
 _PANEL_COPIES = 3  # of an element's samples that a march keeps at a time
 
@@ -46,6 +47,8 @@ class Chunking(NamedTuple):
         if on_cpu and fits >= 128:
             # An odd multiple of 32: rows a large power of two apart compete for the same cache lines.
             size = 32 * ((3 * fits // 128 - 1) | 1)
+        if self.requested is None and members < _FEW_CHUNKS * size:
+            return math.ceil(members / max(round(members / size), 1))  # so that little is padding
         return min(self.requested or size, members)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.jaxprs import is_holomorphic
+from .._backend.holomorphy import is_holomorphic
 from .._backend.lags import arguments_used
 from .._backend.tracing import close_over, split
 from .._equation.equation import Equation, Term

@@ -15,6 +15,7 @@ from .nonlinear import Linearisation, linearise
 from .reduction import Scales, finite_size
 
 _MOST_STEPS = 100  # halvings included; a guess that is far off may need a few dozen
+_SHORTEST_STEP = 1e-3  # of a full one: it is taken even if it does not help
 _GENERIC_OFFSET = 0.01  # of a nearby point, whose ranks are taken for the generic ones
 
 
@@ -27,7 +28,8 @@ class Start(NamedTuple):
 class _Iterate(NamedTuple):
     value: Array
     step: Array  # that led to it
-    distance: Array  # the relative size of the last full step
+    distance: Array  # the length of the last full step
+    inverse: Array  # of the Jacobian that gave it
     count: Array
     converged: Array
     done: Array
@@ -53,24 +55,34 @@ def find_start(equation: Equation, scales: Scales) -> Start:
 
     evaluate, shapes = close_over(at, guess)
 
+    def length(step: Array) -> Array:
+        return jnp.max(jnp.abs(step) / scales.units)
+
     def improve(old: _Iterate, _: Linearisation) -> tuple[_Iterate, Linearisation]:
         here = evaluate(old.value)
-        step = -total(_inverse(here.rounds[-1].elimination) * here.residuals[-1], 1)[:, 0]
+        inverse, residual = _inverse(here.rounds[-1].elimination)[..., 0], here.residuals[-1][:, 0]
+        step = -total(inverse * residual, 1)
         # A constraint with a singular kernel fixes y(t0) only in the limit, so the guess stands.
         stays = equation.singular & (here.rounds[0].elimination.rank[1] < equation.size)
-        size = jnp.max((jnp.abs(old.value) + jnp.abs(guess) + jnp.abs(step)) / scales.units)
-        length = jnp.max(jnp.abs(step) / scales.units)
-        finite = jnp.all(jnp.isfinite(here.residuals[-1][:, 0]) & jnp.isfinite(step))
-        stalled = (length <= eps**0.5 * size) & (length > old.distance / 2)
-        converged = stays | (finite & ((length <= 4 * eps * size) | stalled))
-        onward = _Iterate(old.value + step, step, length, old.count + 1, converged, converged)
+        size = length(jnp.abs(old.value) + jnp.abs(guess) + jnp.abs(step))
+        finite = jnp.all(jnp.isfinite(residual) & jnp.isfinite(step))
+        stalled = (length(step) <= eps**0.5 * size) & (length(step) > old.distance / 2)
+        converged = stays | (finite & ((length(step) <= 4 * eps * size) | stalled))
+
+        # The last step helped if the residual fell, measured with the Jacobian that it came from.
+        helped = length(total(old.inverse * residual, 1)) <= old.distance
+        helped |= length(old.step) <= _SHORTEST_STEP * old.distance
+        onward = _Iterate(
+            old.value + step, step, length(step), inverse, old.count + 1, converged, converged
+        )
         back = old._replace(value=old.value - old.step / 2, step=old.step / 2, count=old.count + 1)
-        new = select(converged | (finite & (length <= old.distance)), onward, back)
+        new = select(converged | (finite & helped), onward, back)
         done = converged | (old.count >= _MOST_STEPS) | (~finite & (old.count == 0))
         return new._replace(value=jnp.where(done, old.value, new.value), done=done), here
 
-    no = jnp.array(False)
-    first = _Iterate(guess, 0 * guess, jnp.array(np.inf, equation.real), jnp.int32(0), no, no)
+    no, far = jnp.array(False), jnp.array(np.inf, equation.real)
+    identity = jnp.eye(len(guess), dtype=guess.dtype)
+    first = _Iterate(guess, jnp.zeros_like(guess), far, identity, jnp.int32(0), no, no)
     last, here = until(lambda x: x.done, improve, first, zeros(shapes), equation.real)
     return Start(last.value, last.converged, here)
 
