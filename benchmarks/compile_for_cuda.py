@@ -62,7 +62,8 @@ def main():
             seconds = time.perf_counter() - start
             show(
                 f"{dtype.__name__}, {name}",
-                f"{memory.temp_size_in_bytes / 1e6:.1f} MB, {loops} loops, compiled in {seconds:.0f} s",
+                f"{memory.temp_size_in_bytes / 1e6:.1f} MB, {loops} loops, "
+                f"compiled in {seconds:.0f} s",
             )
 
 

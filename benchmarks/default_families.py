@@ -17,7 +17,7 @@ MEMBERS, LOOPED, RTOL = 10_000, 100, 1e-8
 BY_HAND = {
     "scalar": [{"n": 19}],
     "system": [{"n": 21}],
-    "abel": [{"n": 14, "mesh": np.append(0, 0.25 ** np.arange(25.0, -1, -1))}],
+    "abel": [{"n": 15, "mesh": np.append(0, 0.25 ** np.arange(25.0, -1, -1))}],
     "ringing": [{"n": 54}, {"n": 16, "mesh": 8}],
 }
 

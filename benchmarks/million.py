@@ -2,6 +2,7 @@
 
 import resource
 import sys
+import time
 
 import jax
 from families import pairs, system
@@ -22,15 +23,12 @@ def main():
     large = pairs(1_000_000)
     small = large[:10_000]
     jg.solve_batch(SYSTEM, small)
-    before = peak_megabytes()
-    results = sum(x.nbytes for x in jax.tree.leaves(jg.solve_batch(SYSTEM, large))) / 1e6
+    before, start = peak_megabytes(), time.perf_counter()
+    family = jg.solve_batch(SYSTEM, large)
+    many = (time.perf_counter() - start) / len(large)
+    results = sum(x.nbytes for x in jax.tree.leaves(family)) / 1e6
     beyond = peak_megabytes() - before - results
-
-    few, many = race(
-        lambda: [jg.solve_batch(SYSTEM, small).status for _ in range(10)],
-        lambda: jg.solve_batch(SYSTEM, large),
-        rounds=1,
-    ) / [10 * len(small), len(large)]
+    few = race(lambda: jg.solve_batch(SYSTEM, small))[0] / len(small)
     show("a member of 10,000, and of a million", f"{duration(few)}, {duration(many)}")
     show("results", f"{results:.0f} MB")
     target("time a member, million / 10,000", many / few, most=1.3)

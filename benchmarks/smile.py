@@ -44,11 +44,11 @@ def ours(frequencies, n, elements):
 def main():
     use_float64()
     curves = {
-        "jax_galerkin": [ours(*x) for x in [(20, 3, 4), (32, 4, 6), (36, 5, 6), (40, 5, 7)]],
+        "jax_galerkin": [ours(*x) for x in [(20, 3, 4), (32, 4, 6), (32, 5, 6), (36, 5, 6)]],
         "QuantLib, Adams": [
             functools.partial(theirs, *x) for x in [(32, 64), (32, 256), (48, 1024), (64, 4096)]
         ],
-        "QuantLib, Padé": [functools.partial(theirs, 128, 1, ql.AnalyticRoughHestonEngine.Pade)],
+        "QuantLib, Padé": [functools.partial(theirs, 16, 256, ql.AnalyticRoughHestonEngine.Pade)],
     }
     axes, best = plt.subplots(figsize=(6.4, 4), layout="constrained")[1], {}
     for label, calls in curves.items():

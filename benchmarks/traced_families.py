@@ -22,6 +22,7 @@ def main():
 
         calls = {
             "jit, default": jax.jit(total),
+            "jit, max_elements=16": jax.jit(functools.partial(total, max_elements=16)),
             "grad, default": jax.jit(jax.value_and_grad(total)),
             "grad, by hand": jax.jit(jax.value_and_grad(functools.partial(total, **by_hand))),
         }

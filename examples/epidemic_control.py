@@ -6,8 +6,8 @@ times the infectious pressure. With w the distribution of the time from one infe
     S = S0 - ∫ j ds,    P = P0(t) + ∫ w(t - s) j ds,    ∫ j ds = C(t).
 
 The last equation is the path of cumulative cases. It holds c only under the integral, so this is a
-nonlinear integral-algebraic system of index 1. Since w integrates to 1, c is the reproduction number
-that the same behaviour would give in a population without immunity.
+nonlinear integral-algebraic system of index 1. Since w integrates to 1, c is the reproduction
+number that the same behaviour would give in a population without immunity.
 """
 
 import jax

@@ -66,8 +66,8 @@ def _rows(path):
     middle = data[len(data) // 2] if data else ""
     separator = next((mark for mark in ";\t|," if mark in middle), " ")
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    rows = {reader.line_num: [cell.strip().replace("−", "-") for cell in row] for row in reader}
-    return {line: row for line, row in rows.items() if any(row)}
+    rows = [(reader.line_num, [cell.strip().replace("−", "-") for cell in row]) for row in reader]
+    return {line: row for line, row in rows if any(row)}
 
 
 def _choose(headers, wanted, chosen):

@@ -11,7 +11,7 @@ from jax import Array
 
 from . import _messages
 from ._backend.tracing import Split, committed_devices, is_eager, is_traced
-from ._compiled import Job, compiled, read_args
+from ._compiled import Job, as_arrays, compiled
 from ._diagnose import SIGNS_OF_CANCELLATION, with_cause
 from ._equation.status import Status
 from ._family_programs import Layout, traced_program
@@ -73,7 +73,7 @@ def _family(args: Any) -> tuple[Split, tuple[int, ...]]:
     # A plain list of numbers is a pytree of scalars, but can only be meant as the batch axis.
     if isinstance(args, list | range) and all(isinstance(x, int | float | complex) for x in args):
         args = np.asarray(args)
-    family = read_args(args, keep_labels=False)
+    family = as_arrays(args)
     shapes = [np.shape(leaf) for leaf in family.numbers]
     sizes = {shape[0] for shape in shapes if shape}
     if len(sizes) != 1:
@@ -95,7 +95,7 @@ def _devices(devices: Any, job: Job) -> tuple[Any, ...]:
         committed = committed_devices(job)
         if len(committed) == 1:
             return tuple(committed)
-        default = jax.config.jax_default_device
+        default = jax.default_device.value
         if default is None or isinstance(default, str):
             return tuple(jax.local_devices(backend=default))
         return (default,)
@@ -123,7 +123,7 @@ def _reported(job: Job, members: tuple[int, ...], solution: Solution) -> Solutio
 
 
 def _with_causes(job: Job, members: tuple[int, ...], solution: Solution) -> Solution:
-    """A second look at the first member of each status, which is the one that the warning quotes."""
+    """A second look at the first member of each status, which the warning quotes."""
     codes = np.array(solution._codes)
     statuses, firsts = np.unique(codes[:, STATUS], return_index=True)
     for status, first in zip(statuses.tolist(), firsts.tolist(), strict=True):

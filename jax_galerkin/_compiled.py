@@ -60,7 +60,7 @@ class Job(NamedTuple):
         t0, t1 = (jnp.asarray(end, like.real) for end in self.problem.interval)
         status, time = found.fault
         detail = jnp.where((status == Status.ROUGH_DATA.value) & found.at_anchor, 1, -1)
-        codes = [jnp.int32(code) for code in (status, found.count, found.coarse, detail)]
+        codes = [jnp.int32(code) for code in (status, found.elements, found.coarse, detail)]
         return Solution(
             _coefficients=coefficients,
             _offsets=found.edges,
@@ -73,15 +73,24 @@ class Job(NamedTuple):
         )
 
 
-def read_args(args: Any, keep_labels: bool = True) -> Split:
-    """A Series is an array, unless it is labelled with names that functions may look up."""
+def read_args(problem: IAE, args: Any) -> Split:
+    """A Series is an array, unless the problem's functions look things up in it by their labels."""
+    arrays = as_arrays(args)
+    if any(_has_names(leaf) for leaf in jax.tree.leaves(args)):
+        try:
+            jax.eval_shape(lambda numbers: problem._bind(numbers.join()).t0, arrays)
+        except (AttributeError, IndexError, TypeError):
+            return split(args, trace_integers=True)
+    return arrays
 
-    def leaf(value: Any) -> Any:
-        labels = getattr(value, "index", None) if hasattr(value, "to_numpy") else None
-        named = labels is not None and any(isinstance(label, str) for label in labels[:1])
-        return value if named and keep_labels else as_array_if_series(value)
 
-    return split(jax.tree.map(leaf, args), trace_integers=True)
+def as_arrays(args: Any) -> Split:
+    return split(jax.tree.map(as_array_if_series, args), trace_integers=True)
+
+
+def _has_names(value: Any) -> bool:
+    labels = getattr(value, "index", ()) if as_array_if_series(value) is not value else ()
+    return any(isinstance(label, str) for label in labels[:1])
 
 
 def compiled(problem: IAE, args: Split) -> Callable[..., Any]:

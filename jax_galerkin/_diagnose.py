@@ -68,7 +68,7 @@ def diagnose(problem: IAE, args: Any = None) -> Diagnosis:
     For a nonlinear equation, A is the Jacobian of `local`, and all three are taken at the start.
     """
     check_problem(problem)
-    return _diagnose(problem, read_args(args))[0]
+    return _diagnose(problem, read_args(problem, args))[0]
 
 
 def with_cause(solution: Solution, problem: IAE, args: Split) -> Solution:

@@ -24,8 +24,12 @@ class Gathering:
         self._on_host = device.platform == "cpu"
         self._parts: list[tuple[np.ndarray, Solution]] = []
 
-    def fetched(self, array: Any) -> Any:
-        return np.asarray(array) if self._on_host else jax.device_put(array, self._device)
+    def fetched(self, part: Solution, count: int | None) -> Solution:
+        """The first `count` members of a part, or for None a single solution as a family of one."""
+        moved = (
+            jax.tree.map(np.asarray, part) if self._on_host else jax.device_put(part, self._device)
+        )
+        return jax.tree.map(lambda x: x[None] if count is None else x[:count], moved)
 
     def add(self, members: np.ndarray, part: Solution, trim: bool) -> None:
         if trim:
@@ -40,7 +44,7 @@ class Gathering:
         self.count += len(members)
 
     def whole(self) -> Solution:
-        """It takes its description from the first part, which was solved as the user asked."""
+        """The members in their order."""
         structure = jax.tree.structure(self._parts[0][1])
         columns = zip(*(jax.tree.leaves(part) for _, part in self._parts), strict=True)
         shapes = [
@@ -53,7 +57,7 @@ class Gathering:
         return jax.device_put(whole, None if uncommitted else self._device, may_alias=True)
 
     def _filled(self, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
-        """Pages of zeros that are never written take no memory, and each part is freed when used."""
+        """Zeros that are never written take no memory, and each part is freed when used."""
         first = jax.tree.leaves(self._parts[0][1])
         leaves = [_aligned_zeros(shape, x.dtype) for shape, x in zip(shapes, first, strict=True)]
         offsets = next(

@@ -58,8 +58,8 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
         (
             "singular",
             "The `kernel` is still infinite at s = t once (t - s)^(-alpha) is taken out. Raise "
-            "`alpha` until what is left is bounded, and do not repeat the power inside k. In a sum, "
-            "each singular term needs its own `alpha`.",
+            "`alpha` until what is left is bounded, and do not repeat the power inside k. In a "
+            "sum, each singular term needs its own `alpha`.",
         ),
         ("constraint", "A logarithm is solved only in an equation that is not a constraint."),
     ],
@@ -147,7 +147,7 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
         "The Jacobian turns singular near t = {time}, where the solution may branch or end.{reach}",
         (
             "started",
-            "End the interval earlier. To go on, start again after that time on the branch that you want.",
+            "End the interval earlier. The solver does not choose among branches for you.",
         ),
         ("!started", "That is the start itself. Move {guess} toward the branch that you want."),
     ],
@@ -287,5 +287,6 @@ def describe(
         detail=detail,
         functions=next((text for x, text in _FUNCTIONS.items() if x in facts), "`nonlinearity`"),
         guess="`y0`" if "caputo" in facts else "`guess`",
-        x64='For more than float32 can reach, use float64: jax.config.update("jax_enable_x64", True).',
+        x64="For more than float32 can reach, use float64: "
+        'jax.config.update("jax_enable_x64", True).',
     )

@@ -67,9 +67,10 @@ def assemble(
     to (n, r), is `solve(problem, n=n).coefficients[0]`. The indirect method assembles the reduced
     equation, scaled to y + ∫ k y = f. Nothing is checked but shapes.
     """
-    options = {"n": count("n", n), "method": method, "quadrature": quadrature}
-    plan, inputs = read_options(problem, estimate=False, **options)
-    job = Job(problem, read_args(args), inputs)
+    plan, inputs = read_options(
+        problem, n=count("n", n), method=method, quadrature=quadrature, estimate=False
+    )
+    job = Job(problem, read_args(problem, args), inputs)
     return compiled(problem, job.args)(_assemble, plan, job)
 
 

@@ -14,7 +14,7 @@ from ._forms.kernels import Structured, Window
 
 HIGHEST_INDEX = 3
 _CONSTRUCTORS = {"general": "IAE", "hammerstein": "IAE.second_kind", "cumulative": "IAE.first_kind"}
-_OPTIONAL = ("dy0", "constraint")
+_OPTIONAL = ("dy0", "constraint", "nonlinearity")
 
 
 @jax.tree_util.register_pytree_node_class

@@ -71,7 +71,7 @@ def solve(
         estimate=estimate,
         throw=throw,
     )
-    job = Job(problem, read_args(args), inputs)
+    job = Job(problem, read_args(problem, args), inputs)
     call = compiled(problem, job.args)
     eager = is_eager()
     trial, promising = glance(call, plan, job) if eager else (None, False)

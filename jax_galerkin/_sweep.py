@@ -111,7 +111,7 @@ class _Sweep:
         return passed >= _WORTH_TRYING
 
     def lead(self, members: np.ndarray) -> _Trial | None:
-        """A mesh to try: one element if that looks likely, or that of the middle of a few pilots."""
+        """A mesh to try: one element if that looks likely, or that of the middle pilot."""
         chosen, one_element = _spread(members, _PILOTS), None
         if not self.one_element_tried:
             glances = [glance(self.call, self.layout.plan, self.job_of(x)) for x in chosen]
@@ -128,7 +128,7 @@ class _Sweep:
         if one_element and count <= (1 if plan.n else _FEW_ELEMENTS):
             return one_element
         room = min(next((x for x in _ROOMS if x >= count), plan.max_elements), plan.max_elements)
-        mesh = Mesh(pilot._offsets[: room + 1], np.int32(count))
+        mesh = Mesh(pilot._offsets[: room + 1], count)
         return _Trial(plan._replace(elements=room), mesh, count)
 
     def apart(self, members: np.ndarray) -> None:
@@ -145,11 +145,7 @@ class _Sweep:
     def alone(self, member: int) -> Solution:
         with jax.default_device(self.layout.devices[0]):
             solution = self.call(solve_program, self.layout.plan, self.job_of(member))
-        self.keep(
-            np.array([member]),
-            jax.tree.map(lambda x: self.results.fetched(x)[None], solution),
-            False,
-        )
+        self.keep(np.array([member]), self.results.fetched(solution, None), False)
         return dataclasses.replace(
             solution, _codes=np.asarray(solution._codes), _offsets=np.asarray(solution._offsets)
         )
@@ -168,9 +164,7 @@ class _Sweep:
                 everywhere = jax.sharding.Mesh(np.array(layout.devices), ("members",))
                 job = jax.device_put(job, jax.NamedSharding(everywhere, jax.P()))
             part = self.call(slab_program, layout, job, mesh, np.int32(len(some)))
-            self.keep(
-                some, jax.tree.map(lambda x: self.results.fetched(x)[: len(some)], part), plan.trial
-            )
+            self.keep(some, self.results.fetched(part, len(some)), plan.trial)
 
     def keep(self, members: np.ndarray, part: Solution, only_successes: bool) -> None:
         if only_successes and (passed := np.asarray(part._codes)[:, STATUS] == 0).sum() < len(

@@ -1,4 +1,4 @@
-"""Nonlinear and fractional equations, with exact solutions or with values that two methods agree on."""
+"""Nonlinear and fractional equations, with exact solutions or with reference values."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -51,8 +51,8 @@ def _apply(step: Any, operands: list[_Value]) -> list[_Value]:
         kind = _Kind.INDEPENDENT
     elif all(x.kind is _Kind.HOLOMORPHIC for x in dependent):
         if name in ("real", "imag"):
-            part = _Kind.REAL_PART if name == "real" else _Kind.IMAGINARY_PART
-            return [_Value(part, operands[0].origin)]
+            kind = _Kind.REAL_PART if name == "real" else _Kind.IMAGINARY_PART
+            return [_Value(kind, operands[0].origin)]
         whole = all(x.aval.dtype.kind != "f" for x in step.outvars)
         kind = _Kind.HOLOMORPHIC if whole and _TAKE_APART.isdisjoint(primitives_in(step)) else kind
     elif name == "complex" and kinds == [_Kind.REAL_PART, _Kind.IMAGINARY_PART]:

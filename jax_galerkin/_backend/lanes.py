@@ -104,7 +104,7 @@ def _apply(step: Any, values: list[_Value], size: int) -> list[_Value]:
 
 
 def _through_vmap(function: Callable[..., list[Array]], values: list[_Value]) -> list[_Value]:
-    """A batching rule may return a result without a batch axis, and its callers may rely on that."""
+    """A batching rule may return a result without a batch axis, and callers may rely on it."""
     mapped: list[bool] = []
 
     def apart(*arrays: Array) -> tuple[list[Array], list[Array]]:

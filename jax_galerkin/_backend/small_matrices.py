@@ -39,6 +39,11 @@ def some(x: Array, axis: int) -> Array:
     return _fold(jnp.logical_or, jnp.any, x, axis)
 
 
+def magnitude(x: Array) -> Array:
+    """|x| within a factor of √2. For a complex number that is several times cheaper."""
+    return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
+
+
 def product(left: Array, right: Array, spare_zeros: bool = False) -> Array:
     """(r, m, *points) times (m, c, *points), point by point. Points broadcast.
 

@@ -228,7 +228,7 @@ class _March(NamedTuple):
         )
         scale = self.demands.scale
         sizes, width = (
-            Sizes(scale, *[jnp.zeros_like(scale)] * 2, self.seen.forcing),
+            Sizes(scale, jnp.zeros_like(scale), jnp.zeros_like(scale), self.seen.forcing),
             self.demands.widest_element,
         )
         return _State(position, width, sizes, Trial(zero, zero), jnp.int32(0), none, skip)

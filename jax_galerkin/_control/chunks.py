@@ -45,7 +45,7 @@ class Chunking(NamedTuple):
         fits = (_CPU_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES) // self.work
         size = 1 << (max(fits, 1).bit_length() - 1)
         if on_cpu and fits >= 128:
-            # An odd multiple of 32: rows a large power of two apart compete for the same cache lines.
+            # An odd multiple of 32: rows a large power of two apart compete for cache lines.
             size = 32 * ((3 * fits // 128 - 1) | 1)
         if self.requested is None and members < _FEW_CHUNKS * size:
             return math.ceil(members / max(round(members / size), 1))  # so that little is padding
@@ -74,7 +74,7 @@ def _singly(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 def over_chunks(
     solve_chunk: Callable[[Any], tuple[Any, Any]], members: Any, chunk: int, sums: Any = ()
 ) -> tuple[Any, Any]:
-    """`solve_chunk` returns results for each member, and terms of `sums`, which gives their shapes."""
+    """`solve_chunk` gives each member's results, and its terms of sums of the shapes `sums`."""
     size = len(jax.tree.leaves(members)[0])
     real = jnp.arange(size + -size % chunk) < size
 

@@ -9,7 +9,6 @@ from jax import Array
 from .._backend.fusion import stored_together
 from .._backend.small_matrices import total
 from .._equation.status import Fault, Status, fault, first_fault, no_fault
-from .._galerkin.scheme import Scheme
 from .._index.survey import Survey
 from .._marching.audit import Audit
 from .._marching.element import Discretisation, Element

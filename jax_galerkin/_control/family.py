@@ -99,9 +99,9 @@ def _with_pilots(
         state = _Progress(*write(state[:2], number, (pilot, jnp.array(False))), state.tries)
         if size <= WORTH_SHARING:
             return state
-        worth = ~pilot.fault.found & (pilot.count <= room) & (state.tries < _TRIES)
+        worth = ~pilot.fault.found & (pilot.elements <= room) & (state.tries < _TRIES)
         worth &= jnp.sum(state.pending) >= WORTH_SHARING
-        mesh = Mesh(pilot.edges[: room + 1], pilot.count)
+        mesh = Mesh(pilot.edges[: room + 1], pilot.elements)
         # A loop of no turns leaves the results in place, where a `cond` would copy them.
         goal = state.tries + worth
         return lax.while_loop(lambda x: x.tries < goal, lambda x: share(mesh, x), state)

@@ -30,7 +30,7 @@ from .._marching.history import (
     spread_over_past,
 )
 from .._marching.lag_pieces import LagPieces
-from .._marching.mesh import anchors, follow_anchors
+from .._marching.mesh import Mesh, anchors, follow_anchors
 from .._marching.panels import own_integrals
 from .._marching.pointwise import residual
 from .._marching.step import Solved, integrate, newton_step
@@ -46,7 +46,7 @@ class _Point(NamedTuple):
     parameters: Parameters
     values: Values
     memory: Memory
-    count: Array
+    elements: Array
     pieces: LagPieces | None
     setting: Setting
 
@@ -152,9 +152,9 @@ class _Equations(NamedTuple):
     def point(self, parameters: Parameters, found: Found, moving: tuple[int, ...]) -> _Point:
         plan, setting, still = self.plan, found.setting, lax.stop_gradient(parameters)
         equation = still.equation()
-        edges, count = lax.stop_gradient(found.edges), found.count
-        if not plan.adaptive:
-            edges, count = given_mesh(equation, plan, still.inputs)[0]  # which a batch shares
+        # A given mesh is made again, so that the members of a batch share it.
+        chosen = Mesh(lax.stop_gradient(found.edges), found.elements)
+        edges, count = chosen if plan.adaptive else given_mesh(equation, plan, still.inputs)[0]
         probe = still.probe(moving) if plan.has_tolerance else None
         system = discretise(equation, plan, setting.scales, probe)._replace(
             accuracy=setting.accuracy
@@ -202,7 +202,7 @@ class _Equations(NamedTuple):
         return linear_solve(products, inverse, point, b)  # type: ignore[arg-type]
 
     def _count(self, point: _Point) -> Count:
-        return 1 if len(point.memory.edges) == 2 else point.count
+        return 1 if len(point.memory.edges) == 2 else point.elements
 
     def _edges(self, point: _Point) -> Array:
         parameters = point.parameters
@@ -226,20 +226,20 @@ class _Equations(NamedTuple):
         leaves, structure = jax.tree.flatten(lax.stop_gradient(point))
 
         def forward(_: Context, point: _Point, g: Array) -> Array:
-            return _fill(self.system(point), point.memory, point.count, g, None).blocks
+            return _fill(self.system(point), point.memory, point.elements, g, None).blocks
 
         def transposed(_: Context, point: _Point, blocks: Array) -> Array:
             system = self.system(point)
 
             def retreat(turn: Array, active: Array, state: tuple[Memory, Array]) -> tuple:
-                index = jnp.maximum(point.count - 1 - turn, 0)
+                index = jnp.maximum(point.elements - 1 - turn, 0)
                 memory, share = recall(system, state[0], index, active)
                 return memory, _write_if(
                     active, state[1], index, share[0] @ system.method.main.to_points.T
                 )
 
             start = point.memory._replace(blocks=blocks), jnp.zeros_like(point.values[1])
-            return repeat(point.count, retreat, start)[1]
+            return repeat(point.elements, retreat, start)[1]
 
         def rule(blocks: Array, inputs: list[Array], changes: dict[int, Array]) -> Array:
             fixed = jax.tree.unflatten(structure, inputs[1:])

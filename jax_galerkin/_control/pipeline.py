@@ -1,4 +1,4 @@
-"""From an equation to its solution: survey, march, estimate, status. Nothing here has a derivative."""
+"""From an equation to its solution: survey, march, estimate, status. No part has a derivative."""
 
 from typing import NamedTuple
 
@@ -49,7 +49,7 @@ class Setting(NamedTuple):
 class Found(NamedTuple):
     coefficients: Array  # (capacity, n, r), for the unit interval
     edges: Array
-    count: Array  # of the elements in use
+    elements: Array  # of the elements in use
     fault: Fault
     reach: Array  # the time up to which it is good
     error: Array  # (r,)
@@ -159,7 +159,7 @@ def _found(
     return Found(
         coefficients=jnp.swapaxes(coefficients, 1, 2),
         edges=edges,
-        count=jnp.int32(count + short),
+        elements=jnp.int32(count + short),
         fault=found,
         reach=jnp.where(wrong, jnp.minimum(verdict.reach, found.time), verdict.reach),
         error=jnp.where(wrong & plan.estimate, jnp.inf, verdict.error),

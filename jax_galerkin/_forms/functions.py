@@ -68,7 +68,8 @@ class Reader:
         if result.ndim > most_axes or jnp.iscomplexobj(result):
             wanted = "one real number" + ", or one for each component" * most_axes
             raise ValueError(
-                f"`{name}` must be {wanted}, but it has shape {result.shape} and type {result.dtype}."
+                f"`{name}` must be {wanted}, but it has shape {result.shape} and "
+                f"type {result.dtype}."
             )
         return jax.lax.convert_element_type(result, self.real)
 

@@ -16,7 +16,7 @@ def hammerstein(read: Reader, kernel: Any, rhs: Any, nonlinearity: Any) -> Form:
     """y = f + ∫ k g."""
     given = read.function("rhs", rhs, t=None)
     f = vector(given)
-    g = _of_y(read, "nonlinearity", nonlinearity, given.shape, "s")
+    g = _integrand(read, nonlinearity, given.shape)
     terms = matrices(read.kernel("kernel", kernel), f, g)
     return Form(negated(terms), f.shape[0], not given.shape, rhs=f, nonlinearity=g)
 
@@ -25,7 +25,7 @@ def nonlinear(read: Reader, local: Any, kernel: Any, nonlinearity: Any, guess: A
     given = read.function("guess", guess)
     start = vector(given)
     F = _of_y(read, "local", local, given.shape, "t", start)
-    g = _of_y(read, "nonlinearity", nonlinearity, given.shape, "s")
+    g = _integrand(read, nonlinearity, given.shape)
     terms = matrices(read.kernel("kernel", kernel), F, g)
     return Form(terms, F.shape[0], not given.shape, local=F, nonlinearity=g, guess=start.evaluate())
 
@@ -34,7 +34,7 @@ def with_memory(read: Reader, rate: Any, kernel: Any, nonlinearity: Any, y0: Any
     """With the memory m as more unknowns: y = y0 + ∫ rate and m = ∫ k g."""
     given = read.function("y0", y0)
     start, terms = vector(given), read.kernel("kernel", kernel)
-    g = _of_y(read, "nonlinearity", nonlinearity, given.shape, "s")
+    g = _integrand(read, nonlinearity, given.shape)
     memory_shape = _memory_shape(terms[0], g)
     memory = vector(Datum("m", lambda t: jnp.zeros(memory_shape, jnp.int8), memory_shape))
     slope = vector(read.function("rate", rate, t=None, y=given.shape, m=memory_shape), start)
@@ -109,6 +109,12 @@ def _first_slopes(read: Reader, dy0: Any, differential: int, size: int) -> Array
             f"{differential} differential components. Those of order 1 or less ignore theirs."
         )
     return slopes[:differential] if slopes.ndim else slopes
+
+
+def _integrand(read: Reader, nonlinearity: Any, shape: tuple[int, ...]) -> Datum:
+    """g, which is y itself for None."""
+    g = (lambda s, y: y) if nonlinearity is None else nonlinearity
+    return _of_y(read, "nonlinearity", g, shape, "s")
 
 
 def _of_y(

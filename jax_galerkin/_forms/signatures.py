@@ -42,8 +42,8 @@ def check_signature(name: str, function: Any, leading: tuple[str, ...], args: tu
 
 
 FROM_NUMPY = (
-    "Write it with jax.numpy (jnp.exp for np.exp) and jax.scipy.special (gamma, erf and others), so "
-    "that it can be compiled and differentiated."
+    "Write it with jax.numpy (jnp.exp for np.exp) and jax.scipy.special (gamma, erf and others), "
+    "so that it can be compiled and differentiated."
 )
 
 

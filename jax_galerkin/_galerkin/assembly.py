@@ -11,6 +11,8 @@ unknowns are then the values of y at those nodes, and with n outer nodes the sum
 term. `legendre_system` turns the result back into the paper's matrix.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,7 +59,7 @@ def direct_matrix(scheme: Scheme, A: Array, integrals: Array) -> Array:
     A is (r, r, tests), and the integrals are (r, r, tests, n).
     """
 
-    def block(A_p: Array, basis_pj: Array, integral_pj: Array) -> Array:
+    def block(A_p: Array, basis_pj: Any, integral_pj: Array) -> Array:
         return A_p * basis_pj + integral_pj
 
     over_j = jax.vmap(block, (None, 0, -1), -1)
@@ -69,10 +71,10 @@ def indirect_matrix(scheme: Scheme, weights: list[Array], integrals: Array) -> A
     """The differentiated equation: block (p, j) is ℓ_j(t_p) + Σ_l C_l(t_p) K_pj[∂ˡk/∂tˡ].
 
     In the paper, C_0 keeps the first equation, and C_1 takes the derivative of the constraint and
-    divides it by k22(t, t). Each weight is (r, r, tests), and the integrals are (l, r, r, tests, n).
+    divides it by k22(t, t). Each weight is (r, r, tests); the integrals are (l, r, r, tests, n).
     """
 
-    def block(weights_p: list[Array], basis_pj: Array, integrals_pj: Array) -> Array:
+    def block(weights_p: list[Array], basis_pj: Any, integrals_pj: Array) -> Array:
         identity = np.eye(integrals_pj.shape[-1], dtype=scheme.dtype)
         return identity * basis_pj + combine(weights_p, list(integrals_pj))
 

@@ -35,6 +35,10 @@ def legendre_series(coefficients: Array, element: Array, x: Array) -> Array:
     Clenshaw's recurrence needs no table of the basis, so a family takes memory for its values only.
     """
     n = coefficients.shape[1]
+    if 0 < element.size < len(coefficients):
+        # Most of a mesh may be unused room, which need not be read at all.
+        places = jnp.arange(element.size, dtype=element.dtype).reshape(element.shape)
+        coefficients, element = coefficients[element.ravel()], places
     z = (2 * x - 1)[..., None]
 
     def descend(pair: tuple[Array, Array], term: tuple[Array, Array]) -> tuple[tuple, None]:

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._backend.small_matrices import product, total
@@ -59,12 +58,12 @@ def linearise(
         return jax.jvp(lambda x: reduced(y, x)[0][0], (integrals,), (list(changes),))[1]
 
     (residual, _), (matrix, parts), below = jax.vmap(along_y, 0, (None, 1, None))(
-        np.eye(r, dtype=y.dtype)
+        jnp.eye(r, dtype=y.dtype)
     )
     last, weights = _round(equation, scales, matrix, parts, below), []
     # Without a round, ∂R/∂I_0 is the identity.
     if len(integrals) > 1:
-        jacobian = jax.vmap(along_integrals, 0, 1)(np.eye(r * len(integrals), dtype=y.dtype))
+        jacobian = jax.vmap(along_integrals, 0, 1)(jnp.eye(r * len(integrals), dtype=y.dtype))
         weights = jnp.split(jacobian, len(integrals), axis=1)
     last = last._replace(rows=last.rows._replace(weights=weights))
     return Linearisation([*below.residuals, residual], below.slopes, [*below.rounds, last])
@@ -77,7 +76,7 @@ def integrand_and_jacobian(equation: Equation, t: Array, y: Array) -> tuple[Arra
         change = jnp.broadcast_to(direction[:, None], y.shape)
         return jax.jvp(functools.partial(equation.sample_integrand, t), (y,), (change,))
 
-    g, jacobian = jax.vmap(along, 0, (None, 1))(np.eye(len(y), dtype=y.dtype))
+    g, jacobian = jax.vmap(along, 0, (None, 1))(jnp.eye(len(y), dtype=y.dtype))
     # An infinite slope, as that of √y at zero, must not stop the iteration from leaving the point.
     return g, jnp.where(jnp.isfinite(jacobian), jacobian, 0)
 
@@ -110,7 +109,7 @@ def _reduced(
         function = functools.partial(_reduced, equation, scales)
         return jax.jvp(function, (t, y, integrals[:-1]), changes, has_aux=True)
 
-    directions = np.eye(r + 1, dtype=y.dtype)
+    directions = jnp.eye(r + 1, dtype=y.dtype)
     (residual, _), (jacobian, parts), below = jax.vmap(along, 0, (None, 1, None))(directions)
     latest, slope = _round(equation, scales, jacobian[:, :r], parts[:, :r], below), jacobian[:, r]
     replacement = combine([latest.elimination.projector], [slope[:, None]])[:, 0]

@@ -30,7 +30,7 @@ class _Iterate(NamedTuple):
     step: Array  # that led to it
     distance: Array  # the length of the last full step
     inverse: Array  # of the Jacobian that gave it
-    count: Array
+    steps: Array
     converged: Array
     done: Array
 
@@ -73,11 +73,11 @@ def find_start(equation: Equation, scales: Scales) -> Start:
         helped = length(total(old.inverse * residual, 1)) <= old.distance
         helped |= length(old.step) <= _SHORTEST_STEP * old.distance
         onward = _Iterate(
-            old.value + step, step, length(step), inverse, old.count + 1, converged, converged
+            old.value + step, step, length(step), inverse, old.steps + 1, converged, converged
         )
-        back = old._replace(value=old.value - old.step / 2, step=old.step / 2, count=old.count + 1)
+        back = old._replace(value=old.value - old.step / 2, step=old.step / 2, steps=old.steps + 1)
         new = select(converged | (finite & helped), onward, back)
-        done = converged | (old.count >= _MOST_STEPS) | (~finite & (old.count == 0))
+        done = converged | (old.steps >= _MOST_STEPS) | (~finite & (old.steps == 0))
         return new._replace(value=jnp.where(done, old.value, new.value), done=done), here
 
     no, far = jnp.array(False), jnp.array(np.inf, equation.real)

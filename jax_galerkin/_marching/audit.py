@@ -13,7 +13,7 @@ from jax import Array
 
 from .._backend.linear import solve_factored
 from .._backend.loops import Count, read
-from .._backend.small_matrices import largest, product, smallest, total
+from .._backend.small_matrices import largest, magnitude, product, smallest, total
 from .between_nodes import Magnitudes, Unseen, look_between_nodes
 from .element import Discretisation, Element
 from .history import Past
@@ -71,7 +71,7 @@ def audit(
     method, eps, scheme = system.method, system.equation.eps, system.method.auditor
     t, local = method.each((element.t, solved.local))[1]
     y, g, operator = solved.values[1], solved.integrands[1], solved.operators[1]
-    assert past.sizes is not None
+    assert past.sizes is not None and past.unresolved is not None
     it = _Auditor(t, y, g, operator, local, own[1], past.values[1], past.sizes)
     responses = _rounding_responses(system, element, index, it)
     peaks = jnp.abs(responses).max(axis=-1)
@@ -81,7 +81,9 @@ def audit(
         carried = jnp.concatenate([carried, integrand_tangent[None]])
 
     lead, forcing = jnp.abs(local.A).max(axis=-1), jnp.abs(local.forcing).max(axis=-1)
-    terms = (past.sizes[0] + (jnp.abs(it.own[0]) * jnp.abs(g)[:, None]).sum(axis=-1)).max(axis=-1)
+    terms = (past.sizes[0] + (magnitude(it.own[0]) * magnitude(g)[:, None]).sum(axis=-1)).max(
+        axis=-1
+    )
     mass = terms / jnp.where(largest_g > 0, largest_g, 1)
     slopes = None if operator.slopes is None else jnp.abs(operator.slopes).max(axis=-1)
     sensitivity = lead + (mass if slopes is None else product(mass, slopes))
@@ -139,7 +141,7 @@ def _rounding_responses(
     """
     scheme, (r, n), count = system.method.auditor, it.y.shape, system.order + 1
     local, first = it.local, isinstance(index, int)
-    size = local.load_size + (jnp.abs(it.operator.matrix) @ jnp.abs(it.y).ravel()).reshape(r, n)
+    size = local.load_size + (magnitude(it.operator.matrix) @ magnitude(it.y).ravel()).reshape(r, n)
     if not first:
         # The errors of a long sum mostly cancel.
         sums = total(it.past_sizes, 2) / jnp.sqrt(jnp.asarray(1 + index * n, scheme.dtype))

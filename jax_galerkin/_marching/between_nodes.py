@@ -184,7 +184,7 @@ class _Scan(NamedTuple):
         )
 
     def along_s(self, number: int) -> Unseen:
-        """The kernel must be a polynomial in s, seen from the end of the interval and from nearby."""
+        """The kernel must be a polynomial in s, seen from the interval's end and from nearby."""
         system, element, equation = self.system, self.element, self.system.equation
         term, lags = equation.terms[number], held_lags(system, number)
         lags = lags if term.uses_lag or term.uses_t else lags[:1]
@@ -262,6 +262,6 @@ class _Scan(NamedTuple):
         share, seen = self.element.width / self.reach, jnp.array(True)
         if probe.edges_move:
             left, right = self.element.declared
-            seen = ~(left & (x < _CLEAR_OF_EDGE)) & ~(right & (x > 1 - _CLEAR_OF_EDGE))
+            seen &= ~(left & (x < _CLEAR_OF_EDGE)) & ~(right & (x > 1 - _CLEAR_OF_EDGE))
             seen &= share > self.system.equation.eps**0.6
         return jump_moves(probe, sample, share, seen)

@@ -122,9 +122,12 @@ def _applied(system: Discretisation, weights: Weights, block: Array) -> Past:
     ]
     if not system.method.audited:
         return Past(values, None, None)
-    size = jnp.abs(block[-1])
+    size = jnp.abs(block[-1].real)
     sizes = jnp.einsum("labpq,bq->labp", jnp.abs(parts[1][: system.order + 1]), size)
-    return Past(values, sizes, weights.unresolved @ size.mean(axis=-1) if system.scans else 0.0)
+    unresolved = (
+        weights.unresolved @ size.mean(axis=-1) if system.scans else np.zeros((), size.dtype)
+    )
+    return Past(values, sizes, jnp.asarray(unresolved))
 
 
 def _weights(system: Discretisation, element: Element, memory: Memory, block: _Block) -> Weights:
@@ -140,8 +143,8 @@ def _sweep(system: Discretisation, element: Element, index: Count, memory: Memor
     margin = 2 * jnp.abs(element.nudge).max() if equation.delays else 0
 
     def more(block: _Block) -> Array:
-        ends = [term.end for term in equation.terms]
-        if any(end is None for end in ends):
+        ends = [term.end for term in equation.terms if term.end is not None]
+        if len(ends) < len(equation.terms):
             return block.first > 0
         gap = element.start - read(edges, block.first)
         return (block.first > 0) & (gap <= functools.reduce(jnp.maximum, ends) + margin)
@@ -219,7 +222,7 @@ def remember(
 def recall(
     system: Discretisation, memory: Memory, index: Count, kept: Array | bool
 ) -> tuple[Memory, Array]:
-    """The transpose of `remember`: passes each completed block down, and gives the element's sum."""
+    """The transpose of `remember`: passes completed blocks down, and gives the element's sum."""
     if len(memory.edges) == 2:
         return memory, memory.blocks[0]
     count = jnp.where(kept, _completed(index), 0)

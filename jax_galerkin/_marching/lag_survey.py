@@ -41,7 +41,7 @@ _HELD_T, _HELD_S = np.array([1.0, 0.37]), np.array([0.61, 0.13])
 class _Search(NamedTuple):
     start: Array
     width: Array  # of the next trial
-    count: Array
+    kept: Array
     mass: Array  # (layers, r): ∫ |k| over the pieces so far
     missed: Array
     heaviest: Array
@@ -82,8 +82,8 @@ def survey_lags(
         relative = _relative_error(system, found, old.mass, used)
         excess = system.strictest(jnp.fmax(relative / system.accuracy, 0))
 
-        left = (CAPACITY - 1 - old.count).astype(real)
-        forced = jnp.where(old.count < _FREELY_SPENT, 0, (1 - start) / (_ADVANCE * left))
+        left = (CAPACITY - 1 - old.kept).astype(real)
+        forced = jnp.where(old.kept < _FREELY_SPENT, 0, (1 - start) / (_ADVANCE * left))
         narrowest = jnp.maximum(_NARROWEST * eps * start + floor, jnp.minimum(start / 4, finest))
         accept = (excess <= 1) | (old.width <= 1.5 * jnp.maximum(narrowest, forced))
         factor = (_AIM / excess) ** (1 / degree)
@@ -91,20 +91,20 @@ def survey_lags(
         moved = _Search(
             start=start + _ADVANCE * old.width,
             width=old.width * jnp.clip(factor, 1, _MOST_GROWTH),
-            count=old.count + 1,
+            kept=old.kept + 1,
             mass=old.mass + _ADVANCE * found.mass,
             missed=jnp.hypot(old.missed, jnp.where(relative > system.accuracy, relative, 0)),
             heaviest=jnp.where(weight > old.greatest, (start + end) / 2, old.heaviest),
             greatest=jnp.maximum(weight, old.greatest),
             jump_moves=old.jump_moves | found.jump_moves,
-            done=(end >= 1) | (old.count >= CAPACITY - 1),
+            done=(end >= 1) | (old.kept >= CAPACITY - 1),
         )
         narrower = old.width * jnp.clip(factor, _MOST_SHRINKING, _LEAST_SHRINKING)
         new = select(accept, moved, old._replace(width=narrower))
         width = jnp.maximum(jnp.minimum(new.width, widest), jnp.maximum(narrowest, forced))
         # The last piece holds all that is left. A rejected trial is overwritten by the next.
         piece = jnp.where(old.done, np.inf, start), jnp.where(end >= 1, np.inf, old.width)
-        return new._replace(width=width), write(pieces, old.count, piece)
+        return new._replace(width=width), write(pieces, old.kept, piece)
 
     zero, no = jnp.zeros((), real), jnp.array(False)
     mass = jnp.zeros(used.shape, real)

@@ -152,7 +152,7 @@ def _broken_structure(
         return found
     last = rounds[-1].elimination
     dip = jnp.min(last.log_determinant) - jnp.max(last.log_determinant)
-    # A singular constraint may have a solution like a power of t - t0, whose Jacobian starts at zero.
+    # With a singular kernel, a constraint's y may be a power of t - t0, and its Jacobian zero.
     exempt = system.equation.singular & (ranks[0] < system.equation.size) & (element.start == 0)
     dips = (dip < float(np.log(_DIP_GIVEN if system.given else _DIP_CHOSEN))) & ~exempt
     turned = opposite(frontier.phase, last.determinant[0])

@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._backend.loops import Count
 from .._equation.equation import Equation
 from .._equation.status import Fault, Status, fault
+from .._index.elimination import eliminate
 
 _RESOLUTION = 8  # roundings of t, within which two edges are one
 # Each repeat of a delay smooths a kink by one order, and soon no polynomial can tell. In a
@@ -55,7 +56,14 @@ def _repeated_delays(equation: Equation, origins: int) -> Array:
         for choice in itertools.combinations_with_replacement(range(count), total)
     )
     table = np.array([np.bincount(choice, minlength=count) for choice in choices], equation.real)
-    return table @ jnp.minimum(jnp.stack(equation.delays), 2 * lax.stop_gradient(equation.length))
+    beyond = 2 * lax.stop_gradient(equation.length)
+    sums = table @ jnp.minimum(jnp.stack(equation.delays), beyond)
+    if repeats <= _FADING_REPEATS or not equation.linear:
+        return sums
+    # The index is only an upper bound, so there may be no constraint after all.
+    A = lax.stop_gradient(equation.sample_A((equation.t0 + equation.length / np.e)[None]))
+    regular = eliminate(A, jnp.abs(A), jnp.ones(equation.size, equation.real)).rank == equation.size
+    return jnp.where(regular & (table.sum(axis=1) > _FADING_REPEATS), beyond, sums)
 
 
 def fixed_mesh(equation: Equation, mesh: int | Array, stops: Array) -> tuple[Mesh, Fault]:

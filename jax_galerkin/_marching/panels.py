@@ -23,7 +23,7 @@ from .._galerkin.quadrature import gauss, singular_weights
 from .element import Discretisation, Element
 from .scanning import sampling_noise
 
-# Of the two ends of a panel beside a singularity. 16 Gauss points then reach 1e-12, and 20 rounding.
+# Of the two ends of a panel beside a singularity. 16 Gauss points then reach 1e-12.
 _GRADING = 6.0
 
 
@@ -52,7 +52,7 @@ def _may_need_cuts(system: Discretisation) -> bool:
 
 
 def own_integrals(system: Discretisation, element: Element) -> list[Array]:
-    """For each scheme, the integrals of its basis up to each test node, (layers, r, m, tests, n)."""
+    """Each scheme's integrals of its basis up to each test node, (layers, r, m, tests, n)."""
     method, equation = system.method, system.equation
     if system.pieces is None and not equation.delays:
         nodes, weights = method.triangle_rule
@@ -74,7 +74,8 @@ def own_integrals(system: Discretisation, element: Element) -> list[Array]:
         for terms, places, derivative in _panel(system, element, None, cuts)[0]:
             parts = zip(method.schemes, method.each((terms, places), -2), totals, strict=True)
             totals = [
-                sum + inner_integrals(*x, scheme.nodes, derivative) for scheme, x, sum in parts
+                total + inner_integrals(own[0], own[1], scheme.nodes, derivative)
+                for scheme, own, total in parts
             ]
         return totals
 
@@ -237,7 +238,7 @@ def _weighted(
 
     unresolved = jnp.zeros((equation.size, equation.integrands), equation.real)
     if system.scans and system.method.graded and term.uses_t and term.uses_s:
-        # A feature along a slanted line in (t, s) escapes every survey, but not the last node's rule.
+        # A feature along a slanted line in (t, s) escapes the surveys, but not this rule.
         row, (nodes, plain) = samples[0, :, :, -1], gauss(lag.shape[-1])
         top = (legendre_table(nodes, len(nodes)) * plain[:, None])[:, -2:]
         tail = jnp.abs(row @ system.method.cast(top)).sum(axis=-1)

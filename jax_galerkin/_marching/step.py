@@ -9,6 +9,7 @@ from jax import Array
 from .._backend.fusion import stored
 from .._backend.linear import Factors, factor, solve_factored
 from .._backend.loops import select, until, zeros
+from .._backend.small_matrices import magnitude
 from .._backend.tracing import close_over
 from .._galerkin.assembly import direct_matrix, indirect_matrix, tested
 from .._galerkin.scheme import Scheme
@@ -83,10 +84,12 @@ def newton_step(
     local = pointwise(system, element.t, y, jnp.concatenate(integrals, axis=-1))
 
     solved = Solved([], [], [], local)
-    parts = zip(method.schemes, own, method.each((local, y, g, slopes)), strict=True)
-    for number, (scheme, own_part, (here, y_part, g_part, slopes_part)) in enumerate(parts):
+    for number, (here, y_part, g_part, slopes_part) in enumerate(
+        method.each((local, y, g, slopes))
+    ):
+        scheme = method.schemes[number]
         if operators is None:
-            operator = _operator(system, scheme, here, own_part[:count], slopes_part)
+            operator = _operator(system, scheme, here, own[number][:count], slopes_part)
         else:
             operator = operators[number]
         step = solve_factored(operator.factors, -tested(scheme, here.residual)[None])[0]
@@ -121,7 +124,7 @@ class _Iterate(NamedTuple):
     y: Array
     step: Array  # that led to it
     distance: Array  # the relative size of the last full step
-    count: Array
+    steps: Array
     converged: Array
     done: Array
 
@@ -141,25 +144,25 @@ def _iterate(
         rate = jnp.minimum(distance / old.distance, 1)
         stalled = (distance <= eps**0.6) & (rate > 0.5)
         floor = _RESIDUAL_ROUNDINGS * eps * _term_sizes(solved)
-        at_floor = jnp.all(jnp.abs(solved.local.residual) <= floor)
+        at_floor = jnp.all(magnitude(solved.local.residual) <= floor)
         sound = jnp.isfinite(distance)
         converged = sound & ((distance * rate <= system.accuracy) | stalled | at_floor)
 
         # An iterate outside a function's domain retreats toward the one before.
-        onward = _Iterate(y, step, distance, old.count + 1, converged, converged)
-        back = old._replace(y=old.y - old.step / 2, step=old.step / 2, count=old.count + 1)
+        onward = _Iterate(y, step, distance, old.steps + 1, converged, converged)
+        back = old._replace(y=old.y - old.step / 2, step=old.step / 2, steps=old.steps + 1)
         new = select(sound, onward, back)
-        done = converged | (new.count >= most) | (~sound & (old.count == 0))
+        done = converged | (new.steps >= most) | (~sound & (old.steps == 0))
         return new._replace(y=jnp.where(done, old.y, new.y), done=done), tuple(solved[:-1])
 
     no = jnp.array(False)
     first = _Iterate(y, jnp.zeros_like(y), jnp.array(np.finfo(real).tiny), jnp.int32(0), no, no)
     last, solved = until(lambda x: x.done, improve, first, zeros(shapes), real)
-    return Solved(*solved, last.converged)
+    return Solved(*solved)._replace(converged=last.converged)
 
 
 def _term_sizes(solved: Solved) -> Array:
     """(r, tests): the size of the terms whose sum is the residual."""
     pairs = zip(solved.operators, solved.values, strict=True)
-    sizes = [(jnp.abs(x.matrix) @ jnp.abs(y).ravel()).reshape(y.shape) for x, y in pairs]
+    sizes = [(magnitude(x.matrix) @ magnitude(y).ravel()).reshape(y.shape) for x, y in pairs]
     return solved.local.load_size + jnp.concatenate(sizes, axis=-1)

@@ -72,6 +72,12 @@ def test_a_series_is_an_array():
     np.testing.assert_allclose(sol(1.0), [np.exp(-1), 2 * np.exp(-2)])
 
 
+@pytest.mark.parametrize("kernel", [lambda t, s, p: -p["rate"], lambda t, s, p: -jnp.sum(p)])
+def test_a_series_with_names_serves_both_ways(kernel):
+    sol = jg.solve(second_kind(kernel), pd.Series({"rate": 2.0}), **BARE)
+    assert sol(1.0) == pytest.approx(np.exp(-2))
+
+
 def test_swapped_names_get_a_warning():
     with pytest.warns(UserWarning, match=r"named \(s, t\)"):
         jg.assemble(second_kind(lambda s, t: t), n=2)

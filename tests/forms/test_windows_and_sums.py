@@ -23,6 +23,12 @@ def test_a_finite_memory_has_edges_at_its_kinks():
     assert set(range(6)) <= set(np.asarray(sol.mesh).tolist())
 
 
+def test_kinks_fade_where_there_is_no_constraint():
+    problem = jg.IAE(A=1, kernel=jg.Window(-50, end=0.01), rhs=1, interval=(0, 30))
+    sol = jg.solve(problem)
+    assert sol(30.0) == pytest.approx(2, rel=1e-8) and len(sol.mesh) < 40
+
+
 def test_a_delay():
     problem = jg.IAE.second_kind(
         kernel=jg.Window(-1, start=1), rhs=lambda t: 1 - jnp.minimum(t, 1), interval=(0, 10)

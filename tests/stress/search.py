@@ -96,7 +96,7 @@ def _run(job):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", help="all by default")
-    parser.add_argument("--count", type=int, default=240, help="for each kind and precision")
+    parser.add_argument("--count", type=int, default=200, help="for each kind and precision")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jobs = [
