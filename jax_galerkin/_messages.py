@@ -234,9 +234,20 @@ _FUNCTIONS = {
 }
 
 
-def facts_of(
-    form: str, equation: Equation, plan: Plan | None, inputs: Inputs | None
-) -> frozenset[str]:
+class Facts(frozenset[str]):
+    """They shape only the words of a message, so they never keep solutions from being stacked."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Facts)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return 0
+
+
+def facts_of(form: str, equation: Equation, plan: Plan | None, inputs: Inputs | None) -> Facts:
     truths = {
         form: True,
         "initial": form in ("caputo", "with_memory"),
@@ -248,7 +259,7 @@ def facts_of(
         "adaptive": plan is not None and (plan.adaptive or plan.trial),
         "breakpoints": inputs is not None and inputs.breakpoints is not None,
     }
-    return frozenset(fact for fact, true in truths.items() if true)
+    return Facts(fact for fact, true in truths.items() if true)
 
 
 def describe(
@@ -266,11 +277,9 @@ def describe(
     """`detail` is the index that is needed, or 1 for rough data at a declared edge, or negative."""
     # The first node lies a hair after t0.
     time = t0 if abs(time - t0) <= 1e-12 * (t1 - t0) else time
-    known = (
-        facts
-        | {dtype}
-        | {x for x, true in (("detail", detail >= 0), ("started", time > t0)) if true}
-    )
+    known = {*facts, dtype} | {
+        x for x, true in (("detail", detail >= 0), ("started", time > t0)) if true
+    }
 
     def holds(condition: str) -> bool:
         return all(

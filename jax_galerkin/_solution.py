@@ -16,7 +16,7 @@ from ._backend.sharding import callers_mesh, with_auto_axes
 from ._backend.tracing import is_traced, static_field
 from ._equation.status import Status
 from ._forms.functions import as_array_if_series
-from ._messages import describe
+from ._messages import Facts, describe
 from ._piecewise import evaluate
 from ._plot import plot
 
@@ -49,7 +49,7 @@ class Solution:
     _scalar: bool = static_field()
     _method: str = static_field()
     # For the messages. A solution that was stored without it takes the default.
-    _facts: frozenset[str] = static_field(default=frozenset())
+    _facts: Facts = static_field(default=Facts())
 
     def __call__(self, t: Any) -> Array:
         """y(t), of shape `t.shape + (r,)`, or `t.shape` for a scalar equation. NaN outside."""

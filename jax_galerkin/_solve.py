@@ -1,5 +1,6 @@
 """`solve`: the edge at which Python values are checked and failures become exceptions."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -14,7 +15,7 @@ from ._control.pipeline import find
 from ._control.plan import Plan
 from ._diagnose import with_cause
 from ._equation.status import Status
-from ._first_try import glance
+from ._first_try import glance, padded
 from ._forms.signatures import warn
 from ._options import MAX_ELEMENTS, read_options
 from ._problem import IAE
@@ -73,16 +74,7 @@ def solve(
     )
     job = Job(problem, read_args(problem, args), inputs)
     call = compiled(problem, job.args)
-    eager = is_eager()
-    trial, promising = glance(call, plan, job) if eager else (None, False)
-    if promising:
-        solution = call(solve_program, trial, job)
-        if np.asarray(solution._codes)[STATUS] == Status.SUCCESS:
-            return solution
-    if eager and _progress.wants_bar(plan.capacity()):
-        solution = _progress.watched(lambda: call(_watched_program, plan, job))
-    else:
-        solution = call(solve_program, plan, job)
+    solution = _eagerly(call, plan, job) if is_eager() else call(solve_program, plan, job)
     if is_traced(solution._coefficients):
         return solution
 
@@ -95,6 +87,17 @@ def solve(
     if throw:
         raise SolveError(solution.message, Status(int(solution.status)))
     return solution
+
+
+def _eagerly(call: Callable[..., Any], plan: Plan, job: Job) -> Solution:
+    trial, promising = glance(call, plan, job)
+    solution = call(solve_program, trial, job) if promising else None
+    if solution is None or np.asarray(solution._codes)[STATUS] != Status.SUCCESS:
+        if _progress.wants_bar(plan.capacity()):
+            solution = _progress.watched(lambda: call(_watched_program, plan, job))
+        else:
+            solution = call(solve_program, plan, job)
+    return solution if trial is None else padded(solution, plan.max_elements, trial.n)
 
 
 @standard_arithmetic()

@@ -68,6 +68,10 @@ def write(buffers: State, index: Count, rows: State) -> State:
     return jax.tree.map(update, buffers, rows)
 
 
+def write_if(active: Array | bool, buffers: State, index: Count, rows: State) -> State:
+    return write(buffers, index, select(active, rows, read(buffers, index)))
+
+
 @with_loops()
 def while_loop(
     more: Callable[[State], Array], body: Callable[[State], State], state: State

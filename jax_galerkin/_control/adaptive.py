@@ -10,8 +10,9 @@ from .._backend.loops import select, until, write
 from .._equation.status import Fault, Status, fault, first_fault, no_fault
 from .._index.survey import Survey
 from .._marching.element import Discretisation, Element, element_at
-from .._marching.history import Memory, empty_memory, past_integrals, remember
+from .._marching.history import past_integrals
 from .._marching.march import Frontier, Marched, advance, column_count, first_frontier
+from .._marching.memory import Memory, empty_memory, remember
 from .._marching.mesh import Mesh
 from .._marching.panels import own_integrals
 from . import breakdown
@@ -32,6 +33,8 @@ from .verdict import Outcome, judge
 # Trials, for each place in the mesh and beyond that, after which the march gives up.
 _TRIALS_PER_ELEMENT, _SPARE_TRIALS = 4, 200
 _NARROWEST = 32  # roundings of the offset
+_NEARLY = 1.5  # times the narrowest, which rounding may keep an element from reaching
+_HOPELESS = 0.75  # the power of eps, as a share of the offset, below which narrowing cures nothing
 _STRETCH = 1.05  # an element may be this much wider than planned, to reach an anchor
 # Closing in on a fault keeps the solution up to it, and steps over a lone bad point. It ends at a
 # width of these shares of the offset and of the interval.
@@ -139,10 +142,10 @@ class _March(NamedTuple):
         own = jnp.where(found.found | overshoots, jnp.inf, own)
         own, change, found = stored_together((own, change, found), equation.real)
 
-        narrow = element.width <= 1.5 * self.narrowest(here.start)
+        narrow = element.width <= _NEARLY * self.narrowest(here.start)
         close = element.width <= _FAULT_OF_OFFSET * here.start + _FAULT_OF_LENGTH * equation.length
         if here.trend is not None:
-            hopeless = narrow | (element.width <= equation.eps**0.75 * here.start)
+            hopeless = narrow | (element.width <= equation.eps**_HOPELESS * here.start)
             close = jnp.where(found.among(breakdown.CURABLE | {Status.OVERFLOW}), hopeless, close)
             runaway = narrow & (own > 1) & here.trend.blows_up(equation)
             found = first_fault(found, fault(Status.BLOW_UP, runaway, element.first))

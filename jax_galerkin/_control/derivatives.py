@@ -1,7 +1,6 @@
 """A solve, or a family of them, that JAX can differentiate."""
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array, lax
@@ -13,9 +12,11 @@ from .._equation.equation import Equation
 from .._marching.mesh import anchors, follow_anchors
 from .chunks import Chunking, in_chunk, over_chunks, vectorised
 from .family import find_family
-from .implicit import cotangent, tangent
+from .implicit import Derivative
 from .pipeline import Found, find, found_shapes
 from .plan import Parameters, Plan
+
+_Solved = tuple[Parameters, Found]
 
 
 def solve_one(parameters: Parameters, like: Equation, plan: Plan) -> Found:
@@ -59,76 +60,63 @@ def _with_derivatives(
     def rule(coefficients: Array, inputs: list[Array], changes: dict[int, Array]) -> Array:
         parameters, found = jax.tree.unflatten(structure, inputs)
         fixed = parameters, found._replace(coefficients=coefficients)
-        maps = (functools.partial(x, plan, chunking, tuple(changes)) for x in (_forward, _backward))
-        return linear_map(*maps, shapes_of(coefficients), fixed, list(changes.values()))  # type: ignore[call-arg]
+        maps = _Maps(plan._replace(estimate=False), chunking, tuple(changes))
+        shapes = shapes_of(coefficients)
+        return linear_map(maps.forward, maps.backward, shapes, fixed, list(changes.values()))
 
     return found._replace(coefficients=with_rule(found.coefficients, leaves, rule))
 
 
-def _forward(
-    plan: Plan,
-    chunking: Chunking | None,
-    moving: tuple[int, ...],
-    context: Context,
-    fixed: tuple[Parameters, Found],
-    changes: list[Array],
-) -> Array:
-    family, found = fixed
-    if chunking is None:
-        return tangent(context, plan, family, found, moving, changes)
-    shared = _shared_count(family, moving)
+class _Maps(NamedTuple):
+    """The derivative and its transpose: of one solution, or with a `chunking`, of each member."""
 
-    def one(plan: Plan, parameters: Parameters, found: Found, own: list[Array]) -> tuple:
-        return tangent(context, plan, parameters, found, moving, changes[:shared] + own), ()
+    plan: Plan
+    chunking: Chunking | None
+    moving: tuple[int, ...]
 
-    return _over_members(one, context, plan, chunking, fixed, changes[shared:], ())[0]
+    def forward(self, context: Context, fixed: _Solved, changes: list[Array]) -> Array:
+        if self.chunking is None:
+            return Derivative(context, self.plan, *fixed, self.moving).forward(changes)
+        shared = self._shared_count(fixed[0])
 
+        def one(derivative: Derivative, own: list[Array]) -> tuple:
+            return derivative.forward(changes[:shared] + own), ()
 
-def _backward(
-    plan: Plan,
-    chunking: Chunking | None,
-    moving: tuple[int, ...],
-    context: Context,
-    fixed: tuple[Parameters, Found],
-    weights: Array,
-) -> list[Array]:
-    family, found = fixed
-    if chunking is None:
-        return cotangent(context, plan, family, found, moving, weights)
-    shared, leaves = _shared_count(family, moving), jax.tree.leaves(family)
+        return self._over_members(one, context, fixed, changes[shared:], ())[0]
 
-    def one(plan: Plan, parameters: Parameters, found: Found, weights: Array) -> tuple:
-        results = cotangent(context, plan, parameters, found, moving, weights)
-        return results[shared:], results[:shared]
+    def backward(self, context: Context, fixed: _Solved, weights: Array) -> list[Array]:
+        if self.chunking is None:
+            return Derivative(context, self.plan, *fixed, self.moving).backward(weights)
+        shared, leaves = self._shared_count(fixed[0]), jax.tree.leaves(fixed[0])
 
-    sums = shapes_of([leaves[i] for i in moving[:shared]])
-    own, totals = _over_members(one, context, plan, chunking, fixed, weights, sums)
-    return totals + own
+        def one(derivative: Derivative, weights: Array) -> tuple:
+            results = derivative.backward(weights)
+            return results[shared:], results[:shared]
 
+        sums = shapes_of([leaves[i] for i in self.moving[:shared]])
+        own, totals = self._over_members(one, context, fixed, weights, sums)
+        return totals + own
 
-def _shared_count(family: Parameters, moving: tuple[int, ...]) -> int:
-    """How many of the moving leaves all members share. They come first."""
-    return sum(place < len(jax.tree.leaves(family)) - len(family.member) for place in moving)
+    def _shared_count(self, family: Parameters) -> int:
+        """How many of the moving leaves all members share. They come first."""
+        first_own = len(jax.tree.leaves(family)) - len(family.member)
+        return sum(place < first_own for place in self.moving)
 
+    def _over_members(
+        self, function: Any, context: Context, fixed: _Solved, extra: Any, sums: Any
+    ) -> tuple[Any, Any]:
+        assert self.chunking is not None
+        family, found = fixed
+        alone = self.plan.adaptive and context.on_cpu
+        chunk = 1 if alone else self.chunking.size(context.on_cpu, len(family.member[0]))
+        plan = in_chunk(self.plan, context, chunk)
 
-def _over_members(
-    function: Any,
-    context: Context,
-    plan: Plan,
-    chunking: Chunking,
-    fixed: tuple[Parameters, Found],
-    extra: Any,
-    sums: Any,
-) -> tuple[Any, Any]:
-    family, found = fixed
-    alone = plan.adaptive and context.on_cpu
-    chunk = 1 if alone else chunking.size(context.on_cpu, len(family.member[0]))
-    plan = in_chunk(plan, context, chunk)
+        def one(parts: tuple) -> Any:
+            member, found, extra = parts
+            parameters = family._replace(member=member)
+            return function(Derivative(context, plan, parameters, found, self.moving), extra)
 
-    def one(parts: tuple) -> Any:
-        return function(plan, family._replace(member=parts[0]), *parts[1:])
-
-    solve_chunk = vectorised(one, plan, context)
-    if context.differentiated:
-        solve_chunk = jax.checkpoint(solve_chunk, prevent_cse=False)
-    return over_chunks(solve_chunk, (family.member, found, extra), chunk, sums)
+        solve_chunk = vectorised(one, plan, context)
+        if context.differentiated:
+            solve_chunk = jax.checkpoint(solve_chunk, prevent_cse=False)
+        return over_chunks(solve_chunk, (family.member, found, extra), chunk, sums)

@@ -1,5 +1,6 @@
 """Marching over a given mesh, one element after another. One element is the shortest march."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.fusion import pack
-from .._backend.loops import Count, read, repeat, select, write
+from .._backend.loops import Count, repeat, select, write
 from .._equation.status import Fault, first_fault, no_fault
 from .._index.survey import Survey
 from .._marching import toeplitz
-from .._marching.element import Discretisation, Element, element_at
-from .._marching.history import Memory, Past, empty_memory, no_past, past_integrals, remember
+from .._marching.element import Discretisation, element_on
+from .._marching.history import Past, no_past, past_integrals
 from .._marching.march import Frontier, advance, column_count, first_frontier
+from .._marching.memory import Memory, empty_memory, remember
 from .._marching.mesh import Mesh
 from .._marching.panels import own_integrals
 from .._marching.step import Operator, newton_step
@@ -45,8 +47,7 @@ def march_over(
     estimate = first_estimate(system, seen) if system.method.audited else None
     packed, unpack = pack(_Progress(first_frontier(system, seen), estimate, none), equation.real)
 
-    def element_of(index: Count) -> Element:
-        return element_at(system, read(edges, index), read(edges, index + 1))
+    element_of = functools.partial(element_on, system, edges)
 
     def record(
         index: Count,

@@ -17,7 +17,7 @@ from .._backend.small_matrices import largest, magnitude, product, smallest, tot
 from .between_nodes import Magnitudes, Unseen, look_between_nodes
 from .element import Discretisation, Element
 from .history import Past
-from .pointwise import Pointwise, residual
+from .pointwise import Pointwise, residual_at
 from .scanning import finite, tail
 from .step import Operator, Solved, integrate
 
@@ -169,7 +169,7 @@ def _tangent(system: Discretisation, it: _Auditor) -> tuple[Array, Array]:
 
     def moved(x: Array) -> Array:
         shifted = system._replace(equation=probe.shifted(x))
-        return residual(shifted, it.t, it.y, integrals + x * changes)
+        return residual_at(shifted, it.t, it.y, integrals + x * changes)
 
     zero = jnp.zeros((), system.equation.real)
     defect = finite(jax.jvp(moved, (zero,), (zero + 1,))[1])

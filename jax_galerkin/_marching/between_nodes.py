@@ -17,7 +17,7 @@ from .._backend.small_matrices import total
 from .._equation.equation import Equation, derivatives
 from .._galerkin.basis import interpolation
 from .element import Discretisation, Element
-from .history import held_lags
+from .memory import held_lags
 from .pointwise import Pointwise
 from .scanning import (
     LAG_POINTS,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.loops import batch_max
+from .._backend.loops import Count, batch_max, read
 from .._equation.equation import Equation, confine
 from .._galerkin.scheme import Method
 from .._index.reduction import Scales
@@ -115,3 +115,7 @@ def element_at(
     step = jnp.minimum(_NUDGE * equation.eps * (jnp.abs(t0) + end), width / 4)
     nudge = lax.stop_gradient(step) * (1 - 2 * x)
     return Element(start, width, first, last, t, width * x, nudge, declared)
+
+
+def element_on(system: Discretisation, edges: Array, index: Count) -> Element:
+    return element_at(system, read(edges, index), read(edges, index + 1))

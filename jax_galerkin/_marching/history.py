@@ -1,44 +1,28 @@
 """The integral over earlier elements, in time proportional to the logarithm of their number.
 
-Each aligned block of 2^l elements keeps the projection of g on polynomials, which follows exactly
-from those of its two halves. Where the kernel is a polynomial across a block, the projection gives
+Where the kernel is a polynomial across a block of elements, the projection of g on that block gives
 the same integral as g itself, however g oscillates. So the past is swept from the present backward,
 each time with the largest block on which the kernel is smooth.
 """
 
 import functools
-import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._backend.loops import Count, read, repeat, while_loop, write
+from .._backend.loops import Count, read, while_loop, write
 from .._backend.walks import Walk, sum_over
-from .._galerkin.basis import lagrange_values
-from .._galerkin.quadrature import gauss
 from .element import Discretisation, Element
+from .memory import Memory
 from .panels import Source, Weights, source_weights
-from .scanning import finite, sampling_noise
 
 # One element needs no grading if it is further from a singularity than this share of its width.
 _NEAR = 0.4
 # On one element g is a polynomial, so Gauss points integrate a kernel of higher degree than they
 # interpolate. It may be this much wider than a block.
 _GAUSS_GAIN = 1.5
-# A block's kernel may differ from a polynomial by this many times the accuracy of an integral,
-# since its largest error is far above the mean.
-_PEAK_TO_MEAN = 10
-_NEAR_LAG = 1 / 16  # of the heaviest lag: a second place at which to look along s
-
-
-class Memory(NamedTuple):
-    """The block from element `first` to element `last` is at place `first + last`."""
-
-    edges: Array
-    blocks: Array  # (places, columns, m, points): values at the block's Gauss points
-    smooth: Array | None  # (places,): whether the kernel is a polynomial in s across the block
 
 
 class Past(NamedTuple):
@@ -57,17 +41,6 @@ class _Block(NamedTuple):
     first: Array
     last: Array
     cut: Array  # whether it is a single element that needs panels
-
-
-def empty_memory(
-    system: Discretisation, edges: Array, columns: int, judged: bool = False
-) -> Memory:
-    """Blocks are always `judged` if the kernel depends on s. The last place takes idle writes."""
-    equation, places = system.equation, 2 * (len(edges) - 1)
-    shape = (places, columns, equation.integrands, system.method.main.points)
-    judged |= any(term.uses_s for term in equation.terms)
-    smooth = jnp.ones(places, jnp.int32) if judged else None
-    return Memory(edges, jnp.zeros(shape, equation.dtype), smooth)
 
 
 def no_past(system: Discretisation, columns: int) -> Past:
@@ -183,114 +156,3 @@ def widest_source(
     if equation.singular or any(term.uses_t and term.uses_s for term in equation.terms):
         for_block = jnp.minimum(for_block, gap)
     return for_block, for_element
-
-
-def remember(
-    system: Discretisation,
-    memory: Memory,
-    index: Count,
-    values: Array,
-    kept: Array | bool = True,
-    judge: bool = True,
-    barriers: Array | None = None,
-) -> Memory:
-    """Store an element's values and, if it is `kept`, each block that it completes.
-
-    `judge` decides anew which blocks are smooth. None is that has one of `barriers` inside it.
-    """
-    if len(memory.edges) == 2:
-        return memory
-    idle = len(memory.blocks) - 1
-
-    def merge(level: Array, active: Array, state: tuple) -> tuple:
-        blocks, smooth = state
-        halves = _Halves.at(system, memory.edges, index, level)
-        merged = jnp.concatenate([read(blocks, x) for x in halves.places], -1) @ halves.projection
-        place = jnp.where(active, halves.parent, idle)
-        if judge and smooth is not None:
-            sound = _is_smooth(system, halves) & (read(smooth, halves.places[0]) > 0)
-            sound &= read(smooth, halves.places[1]) > 0
-            if barriers is not None:
-                sound &= jnp.all(barriers != halves.edges[1])
-            smooth = write(smooth, place, jnp.int32(sound))
-        return write(blocks, place, merged), smooth
-
-    state = write(memory.blocks, 2 * index, values), memory.smooth
-    return Memory(memory.edges, *repeat(jnp.where(kept, _completed(index), 0), merge, state))
-
-
-def recall(
-    system: Discretisation, memory: Memory, index: Count, kept: Array | bool
-) -> tuple[Memory, Array]:
-    """The transpose of `remember`: passes completed blocks down, and gives the element's sum."""
-    if len(memory.edges) == 2:
-        return memory, memory.blocks[0]
-    count = jnp.where(kept, _completed(index), 0)
-
-    def divide(turn: Array, active: Array, blocks: Array) -> Array:
-        halves = _Halves.at(system, memory.edges, index, jnp.maximum(count - 1 - turn, 0))
-        shares = jnp.where(active, read(blocks, halves.parent) @ halves.projection.T, 0)
-        for place, share in zip(halves.places, jnp.split(shares, 2, axis=-1), strict=True):
-            blocks = write(blocks, place, read(blocks, place) + share)
-        return blocks
-
-    blocks = repeat(count, divide, memory.blocks)
-    return memory._replace(blocks=blocks), read(blocks, 2 * index)
-
-
-def _completed(index: Count) -> Array:
-    """How many blocks end with this element: the number of trailing ones in its index."""
-    return lax.population_count(jnp.int32(index ^ (index + 1))) - 1
-
-
-class _Halves(NamedTuple):
-    places: tuple[Array, Array]
-    parent: Array
-    edges: tuple[Array, Array, Array]
-    points: Array  # the Gauss points of both halves, on the parent's [0, 1]
-    basis: Array  # (2 points, points): the parent's Lagrange polynomials there
-    projection: Array  # the same, weighted: values on the halves to the parent's projection
-
-    @staticmethod
-    def at(system: Discretisation, edges: Array, last: Count, level: Array) -> "_Halves":
-        nodes, weights = system.method.rule
-        half = jnp.int32(1) << level
-        middle, first = last + 1 - half, last + 1 - 2 * half
-        low, inner, high = (read(edges, jnp.int32(i)) for i in (first, middle, last + 1))
-        share = jnp.where(high > low, (inner - low) / (high - low), 0.5)
-        points = jnp.concatenate([share * nodes, share + (1 - share) * nodes])
-        masses = jnp.concatenate([share * weights, (1 - share) * weights])
-        basis = lagrange_values(points, gauss(len(nodes))[0])
-        projection = basis * (masses[:, None] / weights)
-        places = first + middle - 1, middle + last
-        return _Halves(places, first + last, (low, inner, high), points, basis, projection)
-
-
-def held_lags(system: Discretisation, number: int) -> Array:
-    """Two lags, (2, 1), at which to follow a term along t or s."""
-    equation = system.equation
-    heaviest = equation.length / 2 if system.pieces is None else system.pieces.heaviest
-    lags = heaviest * system.method.cast(np.array([[1], [_NEAR_LAG]]))
-    return equation.terms[number].within_window(lags)
-
-
-def _is_smooth(system: Discretisation, halves: _Halves) -> Array:
-    """Whether the parent's points predict the kernel at those of its halves.
-
-    Each half was judged in the same way, so a block hides nothing that its elements resolved.
-    """
-    equation, nodes = system.equation, system.method.rule[0]
-    low, width = equation.t0 + halves.edges[0], halves.edges[2] - halves.edges[0]
-    s = (low + width * jnp.concatenate([nodes, halves.points]))[None]
-    t = jnp.stack([equation.t1, jnp.minimum(low + 2 * width, equation.t1)])[:, None]
-    rough = [jnp.array(False)]
-    for number in (i for i, term in enumerate(equation.terms) if term.uses_s):
-        lags = held_lags(system, number)
-        samples = finite(system.sample_kernel(number, t, equation.before(t, s), lags, 0))
-        own, below = jnp.split(samples, [len(nodes)], axis=-1)
-        error = jnp.abs(below - own @ halves.basis.T).max(axis=-1)
-        allowed = _PEAK_TO_MEAN * system.accuracy * jnp.abs(below).max(axis=-1)
-        allowed += sampling_noise(below, jnp.abs(low) + width, width)
-        units = system.scales.integrand_units[:, None]
-        rough.append(jnp.any(((error - allowed) * units).sum(axis=2) > 0))
-    return system.strictest(jnp.int32(functools.reduce(operator.or_, rough))) == 0

@@ -60,7 +60,7 @@ def pointwise(system: Discretisation, t: Array, y: Array | None, integrals: Arra
     return Pointwise(A, lead, weights or None, rounds, forcing, load, size, found.residuals[-1])
 
 
-def residual(system: Discretisation, t: Array, y: Array, integrals: Array) -> Array:
+def residual_at(system: Discretisation, t: Array, y: Array, integrals: Array) -> Array:
     """`pointwise(...).residual`, without the work for a Jacobian."""
     if system.equation.local is None:
         return _affine(system, t, y, integrals).residual

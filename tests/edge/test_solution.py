@@ -39,6 +39,12 @@ def test_it_is_a_pytree_with_a_summary(sol):
     assert "Solution on [0, 2]: SUCCESS, 2 components, 3 elements" in repr(sol)
 
 
+def test_solutions_that_were_found_differently_can_be_stacked():
+    family = jax.tree.map(lambda *x: jnp.stack(x), *(jg.solve(ROTATION, w) for w in (1.0, 30.0)))
+    np.testing.assert_allclose(family(2.0)[:, 0], np.cos([2, 60]), atol=1e-8)
+    assert len(family[0].mesh) == 2 < len(family[1].mesh)
+
+
 def test_plots(sol):
     lines = sol.plot(labels=["x", "y"]).axes[0].lines
     assert [line.get_label() for line in lines] == ["x", "y"]

@@ -1,0 +1,96 @@
+"""Solving with the Jacobian ∂R/∂x. It is block lower triangular, so a solve is one march."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._backend.deferred import Context, linear_solve
+from .._backend.linear import solve_factored
+from .._backend.loops import Count, read, repeat, write, write_if
+from .._galerkin.assembly import tested
+from .._marching.element import Discretisation, Element, element_on
+from .._marching.history import no_past, past_integrals, spread_over_past
+from .._marching.memory import Memory, recall, remember
+from .._marching.panels import own_integrals
+from .._marching.step import Solved, integrate, newton_step
+from .plan import Plan
+from .residual import Point, Values, residual
+
+
+def solve_linearised(
+    context: Context, plan: Plan, point: Point, b: Values, transposed: bool
+) -> Values:
+    forward, backward = functools.partial(_march, plan), functools.partial(_march_back, plan)
+    if not context.differentiated:
+        return (backward if transposed else forward)(context, point, b)
+
+    def product(_: Context, point: Point, x: Values) -> Values:
+        return jax.jvp(functools.partial(residual, plan, True, point), (point.values,), (x,))[1]
+
+    def transpose(_: Context, point: Point, x: Values) -> Values:
+        return jax.vjp(functools.partial(residual, plan, True, point), point.values)[1](x)[0]
+
+    if transposed:
+        return linear_solve((transpose, product), (backward, forward), point, b)
+    return linear_solve((product, transpose), (forward, backward), point, b)
+
+
+def _march(plan: Plan, _: Context, point: Point, b: Values) -> Values:
+    system = point.system(plan)
+
+    def advance(index: Count, active: Array | bool, state: tuple[Memory, Values]) -> Any:
+        element, own, solved = _on_element(system, point, index)
+        (for_y, for_g), operator = read(b, index), solved.operators[0]
+        past = past_integrals(system, element, index, state[0]).values[0]
+        load = for_y - _load(system, solved, own, past, for_g)
+        y = solve_factored(operator.factors, load[None])[0]
+        g = for_g + operator.integrand_change(y)
+        values = g[None] @ system.method.main.to_points
+        return remember(system, state[0], index, values, active, False), write(
+            state[1], index, (y, g)
+        )
+
+    start = point.memory.cleared(), jax.tree.map(jnp.zeros_like, b)
+    return repeat(point.elements, advance, start)[1]
+
+
+def _march_back(plan: Plan, _: Context, point: Point, b: Values) -> Values:
+    """The transpose of `_march`, step for step."""
+    system, count = point.system(plan), point.elements
+
+    def retreat(turn: Count, active: Array | bool, state: tuple[Memory, Values]) -> Any:
+        index = 0 if isinstance(count, int) else jnp.maximum(count - 1 - turn, 0)
+        element, own, solved = _on_element(system, point, index)
+        (of_y, of_g), operator = read(b, index), solved.operators[0]
+        memory, later = recall(system, state[0], index, active)
+        of_g += later[0] @ system.method.main.to_points.T
+        of_y += jax.vjp(operator.integrand_change, of_y)[1](of_g)[0]
+        for_y = solve_factored(operator.factors, of_y[None], transposed=True)[0]
+        origin = no_past(system, 1).values[0], jnp.zeros_like(of_g)
+        of_past, for_g = jax.vjp(functools.partial(_load, system, solved, own), *origin)[1](-for_y)
+        memory = spread_over_past(system, element, index, memory, jnp.where(active, of_past, 0))
+        return memory, write_if(active, state[1], index, (for_y, for_g + of_g))
+
+    return repeat(count, retreat, (point.memory.cleared(), jax.tree.map(jnp.zeros_like, b)))[1]
+
+
+def _on_element(
+    system: Discretisation, point: Point, index: Count
+) -> tuple[Element, Array, Solved]:
+    """An element, its own integrals, and its Jacobian."""
+    element = element_on(system, point.memory.edges, index)
+    own, past = own_integrals(system, element), no_past(system, 1)
+    # Only the Jacobian of a reduced nonlinear equation depends on the integrals.
+    if system.equation.local is not None and system.order:
+        past = past_integrals(system, element, index, point.memory)
+    y = None if system.equation.linear else read(point.values[0], index)
+    return element, own[0], newton_step(system, element, own, past, y)
+
+
+def _load(system: Discretisation, solved: Solved, own: Array, past: Array, g: Array) -> Array:
+    """What given values of g, on the element and before it, add to its equations."""
+    integrals = past + integrate(own, g)[:, :, None]
+    return tested(system.method.main, solved.local.reduced(integrals)[:, 0])
