@@ -23,12 +23,11 @@ class Glance:
     plan: Plan | None = static_field()  # None if one element cannot serve
 
 
-def glance(call: Callable[..., Any], plan: Plan, job: Job) -> tuple[Plan | None, bool]:
+def glance(call: Callable[..., Any], plan: Plan, job: Job) -> Glance:
     """The plan for one element, and whether it is likely to be enough."""
     if not plan.adaptive or job.inputs.breakpoints is not None:
-        return None, False
-    found = call(_glance_program, plan, job)
-    return found.plan, found.promising is not None and bool(found.promising)
+        return Glance(None, None)
+    return call(_glance_program, plan, job)
 
 
 @standard_arithmetic()

@@ -142,6 +142,11 @@ class Solution:
         if is_traced(self) or not all(isinstance(leaf, Array | np.ndarray) for leaf in leaves):
             return f"Solution(traced, {self._method} method)"
         *_, n, r = self._coefficients.shape
+        if (
+            not self._batch_shape
+            and (terms := np.flatnonzero(np.any(self._coefficients[0], axis=1))).size
+        ):
+            n = terms[-1] + 1  # without padding
         what = "scalar" if self._scalar else _plural(r, "component")
         how = f"{self._method} method, n = {n}, {self._coefficients.dtype}"
         elements = _plural(self._elements, "element")

@@ -90,14 +90,16 @@ def solve(
 
 
 def _eagerly(call: Callable[..., Any], plan: Plan, job: Job) -> Solution:
-    trial, promising = glance(call, plan, job)
-    solution = call(solve_program, trial, job) if promising else None
+    first = glance(call, plan, job)
+    solution = call(solve_program, first.plan, job) if first.promising else None
     if solution is None or np.asarray(solution._codes)[STATUS] != Status.SUCCESS:
         if _progress.wants_bar(plan.capacity()):
             solution = _progress.watched(lambda: call(_watched_program, plan, job))
         else:
             solution = call(solve_program, plan, job)
-    return solution if trial is None else padded(solution, plan.max_elements, trial.n)
+    if first.promising is None or first.plan is None or first.plan.n is None:
+        return solution
+    return padded(solution, plan.max_elements, first.plan.n)
 
 
 @standard_arithmetic()

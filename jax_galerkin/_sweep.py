@@ -17,6 +17,7 @@ from ._compiled import Job
 from ._control.chunks import Chunking
 from ._control.family import WORTH_SHARING
 from ._control.plan import Plan
+from ._equation.status import Status
 from ._family_programs import Layout, sizes_program, slab_program
 from ._first_try import glance
 from ._gathering import Gathering
@@ -31,7 +32,8 @@ _ROOMS = (4, 16, 64, 256)  # for a shared mesh; each is a program, so there are 
 _FEW_ELEMENTS = 3  # a pilot with no more suggests one element of higher degree
 _ONE_ELEMENT_COST = 0.5  # of an element of a march
 _NEARLY_ALL = 0.9  # of a sample; a mesh that passes fewer is compared with a finer one
-_REFINEMENTS = 3
+_REFINEMENTS = 3  # at most, of the mesh for one round
+_BACKOFF = 4  # times as many members are solved alone after each round that fails
 _WORTH_TRYING = 1 / 8  # of a sample: a member on a shared mesh costs about this share of a pilot
 
 
@@ -73,17 +75,14 @@ class _Sweep:
     def to_tolerance(self) -> None:
         failures = 0
         while len(members := np.flatnonzero(self.pending)):
-            if (
-                len(members) < _PILOTS + WORTH_SHARING
-                or (self.layout.chunk or WORTH_SHARING) < WORTH_SHARING
-            ):
+            if min(len(members) - _PILOTS, self.layout.chunk or self.size) < WORTH_SHARING:
                 self.apart(members)
             elif self.share_a_mesh(members):
                 failures = 0
             else:
                 # These members have little in common, so pilots are tried ever more seldom.
                 failures += 1
-                self.apart(np.flatnonzero(self.pending)[: _PILOTS * 4**failures])
+                self.apart(np.flatnonzero(self.pending)[: _PILOTS * _BACKOFF**failures])
 
     def share_a_mesh(self, members: np.ndarray) -> bool:
         """Try the mesh of a typical member on a sample, and if that pays, on all."""
@@ -115,8 +114,8 @@ class _Sweep:
         chosen, one_element = _spread(members, _PILOTS), None
         if not self.one_element_tried:
             glances = [glance(self.call, self.layout.plan, self.job_of(x)) for x in chosen]
-            one_element = glances[0][0] and _Trial(glances[0][0], None, _ONE_ELEMENT_COST)
-            if 2 * sum(promising for _, promising in glances) > len(glances):
+            one_element = glances[0].plan and _Trial(glances[0].plan, None, _ONE_ELEMENT_COST)
+            if 2 * sum(bool(each.promising) for each in glances) > len(glances):
                 return one_element
 
         pilots = [self.alone(member) for member in chosen]
@@ -167,9 +166,8 @@ class _Sweep:
             self.keep(some, self.results.fetched(part, len(some)), plan.trial)
 
     def keep(self, members: np.ndarray, part: Solution, only_successes: bool) -> None:
-        if only_successes and (passed := np.asarray(part._codes)[:, STATUS] == 0).sum() < len(
-            members
-        ):
+        passed = np.asarray(part._codes)[:, STATUS] == Status.SUCCESS
+        if only_successes and not passed.all():
             members, part = members[passed], jax.tree.map(lambda x: x[passed], part)
         if len(members):
             self.results.add(members, part, trim=self.layout.plan.adaptive)

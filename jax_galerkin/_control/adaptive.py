@@ -35,6 +35,7 @@ _TRIALS_PER_ELEMENT, _SPARE_TRIALS = 4, 200
 _NARROWEST = 32  # roundings of the offset
 _NEARLY = 1.5  # times the narrowest, which rounding may keep an element from reaching
 _HOPELESS = 0.75  # the power of eps, as a share of the offset, below which narrowing cures nothing
+_DEEPEST = 0.6  # the power of the smallest number, as a share of the interval
 _STRETCH = 1.05  # an element may be this much wider than planned, to reach an anchor
 # Closing in on a fault keeps the solution up to it, and steps over a lone bad point. It ends at a
 # width of these shares of the offset and of the interval.
@@ -212,7 +213,7 @@ class _March(NamedTuple):
     def narrowest(self, start: Array) -> Array:
         equation = self.system.equation
         # At t0 itself, stop while powers of the width can still be formed.
-        floor = float(jnp.finfo(start.dtype).tiny) ** 0.6 * equation.length
+        floor = float(jnp.finfo(start.dtype).tiny) ** _DEEPEST * equation.length
         return jnp.maximum(_NARROWEST * equation.eps * start, floor)
 
     def first_state(self, skip: Array) -> _State:

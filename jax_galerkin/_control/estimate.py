@@ -23,6 +23,11 @@ _BEYOND_ERROR, _BEYOND_TAIL = 10, 4
 # Beside a declared edge, y may be wrong by its change over so many roundings of t; but never by
 # more than this share of its size, or it is not bounded there.
 _TIME_ROUNDINGS, _MOST_EXCUSED = 32, 0.1
+_BESIDE = 4  # times √eps |t| from the edge; further away, even t^0.1 is not that steep
+# 2β is the decay of the coefficients less 1, and less a margin; it is trusted only in this range.
+_DECAY_OFFSET, _POWER_RANGE = 1.5, (0.2, 4.0)
+_NOISE_IN_DIFFERENCE = 8  # roundings of one solve
+_TOO_THIN = 0.75  # the power of eps, as a share of t, below which an element adds to no integral
 # Of the solution: a change along the probe that is smaller than this is measured against it.
 _SLIGHT_CHANGE = 1e-4
 _SHOWN_BY_TANGENT = 10  # times its tail: roughness in the data that the change itself shows
@@ -52,6 +57,7 @@ class Estimate(NamedTuple):
     quadrature: Array  # (): the same, for errors of the integrals
     swamped: Array  # (): whether rounding has, at some time, taken every digit
     outgrown: Array  # ()
+    slow: Array  # (): whether the integral over some element converged only like a power of n
     reach: Array  # (): the latest offset up to which the tolerance is met
     jump: Fault
     tangent: Tangent | None
@@ -70,6 +76,7 @@ def first_estimate(system: Discretisation, seen: Survey) -> Estimate:
         quadrature=zero[0] if pieces is None else pieces.missed,
         swamped=no,
         outgrown=no,
+        slow=no,
         reach=zero[0],
         jump=no_fault(system.equation.t0),
         tangent=None if system.probe is None else Tangent(zero, zero, moves),
@@ -93,7 +100,10 @@ def extended(
     """
     equation = system.equation
     scale = jnp.maximum(so_far.scale, jnp.abs(audit.values).max(axis=-1))
-    own = _SAFETY * _difference(system, element, coefficients, audit, start, stops) + audit.rounding
+    own = (
+        _SAFETY * _difference(system, element, coefficients, audit, start, stops, so_far.slow)
+        + audit.rounding
+    )
     own = jnp.maximum(own, _SAFETY * audit.unseen.in_solution)
     excused = 0 if tolerance is None else _excused(system, element, audit, stops, scale)
     own, excused, scale = stored_together(
@@ -125,6 +135,7 @@ def extended(
         quadrature=jnp.maximum(so_far.quadrature, ratio(unseen.in_integrals, rows).max()),
         swamped=so_far.swamped | (sound & jnp.all(lost)),
         outgrown=so_far.outgrown | audit.outgrows,
+        slow=so_far.slow | audit.converges_slowly,
         reach=so_far.reach,
         jump=first_fault(
             so_far.jump, fault(Status.HIDDEN_JUMP, jumped, equation.t0 + element.start)
@@ -144,11 +155,18 @@ def _difference(
     audit: Audit,
     start: Array,
     stops: Array,
+    slow: Array,
 ) -> Array:
     """How far the main solve is from the truth, as the auditor sees it."""
     main, auditor = system.method.schemes
     fine = audit.values @ auditor.to_coefficients
     difference = jnp.abs(fine - jnp.pad(coarse, [(0, 0), (0, auditor.n - main.n)])) @ auditor.peaks
+    if system.scans:
+        # An error that an earlier element left falls at least like 1 / n², so the auditor has most
+        # of it too. It shows as a shift of the mean, where this element's own error does not.
+        shift = jnp.abs(fine[:, 0] - coarse[:, 0]) - _NOISE_IN_DIFFERENCE * audit.rounding
+        gain = 1 / (1 - (main.n / auditor.n) ** 2) - 1
+        difference += jnp.where(slow, gain * jnp.maximum(shift, 0), 0)
     if system.scans and auditor.n > 6:
         # At a kink neither solve is the better, and they may agree by chance.
         flat = has_stopped_falling(auditor, audit.values)
@@ -174,15 +192,17 @@ def _power_error(system: Discretisation, fine: Array, difference: Array, noise: 
     low, high = max(1, auditor.n // 3), max(2, 2 * auditor.n // 3)
     sizes = jnp.abs(fine) * auditor.peaks
     decay = jnp.log(sizes[:, low] / sizes[:, high]) / float(np.log((high + 0.5) / (low + 0.5)))
-    power = jnp.clip(jnp.nan_to_num(decay - 1.5), 0.2, 4)
-    return jnp.maximum(difference - 8 * noise, 0) / (1 - (main.n / auditor.n) ** power)
+    power = jnp.clip(jnp.nan_to_num(decay - _DECAY_OFFSET), *_POWER_RANGE)
+    return jnp.maximum(difference - _NOISE_IN_DIFFERENCE * noise, 0) / (
+        1 - (main.n / auditor.n) ** power
+    )
 
 
 def beside_anchor(system: Discretisation, element: Element, stops: Array) -> Array:
     """Whether the element is so near a declared edge that the rounding of t may matter."""
     middle = element.start + element.width / 2
     distance = jnp.minimum(middle, jnp.abs(stops - middle).min())
-    return distance <= 4 * system.equation.eps**0.5 * jnp.abs(element.last)
+    return distance <= _BESIDE * system.equation.eps**0.5 * jnp.abs(element.last)
 
 
 def _excused(
@@ -216,6 +236,6 @@ def _extended_tangent(
     assert audit.tangent is not None
     scale = tangent_scale(jnp.maximum(so_far.scale, jnp.abs(audit.tangent).max(axis=-1)), solution)
     # Where a kink moves with a parameter the change jumps, inside an element too thin to matter.
-    thin = element.width <= system.equation.eps**0.75 * jnp.abs(element.last)
+    thin = element.width <= system.equation.eps**_TOO_THIN * jnp.abs(element.last)
     error = jnp.maximum(so_far.error, jnp.where(thin, 0, tangent_error(system, audit, scale)))
     return Tangent(error, scale, so_far.jump_moves | audit.unseen.jump_moves)

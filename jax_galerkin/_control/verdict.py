@@ -15,6 +15,7 @@ from .tolerance import Tolerance, default_atol, ratio
 # The difference of two solves holds several times the rounding of one. So rounding is to blame if
 # it is half of what is allowed, or this share of the error.
 _ROUNDING_SHARE = 1 / 30
+_KERNEL_SHARE = 0.25  # of the tolerance: errors of the integrals beyond it are to blame
 _DERIVATIVE_TOLERANCE = 30  # times that of the solution
 _SHARP = 1e-3  # a relative error that shows that the solve as a whole has gone well
 _VANISHING_MARGIN = 100  # on the errors of a component that must be zero
@@ -82,7 +83,7 @@ def judge(
     rounding = estimate.rounding
     to_blame = (2 * rounding > allowed) | (rounding > _ROUNDING_SHARE * judged)
     by_rounding = jnp.any((to_blame & (judged > allowed) & (rounding > 0))[:shown])
-    by_kernel = missed & (4 * estimate.quadrature > tolerance.relative(estimate.scale))
+    by_kernel = missed & (estimate.quadrature > _KERNEL_SHARE * tolerance.relative(estimate.scale))
     by_kernel &= 2 * estimate.quadrature > estimate.unseen
     # What overflows after rounding has taken over is the rounding.
     swamped = estimate.swamped & found.among({Status.OVERFLOW})

@@ -16,6 +16,8 @@ from .reduction import Scales, finite_size
 
 _MOST_STEPS = 100  # halvings included; a guess that is far off may need a few dozen
 _SHORTEST_STEP = 1e-3  # of a full one: it is taken even if it does not help
+_SLOPE_SPAN = 1 / 16  # of the interval, over which a slope shows the size of a residual's terms
+CONSISTENCY_MARGIN = 8  # on the noise in a condition at t0, since several terms add theirs
 _GENERIC_OFFSET = 0.01  # of a nearby point, whose ranks are taken for the generic ones
 
 
@@ -102,9 +104,11 @@ def meets_hidden_conditions(equation: Equation, start: Start, forcing: Array) ->
     for residual, slope, (rows, elimination) in zip(*start.at, strict=False):
         size += total(rows.matrix_size * jnp.abs(start.value)[:, None], 1)
         # A residual is often a difference of terms, whose size only its slope reveals.
-        size += finite_size(slope) * equation.length / 16
+        size += finite_size(slope) * equation.length * _SLOPE_SPAN
         terms = product(elimination.projector_size, size[:, None])[:, 0]
         mismatch = jnp.abs(product(elimination.projector, residual[:, None]))[:, 0]
-        consistent &= ~jnp.any((mismatch > 8 * noise_level(equation.dtype) * terms)[:, 0])
+        consistent &= ~jnp.any(
+            (mismatch > CONSISTENCY_MARGIN * noise_level(equation.dtype) * terms)[:, 0]
+        )
         size = terms / equation.length
     return consistent

@@ -15,7 +15,7 @@ from .._equation.status import Fault, Status, fault, first_failed, first_fault, 
 from .elimination import noise_level
 from .nonlinear import integrand_and_jacobian, linearise
 from .reduction import Round, Scales, combine, finite_size, reduce, second_kind_weights
-from .start import beside, find_start, meets_hidden_conditions
+from .start import CONSISTENCY_MARGIN, beside, find_start, meets_hidden_conditions
 from .structure import finite_points, generic_ranks, nonfinite, structure_changes
 
 # Both ends, and places between them that are no simple fractions, where data are often special.
@@ -25,6 +25,7 @@ _DISCOUNT = np.where(_PLACES < 0.2, 1, 1e-3)
 # Over equal steps of log(t - s), a logarithm rises by equal amounts and its square by at most three
 # times as much. A kernel that rises faster is a power, which must be declared.
 _POWER_LIKE = 4
+_MODERATE_LAG = 1 / 16  # of the interval: it gives a size to a kernel that vanishes at s = t
 
 
 class Survey(NamedTuple):
@@ -65,7 +66,7 @@ def _sample_kernel(equation: Equation, t: Array) -> tuple[Array, Array, Array]:
     count, toward_zero = len(t), [equation.eps**0.4, equation.eps**0.8]
     steps = np.array([0] * count + [1] * count + toward_zero, equation.real)
     times = jnp.concatenate([t, t, t[-1:], t[-1:]])[None]
-    lag = jnp.minimum(times - equation.t0, equation.length / 16) * steps
+    lag = jnp.minimum(times - equation.t0, equation.length * _MODERATE_LAG) * steps
     sizes, infinite, power_like = [], [], []
     for term in equation.terms:
         inside = term.within_window(lag)
@@ -183,7 +184,11 @@ def _consistent(rounds: list[Round], rhs: list[Array]) -> Array:
             jnp.add, map(product, [w[..., :1] for w in rows.weight_sizes], sizes)
         )
         mismatch = jnp.abs(combine([elimination.projector[..., :1]], [value]))
-        allowed = 8 * noise_level(value.dtype) * product(elimination.projector_size[..., :1], size)
+        allowed = (
+            CONSISTENCY_MARGIN
+            * noise_level(value.dtype)
+            * product(elimination.projector_size[..., :1], size)
+        )
         consistent &= ~some(mismatch > allowed, 0)[0, 0]
     return consistent
 

@@ -18,13 +18,14 @@ from .between_nodes import Magnitudes, Unseen, look_between_nodes
 from .element import Discretisation, Element
 from .history import Past
 from .pointwise import Pointwise, residual_at
-from .scanning import finite, tail
+from .scanning import finite, has_stopped_falling, tail
 from .step import Operator, Solved, integrate
 
 ROUNDING_COLUMNS = (
     2  # solutions driven by rounding alone, which are carried along with the real one
 )
 _RESIDUAL_ROUNDINGS = 64  # of a row's terms: what a residual may hold without meaning anything
+_ABOVE_NOISE = 300  # roundings: a flat tail below this is noise, and no kink
 _SIGN_PATTERNS = 62  # for rounding errors; more elements than this repeat them
 
 
@@ -42,6 +43,7 @@ class Audit(NamedTuple):
     residual: Array  # beyond rounding
     roughness: Array  # the tail of an integral that the solution's own tail does not show
     unseen: Unseen
+    converges_slowly: Array  # (): whether g has a kink or a power, beyond its rounding
     outgrows: Array  # (): whether some mode of the equation grows too fast for the element
 
 
@@ -104,6 +106,7 @@ def audit(
         constraint = jnp.any(local.rounds[0].elimination.spare_rows, axis=-1)
         smooth = side if system.equation.linear else integral
         roughness += jnp.where(constraint, tail(scheme, smooth), 0)
+    noise_in_g = eps * largest_g + (peaks[-1] if slopes is None else total(slopes * peaks[-1], 1))
     sizes = Magnitudes(slopes, own_mass, largest_g, row_size)
     unseen = look_between_nodes(system, element, y, g, local, sizes)
     return carried, Audit(
@@ -118,6 +121,9 @@ def audit(
         unseen=unseen._replace(
             in_rows=jnp.maximum(unseen.in_rows - floor, 0),
             in_integrals=jnp.maximum(unseen.in_integrals + past.unresolved - floor, 0),
+        ),
+        converges_slowly=jnp.any(
+            has_stopped_falling(scheme, g) & (tail(scheme, g) > _ABOVE_NOISE * noise_in_g)
         ),
         outgrows=_outgrows(system, it),
     )

@@ -41,6 +41,7 @@ _FOOT_TO_PEAK = -0.2
 _LASTING = 10  # the kernel's errors on an element stay in every later integral, and add up
 _EARLIER = 0.37  # the share of the past at which s is held while t moves
 _CLEAR_OF_EDGE = 0.25  # of an element: no jump that moves with an edge comes further in
+_TOO_NARROW = 0.6  # the power of eps, as a share of t, below which the least move passes it
 
 Sampler = Callable[[Equation], Array]
 
@@ -263,5 +264,5 @@ class _Scan(NamedTuple):
         if probe.edges_move:
             left, right = self.element.declared
             seen &= ~(left & (x < _CLEAR_OF_EDGE)) & ~(right & (x > 1 - _CLEAR_OF_EDGE))
-            seen &= share > self.system.equation.eps**0.6
+            seen &= share > self.system.equation.eps**_TOO_NARROW
         return jump_moves(probe, sample, share, seen)

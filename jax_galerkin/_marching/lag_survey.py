@@ -34,6 +34,8 @@ _ADVANCE = 0.75  # of a piece's width, to the start of the next
 _AIM = 0.2  # of the allowed error, so that few trials are rejected
 _MOST_GROWTH, _MOST_SHRINKING, _LEAST_SHRINKING = 4.0, 0.15, 0.6
 _NARROWEST = 64  # roundings of the lag
+_NEARLY = 1.5  # times the narrowest width, at which a trial is kept whatever its error
+_GRADED_SHARE = 0.25  # of its lag: toward zero, a piece may always be this narrow
 # Shares of the interval at which t and s are held while the lag moves: late, and early.
 _HELD_T, _HELD_S = np.array([1.0, 0.37]), np.array([0.61, 0.13])
 
@@ -84,8 +86,10 @@ def survey_lags(
 
         left = (CAPACITY - 1 - old.kept).astype(real)
         forced = jnp.where(old.kept < _FREELY_SPENT, 0, (1 - start) / (_ADVANCE * left))
-        narrowest = jnp.maximum(_NARROWEST * eps * start + floor, jnp.minimum(start / 4, finest))
-        accept = (excess <= 1) | (old.width <= 1.5 * jnp.maximum(narrowest, forced))
+        narrowest = jnp.maximum(
+            _NARROWEST * eps * start + floor, jnp.minimum(start * _GRADED_SHARE, finest)
+        )
+        accept = (excess <= 1) | (old.width <= _NEARLY * jnp.maximum(narrowest, forced))
         factor = (_AIM / excess) ** (1 / degree)
         weight = found.mass[0].sum()
         moved = _Search(

@@ -15,6 +15,7 @@ from .element import Discretisation, Element
 from .history import Past
 from .step import Operator, Solved, solve_element
 
+_HUGE = 0.8  # the power of the largest number from which a product may overflow
 _CEILING = 1e-4  # of the largest number: just below overflow, sums over the values are infinite
 # Between two nodes, a determinant that touches zero falls below this share of its largest value on
 # the element. A chosen element with such a dip is narrowed. A given one needs clearer evidence.
@@ -120,7 +121,7 @@ def _broken_data(
     values = jnp.concatenate(solved.values, axis=-1)
     singular = jnp.stack([operator.factors.singular for operator in solved.operators]).any()
     # An infinite integral over values that were already huge is no fault of the kernel.
-    huge = jnp.max(frontier.largest_g) > largest**0.8
+    huge = jnp.max(frontier.largest_g) > largest**_HUGE
     if equation.local is None:
         kernel = nonfinite(local.reduced(integrals))
         if local.rounds is not None:

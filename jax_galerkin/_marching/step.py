@@ -20,6 +20,8 @@ from .pointwise import Pointwise, pointwise
 
 # Steps of Newton's method, halvings included. A chosen element is better narrowed than laboured on.
 _MOST_STEPS_CHOSEN, _MOST_STEPS_GIVEN = 12, 50
+# A step below eps to this power that has stopped shrinking is rounding inside the user's functions.
+_STALLED_STEP, _STALLED_RATE = 0.6, 0.5
 _RESIDUAL_ROUNDINGS = 32  # a residual of so many roundings of its terms cannot be lowered
 
 
@@ -142,7 +144,7 @@ def _iterate(
         step, size = y - old.y, jnp.maximum(jnp.abs(y).max(axis=-1), scale)[:, None]
         distance = jnp.max(jnp.where(step == 0, 0, jnp.abs(step) / size))
         rate = jnp.minimum(distance / old.distance, 1)
-        stalled = (distance <= eps**0.6) & (rate > 0.5)
+        stalled = (distance <= eps**_STALLED_STEP) & (rate > _STALLED_RATE)
         floor = _RESIDUAL_ROUNDINGS * eps * _term_sizes(solved)
         at_floor = jnp.all(magnitude(solved.local.residual) <= floor)
         sound = jnp.isfinite(distance)

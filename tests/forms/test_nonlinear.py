@@ -27,6 +27,14 @@ def test_reference_values(name):
     assert np.all(error <= 1e-8 * np.abs(expected).max(axis=0)) and len(sol.mesh) < 250
 
 
+def test_an_error_from_a_rough_start_that_grows_later():
+    """The rate is like t^0.1 and y is nearly smooth, so both solves have much the same error."""
+    factor = float(mpmath.gamma(2.9) / mpmath.gamma(1.1))
+    problem = jg.IAE.caputo(order=1.8, rate=lambda t, y: factor * t**0.1, y0=1, interval=(0, 1))
+    for rtol in np.geomspace(1e-10, 1e-5, 16):
+        assert jg.solve(problem, rtol=rtol)(1.0) == pytest.approx(2, rel=rtol)
+
+
 def test_order_is_n_on_a_mesh():
     problem, exact = EXACT["nag_d05ba"]
     coarse, fine = (
