@@ -24,7 +24,7 @@ BOUNDS = ([0.51, 0, 0, 0, 0, -1], [1, 5, 1, 1, 2, 1])
 SPOT, RATE = 100.0, 0.03
 STRIKES, MATURITIES = np.arange(75.0, 131.0, 5), np.array([0.25, 0.5, 1.0])
 # h starts like t^order, so the elements grow from 0. A fixed mesh is the fastest inside a fit.
-MESH = {"n": 6, "mesh": np.append(0, 3.0 ** np.arange(-7, 1))}
+MESH = {"n": 8, "mesh": np.append(0, 3.0 ** np.arange(-7, 1))}
 
 
 def rates(t, y, p):

@@ -78,13 +78,13 @@ def slab_program(layout: Layout, job: Job, mesh: Mesh | None, count: Array) -> S
 
 @standard_arithmetic()
 def sizes_program(layout: Layout, job: Job) -> list[Array]:
-    """A member's bytes: of work, and of coefficients on one element.
+    """A member's bytes: of work, of history, and of coefficients on one element.
 
     They are the lengths of empty arrays, so that a cached trace yields them without running.
     """
     like = job.parameters(layout.members)[1]
     element = like.dtype.itemsize * like.size * layout.plan.discretisation(like).main.n
-    return [jnp.zeros((size, 0)) for size in (Chunking.of(like, layout.plan, None).work, element)]
+    return [jnp.zeros((size, 0)) for size in (*Chunking.of(like, layout.plan, None)[1:], element)]
 
 
 def _divided(share: Callable[..., Solution], layout: Layout, job: Job, *shared: Any) -> Solution:

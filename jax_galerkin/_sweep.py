@@ -39,6 +39,7 @@ _WORTH_TRYING = 1 / 8  # of a sample: a member on a shared mesh costs about this
 
 class _Sizes(NamedTuple):
     work: int
+    history: int
     element: int  # bytes of a member's coefficients on one element
 
 
@@ -184,7 +185,7 @@ class _Sweep:
         if plan.adaptive and not plan.trial and self.layout.on_cpu:
             return 1
         share = math.ceil(self.size / len(self.layout.devices))
-        return Chunking(self.layout.chunk, self.sizes(plan).work).size(self.layout.on_cpu, share)
+        return Chunking(self.layout.chunk, *self.sizes(plan)[:2]).size(self.layout.on_cpu, share)
 
 
 def _spread(members: np.ndarray, count: int) -> np.ndarray:

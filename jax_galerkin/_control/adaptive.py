@@ -35,6 +35,7 @@ _TRIALS_PER_ELEMENT, _SPARE_TRIALS = 4, 200
 _NARROWEST = 32  # roundings of the offset
 _NEARLY = 1.5  # times the narrowest, which rounding may keep an element from reaching
 _HOPELESS = 0.75  # the power of eps, as a share of the offset, below which narrowing cures nothing
+_BESIDE_BRANCH = 0.6  # the same, once the Jacobian is nearly singular
 _DEEPEST = 0.6  # the power of the smallest number, as a share of the interval
 _STRETCH = 1.05  # an element may be this much wider than planned, to reach an anchor
 # Closing in on a fault keeps the solution up to it, and steps over a lone bad point. It ends at a
@@ -149,7 +150,15 @@ class _March(NamedTuple):
             hopeless = narrow | (element.width <= equation.eps**_HOPELESS * here.start)
             close = jnp.where(found.among(breakdown.CURABLE | {Status.OVERFLOW}), hopeless, close)
             runaway = narrow & (own > 1) & here.trend.blows_up(equation)
-            found = first_fault(found, fault(Status.BLOW_UP, runaway, element.first))
+            # Beside a branch point rounding takes over long before the narrowest element.
+            thin = element.width <= equation.eps**_BESIDE_BRANCH * here.start
+            stuck = thin & (own > 1) & here.trend.turns_singular(equation)
+            close |= stuck
+            found = first_fault(
+                found,
+                fault(Status.BLOW_UP, runaway, element.first),
+                fault(Status.SINGULAR_JACOBIAN, stuck, element.first),
+            )
         excess = jnp.maximum(own, change)
         accept = ~found.found & ((excess <= 1) | last_chance | narrow)
         shortfall = fault(Status.ROUGH_DATA, accept & (own > 1), element.first)
@@ -260,7 +269,7 @@ def adapt(
     )
     end, found = state.position, state.fault
     if end.trend is not None:
-        found = breakdown.diagnosed(equation, end.trend, found)
+        found = breakdown.diagnosed(equation, end.trend, found, equation.t0 + end.start)
     verdict = judge(system, end.estimate, tolerance, found, end.shortfall)
     return Outcome(Mesh(memory.edges[:-1], end.elements), coefficients[:-1], verdict)
 

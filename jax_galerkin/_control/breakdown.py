@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._equation.equation import Equation
-from .._equation.status import Fault, Status
+from .._equation.status import Fault, Status, fault, first_fault
 from .._marching.element import Element
 from .._marching.march import Frontier
 
@@ -48,8 +48,11 @@ def followed(trend: Trend, element: Element, values: Array, frontier: Frontier) 
     return Trend(rise * element.start / element.width, largest, frontier.log_determinant)
 
 
-def diagnosed(equation: Equation, trend: Trend, found: Fault) -> Fault:
-    """The cause behind the fault that ended the march."""
+def diagnosed(equation: Equation, trend: Trend, found: Fault, reached: Array) -> Fault:
+    """The cause behind the fault that ended a march, which had `reached` this time."""
     symptom = found.among(_SYMPTOMS)
-    found = found.renamed(Status.SINGULAR_JACOBIAN, symptom & trend.turns_singular(equation))
-    return found.renamed(Status.BLOW_UP, symptom & trend.blows_up(equation))
+    return first_fault(
+        fault(Status.BLOW_UP, symptom & trend.blows_up(equation), reached),
+        fault(Status.SINGULAR_JACOBIAN, symptom & trend.turns_singular(equation), reached),
+        found,
+    )

@@ -21,28 +21,34 @@ _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**22, 2**28
 _NARROWEST_WIDE_CHUNK = 16  # fewer members do not fill the vector lanes
 _FEW_CHUNKS = 4
 _SCAN_SAMPLES = 1024  # of each entry of the kernel that a tolerance keeps at a time
+_HISTORY_COPIES = 10  # of g on each element: five functions, in twice as many blocks
 _PANEL_COPIES = 3  # of an element's samples that a march keeps at a time
 
 
 class Chunking(NamedTuple):
     requested: int | None
     work: int  # bytes, for one member
+    history: int  # more bytes, if the members of a chunk choose their own elements
 
     @staticmethod
     def of(equation: Equation, plan: Plan, requested: int | None) -> "Chunking":
-        method = plan.discretisation(equation)
+        main, word = plan.discretisation(equation).main, equation.dtype.itemsize
         r, entries = equation.size, equation.size * equation.integrands
-        samples = entries * method.main.tests * method.main.points
+        samples = entries * main.tests * main.points
         samples *= _PANEL_COPIES if plan.marches(equation) else 1
-        numbers = (
-            2 * ((r * method.main.n) ** 2 + samples) + plan.has_tolerance * entries * _SCAN_SAMPLES
-        )
-        return Chunking(
-            requested, equation.dtype.itemsize * (numbers + r * method.main.n * plan.elements)
-        )
+        work = 2 * ((r * main.n) ** 2 + samples) + r * main.n * plan.elements
+        work += plan.has_tolerance * entries * _SCAN_SAMPLES
+        elements = plan.max_elements if plan.adaptive and not plan.trial else 0
+        history = _HISTORY_COPIES * elements * equation.integrands * main.points
+        return Chunking(requested, word * work, word * history)
 
     def size(self, on_cpu: bool, members: int) -> int:
-        fits = (_CPU_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES) // self.work
+        # On a CPU, such members are solved one at a time.
+        fits = (
+            _CPU_CHUNK_BYTES // self.work
+            if on_cpu
+            else _ACCELERATOR_CHUNK_BYTES // (self.work + self.history)
+        )
         size = 1 << (max(fits, 1).bit_length() - 1)
         if on_cpu and fits >= 128:
             # An odd multiple of 32: rows a large power of two apart compete for cache lines.

@@ -105,6 +105,8 @@ def extended(
         + audit.rounding
     )
     own = jnp.maximum(own, _SAFETY * audit.unseen.in_solution)
+    if system.shared:  # a chosen element was narrowed until no pulse could matter
+        own = jnp.maximum(own, audit.unseen.pulse)
     excused = 0 if tolerance is None else _excused(system, element, audit, stops, scale)
     own, excused, scale = stored_together(
         (own, excused + jnp.zeros_like(own), scale), equation.real

@@ -107,7 +107,7 @@ def audit(
         smooth = side if system.equation.linear else integral
         roughness += jnp.where(constraint, tail(scheme, smooth), 0)
     noise_in_g = eps * largest_g + (peaks[-1] if slopes is None else total(slopes * peaks[-1], 1))
-    sizes = Magnitudes(slopes, own_mass, largest_g, row_size)
+    sizes = Magnitudes(slopes, own_mass, largest_g, row_size, peaks[-1])
     unseen = look_between_nodes(system, element, y, g, local, sizes)
     return carried, Audit(
         values=y,

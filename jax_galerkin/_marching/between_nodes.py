@@ -34,6 +34,7 @@ from .thin_layers import thin_layer
 
 # Roughness up to this many times the tail at the nodes is not hidden, so the two solves show it.
 _SHOWN_BY_NODES = 30
+_CLEAR_OF_NOISE = 1000  # times the noise that is expected, since terms may cancel inside a function
 _PASSED_ON = 3  # a tail in the data of up to so many times that of y is the cause of it
 # A sample may meet only the foot of a narrow pulse, so what it finds is multiplied by eps to this
 # power: 1400 in float64, and 24 in float32, where more would magnify noise.
@@ -48,6 +49,7 @@ Sampler = Callable[[Equation], Array]
 
 class Unseen(NamedTuple):
     in_solution: Array  # (r,): an error in each component, which a narrower element removes
+    pulse: Array  # (r,): the same, if what was found is only the foot of a pulse
     in_rows: Array  # (r,): one in each row of the equation, likewise
     in_integrals: Array  # (r,): one in each row that only narrower panels remove
     along_probe: Array  # (r,): one in the change of each row along the probe
@@ -59,6 +61,7 @@ class Magnitudes(NamedTuple):
     own_mass: Array  # (r, m): of ∫ k over the element
     largest_g: Array  # (m,), so far
     rows: Array  # (r,): of the terms in each row
+    noise: Array  # (r,): of the rounding in y
 
 
 def look_between_nodes(
@@ -71,7 +74,7 @@ def look_between_nodes(
 ) -> Unseen:
     """y and g are the auditor's."""
     equation, zero = system.equation, jnp.zeros_like(sizes.rows)
-    nothing = Unseen(zero, zero, zero, zero, jnp.array(False))
+    nothing = Unseen(zero, zero, zero, zero, zero, jnp.array(False))
     parts = [nothing]
     if not system.method.graded:
         layer = thin_layer(system, element, local, y, g)
@@ -153,7 +156,11 @@ class _Scan(NamedTuple):
         stray, own_tail, pulse = local.effect_on_solution(parts).T
         # Rough data may cancel against the integral, and leave a smooth solution.
         cancelled = _SHOWN_BY_NODES * jnp.maximum(own_tail - _PASSED_ON * self.y_tail, 0)
-        return unseen._replace(in_solution=jnp.maximum(stray - cancelled, pulse))
+        # Where y cancels a term of F, the noise of that term shows in y, and not at F's nodes.
+        flat = has_stopped_falling(system.method.auditor, self.y[:, : system.method.auditor.n])
+        noise = _SHOWN_BY_NODES * (self.sizes.noise + jnp.where(flat, self.y_tail, 0))
+        pulse = jnp.maximum(pulse - noise * system.equation.eps**_FOOT_TO_PEAK, 0)
+        return unseen._replace(in_solution=jnp.maximum(stray - cancelled, 0), pulse=pulse)
 
     def integrand(self) -> Unseen:
         found, sizes = (
@@ -246,9 +253,8 @@ class _Scan(NamedTuple):
 
         # At twice the degree, little is left of what is smooth.
         seen, height = tail(scheme, at_nodes[0]), jnp.abs(at_nodes[0]).max(axis=-1)
-        decay = jnp.where(
-            has_stopped_falling(scheme, at_nodes[0]) | (seen >= height), 1, seen / height
-        )
+        falling = ~has_stopped_falling(scheme, at_nodes[0]) & (seen < height)
+        decay = jnp.where(falling & (seen > _CLEAR_OF_NOISE * noise[0]), seen / height, 1)
         rough = roughness(
             jnp.where(counts[0], between[0], expected[0]), self.x, 2 * scheme.n, integral=False
         )
