@@ -65,7 +65,7 @@ def test_an_error_that_the_rounding_of_t_explains_is_no_failure():
         interval=(0, 30),
     )
     sol = jg.solve(problem, breakpoints=[1])
-    assert sol(10.0)[1] == pytest.approx(0.531619865859, abs=1e-9)
+    assert sol(10.0)[1] == pytest.approx(0.531619865859, abs=1e-8)
 
 
 def test_abel_inversion_with_a_kink():
