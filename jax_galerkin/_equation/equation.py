@@ -159,6 +159,11 @@ class Equation:
         return confine(s, self.t0, jnp.maximum(t - self.eps * jnp.abs(t), self.t0))
 
 
+def finite(samples: Array) -> Array:
+    """Zero in place of NaN and infinity, which are for the nodes of the solve to report."""
+    return jnp.where(jnp.isfinite(samples), samples, 0)
+
+
 def confine(t: Array, low: Array | float, high: Array | float) -> Array:
     """Clip away rounding errors in a time, and keep its derivative."""
     fixed = lax.stop_gradient(t)

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.small_matrices import product, total
-from .._equation.equation import Equation
+from .._equation.equation import Equation, finite
 from .elimination import eliminate
 from .reduction import Round, Rows, Scales, combine, finite_size
 
@@ -78,7 +78,7 @@ def integrand_and_jacobian(equation: Equation, t: Array, y: Array) -> tuple[Arra
 
     g, jacobian = jax.vmap(along, 0, (None, 1))(jnp.eye(len(y), dtype=y.dtype))
     # An infinite slope, as that of √y at zero, must not stop the iteration from leaving the point.
-    return g, jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    return g, finite(jacobian)
 
 
 def _reduced(
@@ -93,7 +93,7 @@ def _reduced(
     diagonal = equation.sample_diagonal(t, len(integrals) - 2)
     # A row that is not differentiated may have a kernel that is infinite on the diagonal.
     rates = [
-        total(_finite(k) * g, 1) + _finite(higher)
+        total(finite(k) * g, 1) + finite(higher)
         for k, higher in zip(diagonal, integrals[1:], strict=True)
     ]
 
@@ -131,7 +131,3 @@ def _round(
         size += product(elimination.projector_size, terms)
         priority = jnp.where(elimination.spare_rows, _LOW_PRIORITY, priority)
     return Round(Rows(matrix, [], size, []), eliminate(matrix, size, scales.units, priority))
-
-
-def _finite(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)

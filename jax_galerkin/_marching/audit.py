@@ -14,11 +14,12 @@ from jax import Array
 from .._backend.linear import solve_factored
 from .._backend.loops import Count, read
 from .._backend.small_matrices import largest, magnitude, product, smallest, total
+from .._equation.equation import finite
 from .between_nodes import Magnitudes, Unseen, look_between_nodes
 from .element import Discretisation, Element
 from .history import Past
 from .pointwise import Pointwise, residual_at
-from .scanning import finite, has_stopped_falling, tail
+from .scanning import has_stopped_falling, tail
 from .step import Operator, Solved, integrate
 
 ROUNDING_COLUMNS = (

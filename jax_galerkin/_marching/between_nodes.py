@@ -14,7 +14,7 @@ from jax import Array
 
 from .._backend.fusion import stored
 from .._backend.small_matrices import total
-from .._equation.equation import Equation, derivatives
+from .._equation.equation import Equation, derivatives, finite
 from .._galerkin.basis import interpolation
 from .element import Discretisation, Element
 from .memory import held_lags
@@ -22,7 +22,6 @@ from .pointwise import Pointwise
 from .scanning import (
     LAG_POINTS,
     SCAN_POINTS,
-    finite,
     has_stopped_falling,
     jump_moves,
     roughness,

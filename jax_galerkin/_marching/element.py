@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.loops import Count, batch_max, read
-from .._equation.equation import Equation, confine
+from .._equation.equation import Equation, confine, finite
 from .._galerkin.scheme import Method
 from .._index.reduction import Scales
 from .lag_pieces import LagPieces
@@ -71,7 +71,7 @@ class Discretisation(NamedTuple):
             return [sample(self.equation)]
         zero = jnp.zeros((), self.equation.real)
         value, change = jax.jvp(lambda x: sample(probe.shifted(x)), (zero,), (zero + 1,))
-        return [value, jnp.where(jnp.isfinite(change), change, 0)]
+        return [value, finite(change)]
 
     def sample_kernel(
         self, number: int, t: Array, s: Array, lag: Array, order: int | None = None

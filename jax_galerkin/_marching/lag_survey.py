@@ -14,18 +14,10 @@ import numpy as np
 from jax import Array
 
 from .._backend.loops import select, until, write
-from .._equation.equation import Equation
+from .._equation.equation import Equation, finite
 from .element import Discretisation
 from .lag_pieces import CAPACITY, PLACES, LagPieces
-from .scanning import (
-    LAG_POINTS,
-    SCAN_POINTS,
-    finite,
-    jump_moves,
-    roughness,
-    sampling_noise,
-    scan_points,
-)
+from .scanning import LAG_POINTS, SCAN_POINTS, jump_moves, roughness, sampling_noise, scan_points
 
 _FREELY_SPENT = (
     3 * CAPACITY // 4

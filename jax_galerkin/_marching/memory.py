@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.loops import Count, read, repeat, write
+from .._equation.equation import finite
 from .._galerkin.basis import lagrange_values
 from .._galerkin.quadrature import gauss
 from .element import Discretisation
-from .scanning import finite, sampling_noise
+from .scanning import sampling_noise
 
 # A block's kernel may differ from a polynomial by this many times the accuracy of an integral,
 # since its largest error is far above the mean.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._equation.equation import Equation
+from .._equation.equation import Equation, finite
 from .._galerkin.basis import legendre_table
 from .._galerkin.scheme import Scheme
 from .element import Probe
@@ -68,11 +68,6 @@ def has_stopped_falling(scheme: Scheme, values: Array) -> Array:
     """Whether the top coefficients are flat, as they are for noise and for a kink."""
     before = (scheme.to_coefficients * scheme.peaks)[:, max(1, scheme.n - 6) : -2]
     return jnp.max(jnp.abs(values @ before), axis=-1, initial=0) < _FLAT * tail(scheme, values)
-
-
-def finite(samples: Array) -> Array:
-    """A value that is NaN or infinite is for the nodes of the solve to report."""
-    return jnp.where(jnp.isfinite(samples), samples, 0)
 
 
 def sampling_noise(samples: Array, reach: Array, width: Array) -> Array:

@@ -6,11 +6,11 @@ from jax import Array
 
 from .._backend.fusion import stored
 from .._backend.small_matrices import total
+from .._equation.equation import finite
 from .._galerkin.basis import interpolation, legendre_table
 from .._galerkin.quadrature import gauss
 from .element import Discretisation, Element
 from .pointwise import Pointwise
-from .scanning import finite
 
 _RATIO = 8.0  # of successive lags below the first Gauss point
 _SHOWN_BY_TAIL = 10  # a difference up to so many times the rule's own tail is no surprise
