@@ -11,7 +11,7 @@ from jax import Array
 
 from . import _messages
 from ._backend.tracing import Split, committed_devices, is_eager, is_traced
-from ._compiled import Job, as_arrays, compiled
+from ._compiled import Job, as_arrays, compiled, recorded
 from ._diagnose import SIGNS_OF_CANCELLATION, with_cause
 from ._equation.status import Status
 from ._family_programs import Layout, traced_program
@@ -53,11 +53,11 @@ def solve_batch(
         )
     plan, inputs = read_options(problem, **solve_options)
     family, members = _family(args)
-    job = Job(problem, family, inputs)
+    job = Job(recorded(problem, family, members), family.numbers, inputs)
     chunk = None if chunk_size is None else count("chunk_size", chunk_size)
     layout = Layout(plan, members, chunk, _devices(devices, job))
 
-    call = compiled(problem, family)
+    call = compiled(job.problem)
     local = all(device.process_index == jax.process_index() for device in layout.devices)
     if local and is_eager():
         return _reported(job, members, sweep(call, job, layout, progress))
@@ -128,8 +128,7 @@ def _with_causes(job: Job, members: tuple[int, ...], solution: Solution) -> Solu
     statuses, firsts = np.unique(codes[:, STATUS], return_index=True)
     for status, first in zip(statuses.tolist(), firsts.tolist(), strict=True):
         if status in SIGNS_OF_CANCELLATION:
-            numbers = jax.device_get([x[first] if np.ndim(x) else x for x in job.args.numbers])
-            args = dataclasses.replace(job.args, numbers=numbers)
+            args = jax.device_get([x[first] if np.ndim(x) else x for x in job.args])
             found = np.asarray(
                 with_cause(solution[first], jax.device_get(job.problem), args)._codes
             )

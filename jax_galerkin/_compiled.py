@@ -1,5 +1,6 @@
 """The bridge from a problem and its `args` to the solver, and from its result to a `Solution`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,30 +8,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._backend.programs import programs_for
-from ._backend.tracing import Split, close_over, split, substitute
+from ._backend.programs import call_compiled, keeps_changing
+from ._backend.recording import example_of
+from ._backend.tracing import Split, close_over, split, standard_arithmetic, substitute
 from ._control.pipeline import Found
 from ._control.plan import Inputs, Parameters, Plan
 from ._equation.equation import Equation
 from ._equation.status import Status
-from ._forms.functions import as_array_if_series
+from ._forms.binding import RecordedProblem, bind
+from ._forms.functions import Recorded, as_array_if_series
+from ._forms.recorder import record_data
 from ._forms.signatures import warn
 from ._messages import facts_of
 from ._problem import IAE
 from ._solution import Solution
 
 _REPEATED_COMPILATION = (
-    "The same code has now been compiled for several new functions or changed objects, and each "
-    "time takes seconds. Build the problem once, and pass what varies in `args`, as numbers or "
-    "arrays in a dict, a tuple or a NamedTuple."
+    "The same code has now been compiled for several different equations, and each time takes "
+    "seconds. New numbers reuse a program, but not one that sets a size, an integer power or a "
+    "Python branch, or that is read inside `lax.scan`, `lax.cond` or a nested `jit`. Pass what "
+    "varies in `args`, as numbers or arrays in a dict, a tuple or a NamedTuple."
 )
 
 
 class Job(NamedTuple):
     """The arguments of a compiled program."""
 
-    problem: IAE
-    args: Split
+    problem: RecordedProblem
+    args: list[Any]  # the numbers in the user's `args`
     inputs: Inputs
 
     def parameters(self, members: tuple[int, ...] = ()) -> tuple[Parameters, Equation]:
@@ -38,14 +43,12 @@ class Job(NamedTuple):
 
         `members` lists the numbers in `args` that have a leading axis of members.
         """
-        numbers = self.args.numbers
 
         def bound(own: list[Array]) -> Equation:
-            args = Split(substitute(numbers, members, own), self.args.structure, self.args.others)
-            return self.problem._bind(args.join())
+            return bind(self.problem, substitute(self.args, members, own))
 
-        own = [jnp.asarray(numbers[place]) for place in members]
-        examples = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type) for x in own]
+        own = [jnp.asarray(self.args[place]) for place in members]
+        examples = [example_of(x, 1) for x in own]
         model, like = close_over(bound, examples)
         return Parameters(self.inputs.cast(like), model, own), like
 
@@ -69,19 +72,36 @@ class Job(NamedTuple):
             error=error[..., 0] if like.scalar else error,
             _scalar=like.scalar,
             _method="indirect" if plan.discretisation(like).indirect else "direct",
-            _facts=facts_of(self.problem._form, like, plan, parameters.inputs),
+            _facts=facts_of(self.problem.form, like, plan, parameters.inputs),
         )
 
 
-def read_args(problem: IAE, args: Any) -> Split:
-    """A Series is an array, unless the problem's functions look things up in it by their labels."""
+def read_problem(problem: IAE, args: Any) -> tuple[RecordedProblem, list[Any]]:
+    """The problem as its functions are now, and the numbers in `args`.
+
+    A Series is an array, unless the functions look things up in it by their labels.
+    """
     arrays = as_arrays(args)
-    if any(_has_names(leaf) for leaf in jax.tree.leaves(args)):
-        try:
-            jax.eval_shape(lambda numbers: problem._bind(numbers.join()).t0, arrays)
-        except (AttributeError, IndexError, TypeError):
-            return split(args, trace_integers=True)
-    return arrays
+    try:
+        return recorded(problem, arrays), arrays.numbers
+    except (AttributeError, IndexError, TypeError):
+        if not any(_has_names(leaf) for leaf in jax.tree.leaves(args)):
+            raise
+    labelled = split(args, trace_integers=True)
+    return recorded(problem, labelled), labelled.numbers
+
+
+@standard_arithmetic()
+def recorded(problem: IAE, args: Split, members: tuple[int, ...] = ()) -> RecordedProblem:
+    """`members` lists the numbers in `args` that have a leading axis of members."""
+    examples = [example_of(x, int(place in members)) for place, x in enumerate(args.numbers)]
+    data, dtype = record_data(problem._data, problem.interval, args.with_numbers(examples))
+    code = tuple(getattr(x, "__code__", type(x)) for x in problem._data.others if x is not None)
+    parts = jax.tree.leaves(data, is_leaf=lambda x: isinstance(x, Recorded))
+    programs = tuple(x.closure.function for x in parts if isinstance(x, Recorded))
+    if keeps_changing((code, problem._form, dtype, *examples), programs):
+        warn(_REPEATED_COMPILATION)
+    return RecordedProblem(data, problem.interval, problem._form, problem.index, dtype)
 
 
 def as_arrays(args: Any) -> Split:
@@ -93,12 +113,6 @@ def _has_names(value: Any) -> bool:
     return any(isinstance(label, str) for label in labels[:1])
 
 
-def compiled(problem: IAE, args: Split) -> Callable[..., Any]:
+def compiled(problem: RecordedProblem) -> Callable[..., Any]:
     """`call(function, static, *arguments)`, which reuses the programs of this problem."""
-    data = problem._data
-    objects = tuple(x for x in (*data.others, *args.others) if x is not None)
-    key = (problem._form, data.structure, data.others, args.structure, args.others)
-    programs, repeated = programs_for(key, objects)
-    if repeated:
-        warn(_REPEATED_COMPILATION)
-    return programs.call
+    return functools.partial(call_compiled, jax.tree.structure(problem))

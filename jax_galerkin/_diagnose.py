@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._backend.tracing import Split, is_traced, standard_arithmetic, static_field
-from ._compiled import compiled, read_args
+from ._backend.tracing import is_traced, standard_arithmetic, static_field
+from ._compiled import compiled, read_problem
 from ._equation.status import Fault, Status, first_fault
+from ._forms.binding import RecordedProblem, bind
 from ._index.cancellation import kernel_cancels
 from ._index.survey import survey
 from ._messages import describe, facts_of
@@ -68,17 +69,15 @@ def diagnose(problem: IAE, args: Any = None) -> Diagnosis:
     For a nonlinear equation, A is the Jacobian of `local`, and all three are taken at the start.
     """
     check_problem(problem)
-    return _diagnose(problem, read_args(problem, args))[0]
+    return _diagnose(*read_problem(problem, args))[0]
 
 
-def with_cause(solution: Solution, problem: IAE, args: Split) -> Solution:
+def with_cause(solution: Solution, problem: RecordedProblem, args: list[Any]) -> Solution:
     """A failed solution, with what a second look at its problem adds to the status."""
     codes = np.array(solution._codes)
-    if codes[STATUS] in SIGNS_OF_CANCELLATION and compiled(problem, args)(
-        _cancels, (), problem, args
-    ):
+    if codes[STATUS] in SIGNS_OF_CANCELLATION and compiled(problem)(_cancels, (), problem, args):
         codes[STATUS] = Status.KERNEL_CANCELS
-    elif codes[STATUS] == Status.INDEX_TOO_LOW and problem._form != "caputo":
+    elif codes[STATUS] == Status.INDEX_TOO_LOW and problem.form != "caputo":
         # Finding the index takes more rounds than were declared.
         diagnosis, singular = _diagnose(problem, args, problem.index + 1)
         if diagnosis.index is not None:
@@ -89,8 +88,8 @@ def with_cause(solution: Solution, problem: IAE, args: Split) -> Solution:
 
 
 @standard_arithmetic()
-def _cancels(_: tuple, problem: IAE, args: Split) -> Array:
-    return kernel_cancels(problem._bind(args.join()))
+def _cancels(_: tuple, problem: RecordedProblem, args: list[Any]) -> Array:
+    return kernel_cancels(bind(problem, args))
 
 
 @jax.tree_util.register_dataclass
@@ -106,10 +105,10 @@ class _Structure:
     facts: frozenset[str] = static_field()
 
 
-def _diagnose(problem: IAE, args: Split, lowest: int = 1) -> tuple[Diagnosis, bool]:
+def _diagnose(problem: RecordedProblem, args: list[Any], lowest: int = 1) -> tuple[Diagnosis, bool]:
     # Each round costs more to compile than all before it, so stop at the first that is enough.
     for rounds in range(min(lowest, HIGHEST_INDEX), HIGHEST_INDEX + 1):
-        result = compiled(problem, args)(_surveyed, rounds, problem, args)
+        result = compiled(problem)(_surveyed, rounds, problem, args)
         if is_traced(result):
             raise TypeError(
                 "`diagnose` returns Python values, so call it outside jit, vmap and grad."
@@ -135,11 +134,11 @@ def _diagnose(problem: IAE, args: Split, lowest: int = 1) -> tuple[Diagnosis, bo
 
 
 @standard_arithmetic()
-def _surveyed(rounds: int, problem: IAE, args: Split) -> _Structure:
-    equation = problem._bind(args.join())
-    if problem._form != "caputo":  # whose constraint is never differentiated
+def _surveyed(rounds: int, problem: RecordedProblem, args: list[Any]) -> _Structure:
+    equation = bind(problem, args)
+    if problem.form != "caputo":  # whose constraint is never differentiated
         equation = dataclasses.replace(equation, index=rounds)
-    seen, facts = survey(equation), facts_of(problem._form, equation, None, None)
+    seen, facts = survey(equation), facts_of(problem.form, equation, None, None)
     found = first_fault(seen.fault, seen.crossing)
     sizes = equation.size, equation.shown, 1 + equation.paired
     return _Structure(seen.ranks, seen.consistent, found, equation.t0, *sizes, facts)

@@ -1,6 +1,5 @@
 """The compiled programs of a family, divided among devices. Members never communicate."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -37,11 +36,10 @@ class Layout(NamedTuple):
         return bool(self.devices[0].platform == "cpu")
 
     def own(self, job: Job) -> list[Any]:
-        return [job.args.numbers[place] for place in self.members]
+        return [job.args[place] for place in self.members]
 
     def with_own(self, job: Job, own: list[Any]) -> Job:
-        numbers = substitute(job.args.numbers, self.members, own)
-        return job._replace(args=dataclasses.replace(job.args, numbers=numbers))
+        return job._replace(args=substitute(job.args, self.members, own))
 
 
 @standard_arithmetic()

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._backend.tracing import standard_arithmetic
-from ._compiled import Job, compiled, read_args
+from ._backend.tracing import split, standard_arithmetic
+from ._compiled import Job, compiled, read_problem
 from ._control.pipeline import discretise, with_pieces
 from ._control.plan import Plan
 from ._equation.status import Status
+from ._forms.binding import bind
 from ._forms.functions import Reader, as_array_if_series
+from ._forms.recorder import Recorder
 from ._galerkin.assembly import legendre_system, tested
 from ._galerkin.basis import legendre_table, legendre_values
 from ._galerkin.quadrature import gauss
@@ -70,13 +72,13 @@ def assemble(
     plan, inputs = read_options(
         problem, n=count("n", n), method=method, quadrature=quadrature, estimate=False
     )
-    job = Job(problem, read_args(problem, args), inputs)
-    return compiled(problem, job.args)(_assemble, plan, job)
+    job = Job(*read_problem(problem, args), inputs)
+    return compiled(job.problem)(_assemble, plan, job)
 
 
 @standard_arithmetic()
 def _assemble(plan: Plan, job: Job) -> tuple[Array, Array]:
-    equation = job.problem._bind(job.args.join())
+    equation = bind(job.problem, job.args)
     if not equation.linear:
         raise ValueError(
             "`problem` is nonlinear, so it has no single Galerkin matrix. Assemble the linear "
@@ -84,7 +86,7 @@ def _assemble(plan: Plan, job: Job) -> tuple[Array, Array]:
         )
     still = jax.lax.stop_gradient(equation)
     seen = survey(still)
-    system = with_pieces(discretise(still, plan, seen.scales, None), plan, seen.used)
+    system = with_pieces(discretise(still, plan, seen.scales, seen.used, None), plan, seen.used)
     system = system._replace(equation=equation, reversible=True)
     element, scheme = element_at(system, 0 * equation.length, equation.length), system.method.main
     solved = newton_step(system, element, own_integrals(system, element), no_past(system, 1), None)
@@ -108,7 +110,8 @@ def project(
         raise ValueError(f"`quadrature` is {points}. Pass at least n = {n}, or leave it out.")
     t0, t1 = checked_interval(interval)
     real = _real_type(t0, t1)
-    datum = Reader(None, real).function("function", function, t=None)
+    traced = Recorder(split(None), real).function("function", function, t=None)
+    datum = Reader([], real).function("function", traced)
     if len(datum.shape) > 1:
         raise ValueError(f"`function` must give a scalar or a vector, but has shape {datum.shape}.")
 

@@ -7,8 +7,6 @@ import jax
 import numpy as np
 
 from ._backend.tracing import Split, is_traced, split
-from ._equation.equation import Equation
-from ._forms.binding import bind
 from ._forms.functions import as_array_if_series
 from ._forms.kernels import Structured, Window
 
@@ -176,9 +174,6 @@ class IAE:
         self.interval = checked_interval(interval)
         self._data: Split = split({name: _checked(name, value) for name, value in data.items()})
         return self
-
-    def _bind(self, args: Any) -> Equation:
-        return bind(self._form, self._data.join(), self.interval, self.index, args)
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         data = self._data

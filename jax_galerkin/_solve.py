@@ -9,7 +9,7 @@ from jax.sharding import PartitionSpec
 from . import _messages, _progress
 from ._backend.sharding import callers_mesh, with_auto_axes
 from ._backend.tracing import is_eager, is_traced, standard_arithmetic
-from ._compiled import Job, compiled, read_args
+from ._compiled import Job, compiled, read_problem
 from ._control.derivatives import solve_one
 from ._control.pipeline import find
 from ._control.plan import Plan
@@ -72,8 +72,8 @@ def solve(
         estimate=estimate,
         throw=throw,
     )
-    job = Job(problem, read_args(problem, args), inputs)
-    call = compiled(problem, job.args)
+    job = Job(*read_problem(problem, args), inputs)
+    call = compiled(job.problem)
     solution = _eagerly(call, plan, job) if is_eager() else call(solve_program, plan, job)
     if is_traced(solution._coefficients):
         return solution
@@ -83,7 +83,7 @@ def solve(
         if codes[COARSE]:
             warn(f"The solution {_messages.COARSE}", RuntimeWarning)
         return solution
-    solution = with_cause(solution, problem, job.args)
+    solution = with_cause(solution, job.problem, job.args)
     if throw:
         raise SolveError(solution.message, Status(int(solution.status)))
     return solution

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
@@ -49,19 +48,3 @@ def primitives_in(step: Any) -> Iterator[str]:
         for inner in filter(is_jaxpr, value if isinstance(value, tuple) else [value]):
             for inner_step in inner.eqns:
                 yield from primitives_in(inner_step)
-
-
-_SWITCHES = frozenset({"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "lt_to"})
-
-
-def may_jump(function: Callable[..., Any], *examples: Any) -> bool:
-    """Whether the function compares or rounds something that depends on its last argument."""
-    met = []
-
-    def spread(step: Any, depends: list[bool]) -> list[bool]:
-        met.append(any(depends) and not _SWITCHES.isdisjoint(primitives_in(step)))
-        return [any(depends)] * len(step.outvars)
-
-    last = [False] * (len(examples) - 1) + [True]
-    interpret(jax.make_jaxpr(function)(*examples), last, spread, lambda _: False)
-    return any(met)

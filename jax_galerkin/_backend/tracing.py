@@ -129,6 +129,9 @@ class Split:
     structure: Any = static_field()
     others: tuple[Any, ...] = static_field()
 
+    def with_numbers(self, numbers: list[Any]) -> "Split":
+        return Split(numbers, self.structure, self.others)
+
     def join(self) -> Any:
         numbers = iter(self.numbers)
         leaves = (next(numbers) if other is None else other for other in self.others)

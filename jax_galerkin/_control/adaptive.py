@@ -9,14 +9,15 @@ from .._backend.fusion import stored, stored_together
 from .._backend.loops import select, until, write
 from .._equation.status import Fault, Status, fault, first_fault, no_fault
 from .._index.survey import Survey
-from .._marching.element import Discretisation, Element, element_at
+from .._marching.element import NEARLY, Discretisation, Element, edge_margin, element_at
 from .._marching.history import past_integrals
+from .._marching.jumps import locate_jump
 from .._marching.march import Frontier, Marched, advance, column_count, first_frontier
 from .._marching.memory import Memory, empty_memory, remember
 from .._marching.mesh import Mesh
 from .._marching.panels import own_integrals
 from . import breakdown
-from .estimate import Estimate, extended, first_estimate
+from .estimate import Estimate, before_resolution, extended, first_estimate
 from .fixed import Reporter
 from .step_size import (
     Sizes,
@@ -27,16 +28,15 @@ from .step_size import (
     with_element,
     with_hints,
 )
+from .stops import Jumps, echo_delays, next_stop, no_jumps
 from .tolerance import Tolerance
 from .verdict import Outcome, judge
 
 # Trials, for each place in the mesh and beyond that, after which the march gives up.
 _TRIALS_PER_ELEMENT, _SPARE_TRIALS = 4, 200
 _NARROWEST = 32  # roundings of the offset
-_NEARLY = 1.5  # times the narrowest, which rounding may keep an element from reaching
 _HOPELESS = 0.75  # the power of eps, as a share of the offset, below which narrowing cures nothing
 _BESIDE_BRANCH = 0.6  # the same, once the Jacobian is nearly singular
-_DEEPEST = 0.6  # the power of the smallest number, as a share of the interval
 _STRETCH = 1.05  # an element may be this much wider than planned, to reach an anchor
 # Closing in on a fault keeps the solution up to it, and steps over a lone bad point. It ends at a
 # width of these shares of the offset and of the interval.
@@ -59,7 +59,7 @@ class _Position(NamedTuple):
 
     elements: Array
     start: Array
-    declared: Array  # whether `start` is t0 or an anchor
+    last_stop: Array  # the latest of t0, the anchors and the located jumps
     left_value: Array  # y at `start`, or NaN if it may jump there
     frontier: Frontier
     estimate: Estimate
@@ -67,9 +67,23 @@ class _Position(NamedTuple):
     accepted: Trial  # the last one
     shortfall: Fault  # the first element that had to be kept although it was not good enough
 
+    @property
+    def declared(self) -> Array:
+        """Whether the data may jump at `start`."""
+        return self.start == self.last_stop
+
+    def after_jump(self, present: Array) -> "_Position":
+        """If a jump may be `present` at `start`, nothing can be assumed to carry on across it."""
+        return self._replace(
+            last_stop=jnp.where(present, self.start, self.last_stop),
+            left_value=jnp.where(present, jnp.nan, self.left_value),
+            frontier=self.frontier.across(present),
+        )
+
 
 class _State(NamedTuple):
     position: _Position
+    jumps: Jumps
     width: Array  # of the next trial
     sizes: Sizes
     rejected: Trial  # the last one since the last success, or zeros
@@ -92,6 +106,7 @@ class _March(NamedTuple):
     system: Discretisation
     seen: Survey
     stops: Array
+    echo_delays: Array | None
     tolerance: Tolerance
     demands: Demands
     capacity: int
@@ -100,7 +115,7 @@ class _March(NamedTuple):
     def attempt(self, state: _State, buffers: tuple[Memory, Array]) -> tuple[_State, tuple]:
         system, here, (memory, coefficients) = self.system, state.position, buffers
         index, length = jnp.minimum(here.elements, self.capacity - 1), system.equation.length
-        stop = jnp.min(jnp.where(self.stops > here.start, self.stops, length))
+        stop = next_stop(system.equation, self.stops, state.jumps, self.echo_delays, here.start)
         last_chance = index == self.capacity - 1
         last_chance |= state.trials > _TRIALS_PER_ELEMENT * self.capacity + _SPARE_TRIALS
         end = stored(jnp.where(last_chance, length, _end(here.start, state.width, stop)))
@@ -109,7 +124,7 @@ class _March(NamedTuple):
         own, past = own_integrals(system, element), past_integrals(system, element, index, memory)
         step = advance(system, element, index, own, past, here.frontier, self.seen.ranks)
         decision = self.decide(state, element, step, last_chance, end > stop)
-        kept = self.after_success(state, element, end, step, decision, last_chance)
+        kept = self.after_success(state, element, end, stop, step, decision, last_chance)
         new = select(decision.accept, kept, self.after_failure(state, element, step, decision))
         narrowest = self.narrowest(new.position.start)
         width = jnp.fmax(jnp.minimum(new.width, self.demands.widest_element), narrowest)
@@ -144,7 +159,7 @@ class _March(NamedTuple):
         own = jnp.where(found.found | overshoots, jnp.inf, own)
         own, change, found = stored_together((own, change, found), equation.real)
 
-        narrow = element.width <= _NEARLY * self.narrowest(here.start)
+        narrow = element.width <= NEARLY * self.narrowest(here.start)
         close = element.width <= _FAULT_OF_OFFSET * here.start + _FAULT_OF_LENGTH * equation.length
         if here.trend is not None:
             hopeless = narrow | (element.width <= equation.eps**_HOPELESS * here.start)
@@ -159,9 +174,13 @@ class _March(NamedTuple):
                 fault(Status.BLOW_UP, runaway, element.first),
                 fault(Status.SINGULAR_JACOBIAN, stuck, element.first),
             )
+            # The last element must reach t1, so that it fails says nothing of the equation.
+            too_wide = last_chance & ~close & found.among(breakdown.BREAKDOWNS)
+            found = select(too_wide, fault(Status.MAX_ELEMENTS, True, element.first), found)
         excess = jnp.maximum(own, change)
         accept = ~found.found & ((excess <= 1) | last_chance | narrow)
-        shortfall = fault(Status.ROUGH_DATA, accept & (own > 1), element.first)
+        poor = (own > 1) & (last_chance | ~jnp.asarray(before_resolution(system, element)))
+        shortfall = fault(Status.ROUGH_DATA, accept & poor, element.first)
         shortfall = shortfall.renamed(Status.MAX_ELEMENTS, shortfall.found & last_chance)
         return _Decision(excess, accept, found.found & (last_chance | close), found, shortfall)
 
@@ -170,6 +189,7 @@ class _March(NamedTuple):
         state: _State,
         element: Element,
         end: Array,
+        stop: Array,
         step: Marched,
         decision: _Decision,
         last_chance: Array,
@@ -178,13 +198,14 @@ class _March(NamedTuple):
         assert audit is not None
         trial, at_anchor = Trial(element.width, decision.excess), jnp.asarray(element.declared[1])
         sound = ~(last_chance & decision.shortfall.found)
-        parts = step.coefficients, audit, self.seen.start, self.stops, self.tolerance, sound
+        stops = jnp.append(self.stops, jnp.stack([here.last_stop, stop]))
+        parts = step.coefficients, audit, self.seen.start, stops, self.tolerance, sound
         position = _Position(
             elements=here.elements + 1,
             start=end,
-            declared=at_anchor,
-            left_value=jnp.where(at_anchor, jnp.nan, audit.values[:, -1]),
-            frontier=step.frontier.across(at_anchor),
+            last_stop=here.last_stop,
+            left_value=audit.values[:, -1],
+            frontier=step.frontier,
             estimate=extended(
                 system, here.estimate._replace(rows=state.sizes.rows), element, *parts
             ),
@@ -196,7 +217,8 @@ class _March(NamedTuple):
         cut_short = _STRETCH * element.width < state.width  # by an anchor
         wary = (state.rejected.width > 0) & ~here.declared
         return state._replace(
-            position=position,
+            position=position.after_jump(at_anchor),
+            jumps=state.jumps.reached(end),
             width=width_after_success(
                 system.method.auditor.n, trial, here.accepted, cut_short, wary
             ),
@@ -210,20 +232,35 @@ class _March(NamedTuple):
     ) -> _State:
         system, trial = self.system, Trial(element.width, decision.excess)
         assert step.audit is not None
-        n, declared = system.method.auditor.n, state.position.declared
-        return state._replace(
-            width=width_after_failure(n, trial, state.rejected, declared),
+        equation, here = system.equation, state.position
+        deep = element.width < equation.eps * equation.length
+        narrower = state._replace(
+            width=width_after_failure(
+                system.method.auditor.n, trial, state.rejected, here.declared, deep
+            ),
             sizes=with_hints(system, state.sizes, step.audit, decision.found.found),
             rejected=trial,
             fault=select(decision.fatal, decision.found, state.fault),
             done=decision.fatal,
         )
+        wanted = ~(decision.accept | decision.fatal | state.done)
+        jump = locate_jump(system, element, here.frontier.guess, wanted)
+        if jump is None:
+            return narrower
+        # The jump may be all that was wrong, so the same width is tried up to it, or from it.
+        at_start = jump <= here.start + edge_margin(equation, here.start)
+        ahead = state.jumps._replace(ahead=jnp.where(at_start, here.start, jump))
+        again = state._replace(
+            position=here.after_jump(at_start),
+            jumps=ahead.reached(here.start),
+            rejected=Trial(0 * trial.width, 0 * trial.width),
+        )
+        is_new = jnp.where(at_start, ~here.declared, jump < state.jumps.ahead)
+        return select(is_new, again, narrower)
 
     def narrowest(self, start: Array) -> Array:
         equation = self.system.equation
-        # At t0 itself, stop while powers of the width can still be formed.
-        floor = float(jnp.finfo(start.dtype).tiny) ** _DEEPEST * equation.length
-        return jnp.maximum(_NARROWEST * equation.eps * start, floor)
+        return jnp.maximum(_NARROWEST * equation.eps * start, equation.instant)
 
     def first_state(self, skip: Array) -> _State:
         system, equation = self.system, self.system.equation
@@ -231,7 +268,7 @@ class _March(NamedTuple):
         position = _Position(
             elements=jnp.int32(0),
             start=zero,
-            declared=jnp.array(True),
+            last_stop=zero,
             left_value=self.seen.start,
             frontier=first_frontier(system, self.seen),
             estimate=first_estimate(system, self.seen),
@@ -240,11 +277,16 @@ class _March(NamedTuple):
             shortfall=none,
         )
         scale = self.demands.scale
-        sizes, width = (
-            Sizes(scale, jnp.zeros_like(scale), jnp.zeros_like(scale), self.seen.forcing),
-            self.demands.widest_element,
+        return _State(
+            position=position,
+            jumps=no_jumps(equation),
+            width=self.demands.widest_element,
+            sizes=Sizes(scale, jnp.zeros_like(scale), jnp.zeros_like(scale), self.seen.forcing),
+            rejected=Trial(zero, zero),
+            trials=jnp.int32(0),
+            fault=none,
+            done=skip,
         )
-        return _State(position, width, sizes, Trial(zero, zero), jnp.int32(0), none, skip)
 
 
 def adapt(
@@ -259,7 +301,7 @@ def adapt(
 ) -> Outcome:
     """March from t0 to t1 in at most `capacity` elements, unless told to `skip` it."""
     equation = system.equation
-    march = _March(system, seen, stops, tolerance, demands, capacity, report)
+    march = _March(system, seen, stops, echo_delays(equation), tolerance, demands, capacity, report)
     # The place after the last takes the writes of members of a batch that have finished.
     edges = jnp.where(jnp.arange(capacity + 2) > 0, equation.length, 0)
     coefficients = jnp.zeros((capacity + 1, equation.size, system.method.main.n), equation.dtype)
@@ -271,7 +313,12 @@ def adapt(
     if end.trend is not None:
         found = breakdown.diagnosed(equation, end.trend, found, equation.t0 + end.start)
     verdict = judge(system, end.estimate, tolerance, found, end.shortfall)
-    return Outcome(Mesh(memory.edges[:-1], end.elements), coefficients[:-1], verdict)
+    if system.probe is not None:
+        # The derivative stretches the elements between anchors, and would take a jump with them.
+        carried_along = state.jumps.any & system.probe.mesh_moves
+        verdict = verdict._replace(resolves_derivative=verdict.resolves_derivative & ~carried_along)
+    mesh = Mesh(memory.edges[:-1], end.elements)
+    return Outcome(mesh, coefficients[:-1], verdict, state.jumps.any)
 
 
 def _end(start: Array, width: Array, stop: Array) -> Array:

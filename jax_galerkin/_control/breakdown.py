@@ -17,6 +17,7 @@ from .._marching.march import Frontier
 
 # Narrowing the element may cure these, so they are final only on the narrowest.
 CURABLE = frozenset({Status.NO_CONVERGENCE, Status.NONFINITE_FUNCTION, Status.SINGULAR_JACOBIAN})
+BREAKDOWNS = CURABLE | {Status.BLOW_UP, Status.OVERFLOW, Status.SINGULAR_SYSTEM}
 _SYMPTOMS = CURABLE | {Status.ROUGH_DATA, Status.SINGULAR_SYSTEM, Status.NONFINITE_KERNEL}
 # A factor of eps to this power, 1400 or 24, is beyond what a regular solution is likely to show.
 _EXTREME = -0.2

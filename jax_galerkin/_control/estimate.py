@@ -18,6 +18,7 @@ from .tolerance import Tolerance, default_atol, ratio
 _SAFETY = 1.5  # on the difference of the two solves
 _ROW_SAFETY = 2  # on an error that is known only as a share of a row of the equation
 _LOST = 0.01  # rounding of this share of the solution has taken its digits
+_TROUGH = 1e-3  # of the largest value so far
 # A residual is a hidden jump if it is this far above what the errors, and the tails, explain.
 _BEYOND_ERROR, _BEYOND_TAIL = 10, 4
 # Beside a declared edge, y may be wrong by its change over so many roundings of t; but never by
@@ -53,6 +54,7 @@ class Estimate(NamedTuple):
     rows: Array  # the size of each row's terms
     roughness: Array
     sensitivity: Array  # (r, r)
+    drowned: Array  # whether it has fallen so far that rounding took its digits
     unseen: Array  # (): the largest error of a row, as a share of it, that the nodes do not show
     quadrature: Array  # (): the same, for errors of the integrals
     swamped: Array  # (): whether rounding has, at some time, taken every digit
@@ -71,7 +73,15 @@ def first_estimate(system: Discretisation, seen: Survey) -> Estimate:
     pieces = system.pieces
     moves = no if pieces is None else pieces.jump_moves
     return Estimate(
-        *(zero, zero, zero, zero, zero, seen.forcing, zero, zero[:, None] + zero),
+        error=zero,
+        judged=zero,
+        rounding=zero,
+        scale=zero,
+        noise=zero,
+        rows=seen.forcing,
+        roughness=zero,
+        sensitivity=zero[:, None] + zero,
+        drowned=zero > 0,
         unseen=zero[0],
         quadrature=zero[0] if pieces is None else pieces.missed,
         swamped=no,
@@ -99,14 +109,17 @@ def extended(
     An element that is not `sound` is known to be poor, so the size of its rounding means nothing.
     """
     equation = system.equation
-    scale = jnp.maximum(so_far.scale, jnp.abs(audit.values).max(axis=-1))
+    height = jnp.abs(audit.values).max(axis=-1)
+    scale = jnp.maximum(so_far.scale, height)
     own = (
         _SAFETY * _difference(system, element, coefficients, audit, start, stops, so_far.slow)
         + audit.rounding
+        + audit.shared
     )
     own = jnp.maximum(own, _SAFETY * audit.unseen.in_solution)
     if system.shared:  # a chosen element was narrowed until no pulse could matter
         own = jnp.maximum(own, audit.unseen.pulse)
+    own = jnp.where(before_resolution(system, element), 0, own)
     excused = 0 if tolerance is None else _excused(system, element, audit, stops, scale)
     own, excused, scale = stored_together(
         (own, excused + jnp.zeros_like(own), scale), equation.real
@@ -124,6 +137,9 @@ def extended(
 
     noise = jnp.maximum(so_far.noise, jnp.where(sound, audit.noise, 0))
     lost = audit.rounding > _LOST * scale + default_atol(1.0, scale, noise)
+    drowned = so_far.drowned | ((audit.rounding > _LOST * height) & (height < _TROUGH * scale))
+    # At a blow-up rounding grows without bound too, so in a nonlinear equation it needs a trough.
+    resurfaced = jnp.any(drowned & lost)
     new = Estimate(
         error=error,
         judged=jnp.maximum(so_far.judged, own - excused),
@@ -133,9 +149,10 @@ def extended(
         rows=rows,
         roughness=roughness,
         sensitivity=sensitivity,
+        drowned=drowned,
         unseen=jnp.maximum(so_far.unseen, ratio(unexplained + unseen.in_rows, rows).max()),
         quadrature=jnp.maximum(so_far.quadrature, ratio(unseen.in_integrals, rows).max()),
-        swamped=so_far.swamped | (sound & jnp.all(lost)),
+        swamped=so_far.swamped | (sound & (jnp.all(lost) if equation.linear else resurfaced)),
         outgrown=so_far.outgrown | audit.outgrows,
         slow=so_far.slow | audit.converges_slowly,
         reach=so_far.reach,
@@ -200,6 +217,17 @@ def _power_error(system: Discretisation, fine: Array, difference: Array, noise: 
     )
 
 
+def before_resolution(system: Discretisation, element: Element) -> Array | bool:
+    """Whether the element follows so soon on an instant at t0 that it still shows its error.
+
+    That error fades like the instant's width over the time since t0. See `is_instant`.
+    """
+    equation = system.equation
+    if not equation.singular:
+        return False
+    return system.regular & (element.start > 0) & (element.start < equation.instant / equation.eps)
+
+
 def beside_anchor(system: Discretisation, element: Element, stops: Array) -> Array:
     """Whether the element is so near a declared edge that the rounding of t may matter."""
     middle = element.start + element.width / 2
@@ -239,5 +267,6 @@ def _extended_tangent(
     scale = tangent_scale(jnp.maximum(so_far.scale, jnp.abs(audit.tangent).max(axis=-1)), solution)
     # Where a kink moves with a parameter the change jumps, inside an element too thin to matter.
     thin = element.width <= system.equation.eps**_TOO_THIN * jnp.abs(element.last)
+    thin |= before_resolution(system, element)
     error = jnp.maximum(so_far.error, jnp.where(thin, 0, tangent_error(system, audit, scale)))
     return Tangent(error, scale, so_far.jump_moves | audit.unseen.jump_moves)

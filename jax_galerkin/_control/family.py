@@ -99,7 +99,8 @@ def _with_pilots(
         state = _Progress(*write(state[:2], number, (pilot, jnp.array(False))), state.tries)
         if size <= WORTH_SHARING:
             return state
-        worth = ~pilot.fault.found & (pilot.elements <= room) & (state.tries < _TRIES)
+        worth = ~pilot.fault.found & pilot.setting.usable
+        worth &= (pilot.elements <= room) & (state.tries < _TRIES)
         worth &= jnp.sum(state.pending) >= WORTH_SHARING
         mesh = Mesh(pilot.edges[: room + 1], pilot.elements)
         # A loop of no turns leaves the results in place, where a `cond` would copy them.

@@ -59,20 +59,21 @@ class Found(NamedTuple):
 
 
 def discretise(
-    equation: Equation, plan: Plan, scales: Scales, probe: Probe | None
+    equation: Equation, plan: Plan, scales: Scales, used: Array, probe: Probe | None
 ) -> Discretisation:
     given = not (plan.adaptive or plan.trial)
     method, length = plan.discretisation(equation), equation.length
     system = Discretisation(
-        equation,
-        scales,
-        method,
-        length,
-        length,
-        given or plan.trial,
-        given,
-        plan.has_tolerance,
-        probe,
+        equation=equation,
+        scales=scales,
+        regular=~jnp.any(used[1:]),
+        method=method,
+        accuracy=length,
+        widest=length,
+        shared=given or plan.trial,
+        given=given,
+        scans=plan.has_tolerance,
+        probe=probe,
     )
     return system._replace(accuracy=integral_accuracy(system, 0.0))
 
@@ -103,7 +104,7 @@ def find(
     probe = parameters.probe(moving) if plan.has_tolerance else None
     equation, inputs = lax.stop_gradient((parameters.equation(), parameters.inputs))
     seen, stops = survey(equation), anchors(equation, inputs.breakpoints)
-    system, none = discretise(equation, plan, seen.scales, probe), no_fault(equation.t0)
+    system, none = discretise(equation, plan, seen.scales, seen.used, probe), no_fault(equation.t0)
     tolerance, bad_tolerance = (
         read_tolerance(equation, inputs) if plan.has_tolerance else (None, none)
     )
@@ -127,7 +128,8 @@ def find(
         outcome = march_over(system, seen, mesh, equal, stops, tolerance, report)
 
     # A sign may change at an anchor without passing through zero.
-    crossing, own = (seen.crossing if len(stops) == 1 else none), outcome.verdict.fault
+    crossing = select(outcome.has_jumps, none, seen.crossing) if len(stops) == 1 else none
+    own = outcome.verdict.fault
     found = first_fault(entry, select(own.among(_MORE_PRECISE), own, crossing), own)
     return _found(system, plan, seen, stops, outcome, stored_together(found, equation.real))
 
@@ -186,7 +188,7 @@ def found_shapes(equation: Equation, plan: Plan, inputs: Inputs) -> Found:
         plan.discretisation(equation).main.n,
     )
     rounds = 0 if equation.explicit else equation.rounds
-    scales = Scales(array(r, r), array(r, m), array(r), array(m))
+    scales = Scales(array(r, r), array(r, m), array(r), array(m), array(r, dtype=bool))
     setting = Setting(scales, array(rounds + 1, r, dtype=bool), array(), array(), flag)
     coefficients, found = array(capacity, n, r, dtype=equation.dtype), Fault(integer, array())
     return Found(

@@ -130,23 +130,31 @@ class Parameters(NamedTuple):
         leaves, structure = jax.tree.flatten(lax.stop_gradient(self))
         options = len(jax.tree.leaves(self.inputs))
         places = [i for i in moving if i >= options]
-        if not places:
+        if not moving:
             return None
         still = lax.stop_gradient(self.equation())
 
-        def moved(size: Any) -> Any:
-            def equation(amount: Array) -> Equation:
-                changed = [_nudged(leaves[i], i, size(jnp.abs(leaves[i])) * amount) for i in places]
-                new = jax.tree.unflatten(structure, substitute(leaves, places, changed)).equation()
-                return dataclasses.replace(new, t0=still.t0, t1=still.t1)
+        def moved(size: Any, amount: Array) -> Equation:
+            changed = [_nudged(leaves[i], i, size(jnp.abs(leaves[i])) * amount) for i in places]
+            return jax.tree.unflatten(structure, substitute(leaves, places, changed)).equation()
 
-            return equation
+        def on_same_interval(size: Any) -> Any:
+            return lambda x: dataclasses.replace(moved(size, x), t0=still.t0, t1=still.t1)
 
+        def times(amount: Array) -> Array:
+            equation = moved(jnp.ones_like, amount)
+            return jnp.stack([equation.t0, equation.t1, *equation.delays])
+
+        zero = jnp.zeros((), still.real)
+        moves = jax.jvp(times, (zero,), (zero + 1,))[1] != 0
+        breakpoints = len(jax.tree.leaves(self.inputs.edges)) in moving
+        breakpoints &= self.inputs.breakpoints is not None
         # A fit may start a parameter at zero or beside it, which says nothing of its scale.
         return Probe(
-            shifted=moved(lambda size: jnp.maximum(size, 1)),
-            scaled=moved(lambda size: jnp.where(size > 0, size, 1)),
-            edges_move=len(places) < len(moving) or bool(still.delays),
+            shifted=on_same_interval(lambda size: jnp.maximum(size, 1)),
+            scaled=on_same_interval(lambda size: jnp.where(size > 0, size, 1)),
+            edges_move=jnp.any(moves[2:]) | breakpoints,
+            mesh_moves=jnp.any(moves) | breakpoints,
         )
 
 

@@ -90,7 +90,7 @@ def _discretised(
     parameters: Parameters, plan: Plan, setting: Setting, moving: tuple[int, ...]
 ) -> Discretisation:
     probe = parameters.probe(moving) if plan.has_tolerance and moving else None
-    system = discretise(parameters.equation(), plan, setting.scales, probe)
+    system = discretise(parameters.equation(), plan, setting.scales, setting.used, probe)
     widest = lax.stop_gradient(system.widest) if system.shared else setting.widest
     return system._replace(accuracy=setting.accuracy, widest=widest)
 

@@ -142,14 +142,17 @@ def width_after_success(
     return trial.width * jnp.clip(factor, least, jnp.where(wary, 1, _MOST_GROWTH))
 
 
-def width_after_failure(n: int, trial: Trial, before: Trial, declared: Array) -> Array:
-    """`before` is the trial that was rejected before this one, or zeros."""
+def width_after_failure(n: int, trial: Trial, before: Trial, declared: Array, deep: Array) -> Array:
+    """`before` is the trial that was rejected before this one, or zeros.
+
+    A trial is `deep` if it is too narrow for anything but a power to be the cause of its failure.
+    """
     observed = jnp.log(before.excess / trial.excess) / jnp.log(before.width / trial.width)
     repeated = (before.width > 0) & jnp.isfinite(observed)
     order = jnp.where(repeated, jnp.clip(observed, _LOWEST_ORDER, n), n)
     factor = jnp.minimum((_AIM / trial.excess) ** (1 / order), _LEAST_SHRINKING)
     # At a declared edge the solution may be a power, and its observed order can be followed far.
-    power = repeated & declared & (observed > _LOWEST_ORDER / 2)
+    power = repeated & declared & ((observed > _LOWEST_ORDER / 2) | deep)
     dive = jnp.clip((trial.width / before.width) ** 2, _DEEPEST_DIVE, _MOST_SHRINKING)
     stuck = declared & jnp.isinf(trial.excess) & jnp.isinf(before.excess)
     least = jnp.where(power, dive, jnp.where(stuck, _FAULT_SHRINKING, _MOST_SHRINKING))

@@ -9,6 +9,7 @@ from .._backend.fusion import stored_together
 from .._equation.status import Fault, Status, fault, first_fault
 from .._marching.element import Discretisation
 from .._marching.mesh import Mesh
+from .breakdown import BREAKDOWNS
 from .estimate import Estimate
 from .tolerance import Tolerance, default_atol, ratio
 
@@ -36,6 +37,7 @@ class Outcome(NamedTuple):
     mesh: Mesh
     coefficients: Array  # (capacity, r, n)
     verdict: Verdict
+    has_jumps: Array | bool = False  # whether the march located any, and made them edges
 
 
 def unjudged(system: Discretisation, found: Fault) -> Verdict:
@@ -85,8 +87,8 @@ def judge(
     by_rounding = jnp.any((to_blame & (judged > allowed) & (rounding > 0))[:shown])
     by_kernel = missed & (estimate.quadrature > _KERNEL_SHARE * tolerance.relative(estimate.scale))
     by_kernel &= 2 * estimate.quadrature > estimate.unseen
-    # What overflows after rounding has taken over is the rounding.
-    swamped = estimate.swamped & found.among({Status.OVERFLOW})
+    # What overflows or breaks down after rounding has taken over is the rounding.
+    swamped = estimate.swamped & found.among({Status.OVERFLOW} if equation.linear else BREAKDOWNS)
     cause = first_fault(
         fault(Status.ROUNDING, swamped, reach),
         verdict.fault,

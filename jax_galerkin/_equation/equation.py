@@ -12,6 +12,8 @@ from jax import Array, lax
 from .._backend.small_matrices import total
 from .._backend.tracing import Closure, static_field
 
+_DEEPEST = 0.6  # the power of the smallest number, as a share of the interval
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +88,11 @@ class Equation:
     @property
     def eps(self) -> float:
         return float(np.finfo(self.dtype).eps)
+
+    @property
+    def instant(self) -> Array:
+        """The narrowest element at t0. Powers of a narrower one's width could not be formed."""
+        return float(np.finfo(self.real).tiny) ** _DEEPEST * self.length
 
     @property
     def linear(self) -> bool:

@@ -26,21 +26,33 @@ class Form(NamedTuple):
 
 def vector(datum: Datum, like: Datum | None = None) -> Datum:
     """A datum with one value for each equation: as many as `like` has, if it is given."""
-    length = datum.shape[0] if datum.shape else 1
-    if len(datum.shape) > 1:
+    return reshaped(datum, (length_of(datum.name, datum.shape, like),))
+
+
+def length_of(name: str, shape: tuple[int, ...], like: Datum | None = None) -> int:
+    """Of what must be a vector or a scalar."""
+    length = shape[0] if shape else 1
+    if len(shape) > 1:
         raise ValueError(
-            f"`{datum.name}` has shape {datum.shape}. It must give a vector, with one value for "
+            f"`{name}` has shape {shape}. It must give a vector, with one value for "
             "each equation, or a scalar. To solve for several columns, make the column an entry of "
             "`args` and use jax.vmap or solve_batch; or flatten a matrix unknown."
         )
     if length == 0 or (like is not None and length != like.shape[0]):
         wanted = "r" if like is None else like.shape[0]
         raise ValueError(
-            f"`{datum.name}` has shape {datum.shape}. It must give one value for each equation: "
+            f"`{name}` has shape {shape}. It must give one value for each equation: "
             f"shape ({wanted},){'' if like is None else f', like `{like.name}`'}, or a scalar for "
             "a single equation."
         )
-    return reshaped(datum, (length,))
+    return length
+
+
+def memory_shape(kernel: tuple[int, ...], g: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of k g, from theirs."""
+    if len(kernel) == 1 and g in ((), (1,)):
+        return kernel
+    return kernel[:1] if len(kernel) > 1 else ()
 
 
 def matrix(datum: Datum, rows: Datum, columns: Datum) -> Datum:

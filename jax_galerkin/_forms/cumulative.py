@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.jaxprs import may_jump
 from .._backend.lags import arguments_used
 from .blocks import Form, constant, negated, placed, stacked
 from .functions import Datum, Reader
@@ -34,28 +33,23 @@ def cumulative(read: Reader, kernel: Any, rhs: Any, t0: Array) -> Form:
             "factor a(t) b(s), divide `rhs` by a(t) and solve for b y."
         )
     convolutions = [term for term in form.kernel if not any(term is x for x in general)]
-    watched = [term for term in general if may_jump(_along_s(term), read.time, read.time)]
-    size = 2 * r + bool(watched) * (1 + r)
+    size = 2 * r + bool(general) * (1 + r)
     shape = (size, size)
 
     terms = placed([*convolutions, *(x for term in general for x in _at_ends(term))], 0, 0, shape)
     terms += negated(placed([constant(np.eye(r))], 0, r, shape))
     terms += negated(placed([_slope(term) for term in general], r, 0, shape))
     parts = [constant(np.zeros(r)), form.rhs]
-    if watched:
+    if general:
         # Autodiff misses a jump in s. So one more unknown is 1, and others are what ∫ ∂k/∂s falls
         # short of the change in k. They must vanish.
         weights = (1 + np.arange(r)[:, None] / (r + 0.7)).astype(read.real)
-        slopes = [_slope(term).then(lambda k: k @ weights, (r, 1)) for term in watched]
+        slopes = [_slope(term).then(lambda k: k @ weights, (r, 1)) for term in general]
         terms += placed(slopes, 2 * r + 1, 2 * r, shape)
-        change = Datum("", lambda t: sum(_change(x, t, t0) for x in watched) @ weights[:, 0], (r,))
+        change = Datum("", lambda t: sum(_change(x, t, t0) for x in general) @ weights[:, 0], (r,))
         parts += [constant(np.ones(1)), change]
     A = constant(np.diag(np.arange(size) >= r))
-    return form._replace(kernel=terms, A=A, rhs=stacked(*parts), vanishing=bool(watched) * r)
-
-
-def _along_s(term: Datum) -> Any:
-    return lambda t, s: term.evaluate(t, s, t - s)
+    return form._replace(kernel=terms, A=A, rhs=stacked(*parts), vanishing=bool(general) * r)
 
 
 def _slope(term: Datum) -> Datum:

@@ -1,6 +1,8 @@
-"""Tracing the user's functions once each, with errors that say what to change."""
+"""A problem's recorded functions and its constants, as functions of times and y alone."""
 
-from collections.abc import Callable
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +12,22 @@ from jax import Array
 
 from .._backend.guards import guarded
 from .._backend.lags import with_exact_lag
-from .._backend.tracing import close_over
+from .._backend.tracing import Closure, static_field
 from .._equation.status import Status
 from .kernels import Convolution, Sum, WeaklySingular, Window
-from .signatures import FROM_NUMPY, call_with_args, check_signature
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Recorded:
+    """A user's function, as `recorder` traced it."""
+
+    closure: Closure
+    own_numbers: list[Any]  # its leaves, if it is a callable pytree
+    shape: tuple[int, ...] = static_field()
+
+    def __call__(self, args: list[Any], *values: Array) -> Array:
+        return self.closure(self.own_numbers, args, *values)
 
 
 class Datum(NamedTuple):
@@ -32,35 +46,22 @@ class Datum(NamedTuple):
 
 
 class Reader:
-    """Traces a problem's functions with its `args`, in one type, and notes the types they give."""
+    """Binds a problem's recorded functions to the numbers in its `args`."""
 
-    def __init__(self, args: Any, dtype: np.dtype) -> None:
-        self.args = () if args is None else (args,)
-        self.dtype, self.real = dtype, np.finfo(dtype).dtype
+    def __init__(self, args: list[Any], dtype: np.dtype) -> None:
+        self.args, self.real = args, np.finfo(dtype).dtype
         self.time = jax.ShapeDtypeStruct((), self.real)
-        self.types: list[Any] = []
         self.invalid = jnp.int32(0)
 
     def require(self, sound: Array, status: Status) -> None:
         """A parameter may be traced, so one that is out of range becomes a status."""
         self.invalid = jnp.where(jnp.all(sound), self.invalid, np.int32(status))
 
-    def function(self, name: str, value: Any, **arguments: tuple[int, ...] | None) -> Datum:
-        """Each keyword names an argument, and gives its shape, or None for a time."""
-        if not callable(value):
-            constant = self._as_array(name, value)
-            return Datum(name, lambda *_: constant, constant.shape, True)
-        check_signature(name, value, tuple(arguments), self.args)
-        examples = [
-            self.time if shape is None else jax.ShapeDtypeStruct(shape, self.dtype)
-            for shape in arguments.values()
-        ]
-
-        def call(*values: Array) -> Array:
-            return self._as_array(name, call_with_args(value, values, self.args))
-
-        closure, result = _explained(name, arguments, lambda: close_over(guarded(call), *examples))
-        return Datum(name, closure, result.shape)
+    def function(self, name: str, value: Any) -> Datum:
+        if isinstance(value, Recorded):
+            return Datum(name, guarded(lambda *x: value(self.args, *x)), value.shape)
+        constant = as_array(name, value)
+        return Datum(name, lambda *_: constant, constant.shape, True)
 
     def real_value(self, name: str, value: Any, most_axes: int = 0) -> Array:
         """An exponent, a lag or an order, which may be a function of `args`."""
@@ -84,9 +85,9 @@ class Reader:
             self.require((alpha >= 0) & (alpha < 1), Status.BAD_ALPHA)
             return [term._replace(alpha=alpha[None, None]) for term in self.kernel(name, value.k)]
         if isinstance(value, Convolution):
-            g = self.function(name, value.g, lag=None)
+            g = self.function(name, value.g)
             return [g._replace(evaluate=lambda t, s, lag: g.evaluate(lag))]
-        k = self.function(name, value, t=None, s=None)
+        k = self.function(name, value)
         return [k if k.constant else k._replace(evaluate=with_exact_lag(k.evaluate, self.time))]
 
     def _windowed(self, terms: list[Datum], window: Window) -> list[Datum]:
@@ -105,24 +106,33 @@ class Reader:
             for x in terms
         ]
 
-    def _as_array(self, name: str, value: Any) -> Array:
-        """Python numbers in nested lists do not ask for float64."""
-        try:
-            if value is None:
-                raise TypeError("None is not a number")
-            value = jax.tree.map(as_array_if_series, value)
-            dtype, weak = jax.dtypes.result_type(
-                *jax.tree.leaves(value), return_weak_type_flag=True
-            )
-            self.types.append(dtype.type(0).item() if weak else dtype)
-            return jnp.asarray(value)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            raise
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"`{name}` must give a number, an array or nested lists of equal length, but it "
-                f"gave a {type(value).__name__} that has no such shape ({error})."
-            ) from error
+
+def as_array(name: str, value: Any) -> Array:
+    with _numeric(name, value):
+        return jnp.asarray(jax.tree.map(as_array_if_series, value))
+
+
+def type_of(name: str, value: Any) -> Any:
+    """A dtype, or a Python number where the value is made of those and so asks for no precision."""
+    with _numeric(name, value):
+        leaves = map(as_array_if_series, jax.tree.leaves(value))
+        dtype, weak = jax.dtypes.result_type(*leaves, return_weak_type_flag=True)
+    return dtype.type(0).item() if weak else dtype
+
+
+@contextlib.contextmanager
+def _numeric(name: str, value: Any) -> Iterator[None]:
+    try:
+        if value is None:
+            raise TypeError("None is not a number")
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        raise
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must give a number, an array or nested lists of equal length, but it "
+            f"gave a {type(value).__name__} that has no such shape ({error})."
+        ) from error
 
 
 def as_array_if_series(value: Any) -> Any:
@@ -131,32 +141,3 @@ def as_array_if_series(value: Any) -> Any:
         return value
     array = np.asarray(value)
     return array if array.dtype.kind in "biufc" else value
-
-
-def _explained(name: str, arguments: dict[str, Any], trace: Callable[[], Any]) -> Any:
-    try:
-        return trace()
-    except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"`{name}` uses a Python `if`, `min`, `max`, `and` or `or` on a value that JAX traces. "
-            "Use jnp.where(condition, a, b), jnp.minimum or jnp.maximum, and list the times at "
-            "which it switches in `breakpoints`."
-        ) from error
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            f"`{name}` passes a value that JAX traces to NumPy or SciPy. {FROM_NUMPY}"
-        ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
-        raise TypeError(
-            f"`{name}` turns a value that JAX traces into a Python number, as `math`, float() and "
-            "int() do. Write it with jax.numpy (jnp.exp for math.exp)."
-        ) from error
-    except (IndexError, TypeError, ValueError) as error:
-        shapes = [
-            f"{key} of shape {shape}" for key, shape in arguments.items() if shape is not None
-        ]
-        if shapes:
-            error.add_note(
-                f"This came from `{name}`, which was called with {' and '.join(shapes)}."
-            )
-        raise

@@ -9,7 +9,7 @@ from .functions import Datum, Reader
 
 
 def general(read: Reader, A: Any, kernel: Any, rhs: Any) -> Form:
-    return _linear(read, read.function("A", A, t=None), kernel, rhs)
+    return _linear(read, read.function("A", A), kernel, rhs)
 
 
 def second_kind(read: Reader, kernel: Any, rhs: Any) -> Form:
@@ -23,14 +23,14 @@ def first_kind(read: Reader, kernel: Any, rhs: Any) -> Form:
 
 
 def _linear(read: Reader, A: Datum | None, kernel: Any, rhs: Any) -> Form:
-    terms, given = read.kernel("kernel", kernel), read.function("rhs", rhs, t=None)
+    terms, given = read.kernel("kernel", kernel), read.function("rhs", rhs)
     f, scalar = vector(given), not (given.shape or any(term.shape for term in terms))
     A = None if A is None else matrix(A, f, f)
     return Form(matrices(terms, f, f), f.shape[0], scalar, A=A, rhs=f)
 
 
 def semi_explicit(read: Reader, f1: Any, f2: Any, **kernels: Any) -> Form:
-    parts = [vector(read.function(name, f, t=None)) for name, f in (("f1", f1), ("f2", f2))]
+    parts = [vector(read.function(name, f)) for name, f in (("f1", f1), ("f2", f2))]
     sizes = [part.shape[0] for part in parts]
     r, terms = sum(sizes), []
     for i, j in np.ndindex(2, 2):
@@ -43,11 +43,11 @@ def semi_explicit(read: Reader, f1: Any, f2: Any, **kernels: Any) -> Form:
 
 def integro_differential(read: Reader, B: Any, kernel: Any, rhs: Any, y0: Any) -> Form:
     """With v = y' as more unknowns: y - ∫ v = y0 and v - B y - ∫ k y = f."""
-    given, f = read.function("y0", y0), read.function("rhs", rhs, t=None)
+    given, f = read.function("y0", y0), read.function("rhs", rhs)
     terms, start = read.kernel("kernel", kernel), vector(given)
     r = start.shape[0]
     shape = (2 * r, 2 * r)
-    coupling = negated(placed([matrix(read.function("B", B, t=None), start, start)], r, 0, shape))
+    coupling = negated(placed([matrix(read.function("B", B), start, start)], r, 0, shape))
     integrals = placed([constant(np.eye(r))], 0, r, shape)
     integrals += placed(matrices(terms, start, start), r, 0, shape)
     return Form(

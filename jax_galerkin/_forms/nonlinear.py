@@ -8,13 +8,13 @@ from jax import Array
 from jax.scipy.special import gamma
 
 from .._equation.status import Status
-from .blocks import Form, constant, matrices, negated, placed, stacked, vector
+from .blocks import Form, constant, matrices, memory_shape, negated, placed, stacked, vector
 from .functions import Datum, Reader
 
 
 def hammerstein(read: Reader, kernel: Any, rhs: Any, nonlinearity: Any) -> Form:
     """y = f + ∫ k g."""
-    given = read.function("rhs", rhs, t=None)
+    given = read.function("rhs", rhs)
     f = vector(given)
     g = _integrand(read, nonlinearity, given.shape)
     terms = matrices(read.kernel("kernel", kernel), f, g)
@@ -24,7 +24,7 @@ def hammerstein(read: Reader, kernel: Any, rhs: Any, nonlinearity: Any) -> Form:
 def nonlinear(read: Reader, local: Any, kernel: Any, nonlinearity: Any, guess: Any) -> Form:
     given = read.function("guess", guess)
     start = vector(given)
-    F = _of_y(read, "local", local, given.shape, "t", start)
+    F = _of_y(read, "local", local, given.shape, start)
     g = _integrand(read, nonlinearity, given.shape)
     terms = matrices(read.kernel("kernel", kernel), F, g)
     return Form(terms, F.shape[0], not given.shape, local=F, nonlinearity=g, guess=start.evaluate())
@@ -35,14 +35,14 @@ def with_memory(read: Reader, rate: Any, kernel: Any, nonlinearity: Any, y0: Any
     given = read.function("y0", y0)
     start, terms = vector(given), read.kernel("kernel", kernel)
     g = _integrand(read, nonlinearity, given.shape)
-    memory_shape = _memory_shape(terms[0], g)
-    memory = vector(Datum("m", lambda t: jnp.zeros(memory_shape, jnp.int8), memory_shape))
-    slope = vector(read.function("rate", rate, t=None, y=given.shape, m=memory_shape), start)
+    m_shape = memory_shape(terms[0].shape, g.shape)
+    memory = vector(Datum("m", lambda t: jnp.zeros(m_shape, jnp.int8), m_shape))
+    slope = vector(read.function("rate", rate), start)
 
     r, size = start.shape[0], start.shape[0] + memory.shape[0]
 
     def integrands(s: Array, state: Array) -> Array:
-        y, m = state[:r].reshape(given.shape), state[r:].reshape(memory_shape)
+        y, m = state[:r].reshape(given.shape), state[r:].reshape(m_shape)
         return jnp.concatenate([slope.evaluate(s, y, m), g.evaluate(s, state[:r])])
 
     shape = (size, r + g.shape[0])
@@ -58,20 +58,13 @@ def with_memory(read: Reader, rate: Any, kernel: Any, nonlinearity: Any, y0: Any
     )
 
 
-def _memory_shape(term: Datum, g: Datum) -> tuple[int, ...]:
-    """That of k g."""
-    if len(term.shape) == 1 and g.shape == (1,):
-        return term.shape
-    return term.shape[:1] if len(term.shape) > 1 else ()
-
-
 def caputo(
     read: Reader, order: Any, rate: Any, y0: Any, dy0: Any, constraint: Any, t0: Array
 ) -> Form:
     """y = y0 + (t - t0) dy0 + ∫ (t - s)^(order - 1) rate / Γ(order), and 0 = constraint."""
     given = read.function("y0", y0)
     start = vector(given)
-    g = _of_y(read, "rate", rate, given.shape, "t", start if constraint is None else None)
+    g = _of_y(read, "rate", rate, given.shape, start if constraint is None else None)
     r, d = start.shape[0], g.shape[0]
     orders = read.real_value("order", order, most_axes=1).reshape(-1)
     if len(orders) not in (1, d):
@@ -90,7 +83,7 @@ def caputo(
     if constraint is None:
         return Form([term], r, not given.shape, rhs=f, nonlinearity=g)
 
-    rest = _of_y(read, "constraint", constraint, given.shape, "t")
+    rest = _of_y(read, "constraint", constraint, given.shape)
     if d + rest.shape[0] != r:
         raise ValueError(
             f"`rate` gives {d} values and `constraint` {rest.shape[0]}, but `y0` has {r}. The "
@@ -113,18 +106,14 @@ def _first_slopes(read: Reader, dy0: Any, differential: int, size: int) -> Array
 
 def _integrand(read: Reader, nonlinearity: Any, shape: tuple[int, ...]) -> Datum:
     """g, which is y itself for None."""
-    g = (lambda s, y: y) if nonlinearity is None else nonlinearity
-    return _of_y(read, "nonlinearity", g, shape, "s")
+    if nonlinearity is None:
+        return vector(Datum("nonlinearity", lambda s, y: y, shape))
+    return _of_y(read, "nonlinearity", nonlinearity, shape)
 
 
 def _of_y(
-    read: Reader,
-    name: str,
-    value: Any,
-    shape: tuple[int, ...],
-    time: str,
-    like: Datum | None = None,
+    read: Reader, name: str, value: Any, shape: tuple[int, ...], like: Datum | None = None
 ) -> Datum:
     """A function of a time and y, which it takes in the user's `shape`, as one of the vector y."""
-    datum = vector(read.function(name, value, **{time: None, "y": shape}), like)
+    datum = vector(read.function(name, value), like)
     return datum._replace(evaluate=lambda t, y: datum.evaluate(t, y.reshape(shape)))

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
+# Not tau or lag, which are natural names for a delay that comes as `args`.
+_TIME_NAMES = frozenset({"t", "s", "tt", "ts", "time", "times", "now"})
+
 
 def call_with_args(function: Any, leading: tuple, args: tuple) -> Any:
     """`args` holds the user's `args`, or nothing. A function with no room for them goes without."""
     return function(*leading, *(args if _accepts(function, len(leading) + len(args)) else ()))
 
 
-def check_signature(name: str, function: Any, leading: tuple[str, ...], args: tuple) -> None:
+def check_signature(name: str, function: Any, leading: tuple[str, ...], has_args: bool) -> None:
     if isinstance(function, np.ufunc):
         raise TypeError(
             f"`{name}` is the NumPy or SciPy function {function.__name__}. {FROM_NUMPY}"
@@ -27,10 +30,18 @@ def check_signature(name: str, function: Any, leading: tuple[str, ...], args: tu
             f"The parameters of `{name}` are named (s, t), but it is called as {name}(t, s), with "
             "the present time first. Swap them, unless the first really is the present time."
         )
-    if _accepts(function, len(leading) + len(args)) or _accepts(function, len(leading)):
+    of_time = not leading and bool(names) and names[0].strip("_").lower() in _TIME_NAMES
+    if of_time and has_args and _accepts(function, 1):
+        warn(
+            f"The parameter of `{name}` is named {names[0]}, like a time, but it receives `args`. "
+            f"{_constancy(name)} If it does stand for `args`, rename it."
+        )
+    if _accepts(function, len(leading) + has_args) or _accepts(function, len(leading)):
         return
-    call = f"{name}({', '.join([*leading, *['args'] * len(args)])})"
-    if args:
+    call = f"{name}({', '.join([*leading, *['args'] * has_args])})"
+    if of_time:
+        remedy = f"{_constancy(name)} Give a number, or a function of `args` alone."
+    elif has_args:
         remedy = "Give it those arguments. All parameters come as the one `args`, last."
     else:
         remedy = "Give it those arguments, or pass `args` to the solve if it takes parameters."
@@ -39,6 +50,12 @@ def check_signature(name: str, function: Any, leading: tuple[str, ...], args: tu
     raise TypeError(
         f"`{name}` is called as {call}, but its signature is ({', '.join(names)}). {remedy}"
     )
+
+
+def _constancy(name: str) -> str:
+    if name in ("y0", "dy0", "guess"):
+        return "It is the value at t0 alone, and cannot vary with time."
+    return "Orders, exponents and delays are constant: they cannot vary with time."
 
 
 FROM_NUMPY = (

@@ -131,6 +131,13 @@ class Method:
         return self.cast(nodes), self.cast(weights)
 
     @cached_property
+    def top_terms(self) -> np.ndarray:
+        """Multiplies values at a panel's points from the right, and keeps the two highest terms."""
+        nodes, weights = gauss(self.main.points)
+        table = legendre_table(nodes, len(nodes))[:, -2:]
+        return self.cast(weights[:, None] * table @ table.T)
+
+    @cached_property
     def triangle_rule(self) -> tuple[np.ndarray, np.ndarray]:
         """The Gauss rule of each test node's scheme, (tests, points), padded with zero weights."""
         most = max(scheme.points for scheme in self.schemes)

@@ -18,13 +18,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.small_matrices import product, total
+from .._backend.small_matrices import largest, product, total
 from .._equation.equation import Equation, finite
 from .elimination import eliminate
 from .reduction import Round, Rows, Scales, combine, finite_size
 
-# A differentiated row gives way to the others unless its pivot is this much better. So the rows
-# that are replaced do not change from one time to the next.
+# A row that is meant to be replaced gives way to the others unless its pivot is this much better.
+# The replaced rows hold only to the error of the solve. If the choice changed from one time or one
+# iterate to the next, the solution would jump by that error, and Newton's method could not settle.
 _LOW_PRIORITY = 1e-3
 
 
@@ -124,10 +125,15 @@ def _round(
     equation: Equation, scales: Scales, matrix: Array, parts: Array, below: Linearisation
 ) -> Round:
     """Eliminate in ∂R/∂y. `parts` is the Jacobian of the slope that its new rows came from."""
-    size, priority = finite_size(matrix), jnp.ones(matrix.shape[1:], equation.real)
+    size, replaced = finite_size(matrix), scales.replaced[:, None]
     if below.rounds:
         rows, elimination = below.rounds[-1]
         terms = finite_size(parts) + rows.matrix_size / lax.stop_gradient(equation.length)
         size += product(elimination.projector_size, terms)
-        priority = jnp.where(elimination.spare_rows, _LOW_PRIORITY, priority)
+        replaced = elimination.spare_rows
+    # A row that one unknown dominates stays a good pivot. One that mixes several may not.
+    balanced = finite_size(matrix) * scales.units[:, None]
+    whole = total(balanced, 1)
+    priority = jnp.where(whole > 0, largest(balanced, 1) / whole, 1)
+    priority = jnp.where(replaced, _LOW_PRIORITY * priority, priority)
     return Round(Rows(matrix, [], size, []), eliminate(matrix, size, scales.units, priority))

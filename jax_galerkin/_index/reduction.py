@@ -31,6 +31,7 @@ class Scales(NamedTuple):
     kernel: Array  # (r, m)
     units: Array  # (r,): the size of each unknown that balances the coefficients
     integrand_units: Array  # (m,): the size of g that goes with them
+    replaced: Array  # (r,): the rows of a nonlinear equation that are best differentiated
 
 
 class Rows(NamedTuple):

@@ -43,7 +43,7 @@ class Survey(NamedTuple):
 def survey(equation: Equation) -> Survey:
     t0, length = equation.t0, equation.length
     t = confine(t0 + length * _PLACES.astype(equation.real), t0, equation.t1)
-    kernel, infinite, power_like = _sample_kernel(equation, t)
+    kernel, infinite, power_like, onset = _sample_kernel(equation, t)
     if equation.explicit:
         seen = _explicit(equation, t, kernel)
     else:
@@ -53,23 +53,23 @@ def survey(equation: Equation) -> Survey:
     found = first_fault(
         fault(Status.BAD_INTERVAL, ~(jnp.isfinite(length) & (length > 0)), t0),
         Fault(equation.invalid, t0),
-        fault(Status.SINGULAR_KERNEL, power_like | (infinite & needed), t0),
+        fault(Status.SINGULAR_KERNEL, power_like | (infinite & needed), t0 + onset),
         seen.fault,
     )
     found, crossing = stored_together((found, seen.crossing), equation.real)
     return seen._replace(fault=found, crossing=crossing)
 
 
-def _sample_kernel(equation: Equation, t: Array) -> tuple[Array, Array, Array]:
-    """Its typical size; whether it is infinite at s = t; and whether it is so like a power."""
+def _sample_kernel(equation: Equation, t: Array) -> tuple[Array, Array, Array, Array]:
+    """Its typical size; whether it is infinite at its shortest lag, and like a power; that lag."""
     # At each time, lag zero and a moderate one. At the last, two more that lead toward zero.
     count, toward_zero = len(t), [equation.eps**0.4, equation.eps**0.8]
     steps = np.array([0] * count + [1] * count + toward_zero, equation.real)
     times = jnp.concatenate([t, t, t[-1:], t[-1:]])[None]
     lag = jnp.minimum(times - equation.t0, equation.length * _MODERATE_LAG) * steps
-    sizes, infinite, power_like = [], [], []
+    sizes, infinite, power_like, onset = [], [], [], jnp.zeros((), equation.real)
     for term in equation.terms:
-        inside = term.within_window(lag)
+        inside = term.within_window(lag if term.start is None else term.start + lag)
         k = stored(
             term.sample(times, confine(times - inside, equation.t0, times), inside)[0][:, :, 0]
         )
@@ -81,8 +81,10 @@ def _sample_kernel(equation: Equation, t: Array) -> tuple[Array, Array, Array]:
         steep = ~(jnp.abs(nearest - near) <= _POWER_LIKE * jnp.abs(near - moderate[..., -1:]))
         infinite.append(jnp.any(unbounded))
         power_like.append(jnp.any(unbounded & steep))
+        if term.start is not None:
+            onset = jnp.where(infinite[-1], term.start, onset)
     either = functools.partial(functools.reduce, jnp.logical_or)
-    return _typical(functools.reduce(jnp.add, sizes)), either(infinite), either(power_like)
+    return _typical(functools.reduce(jnp.add, sizes)), either(infinite), either(power_like), onset
 
 
 def _explicit(equation: Equation, t: Array, kernel: Array) -> Survey:
@@ -133,9 +135,11 @@ def _nonlinear(equation: Equation, t: Array, kernel: Array) -> Survey:
     r, t0, guess = equation.size, equation.t0, equation.guess
     assert guess is not None
     y = jnp.broadcast_to(beside(guess)[:, None], (r, len(t)))
-    unit = Scales(jnp.eye(r), kernel, jnp.ones(r, equation.real), jnp.ones(equation.integrands))
+    ones, none = jnp.ones(r, equation.real), jnp.zeros(r, bool)
+    unit = Scales(jnp.diag(ones), kernel, ones, jnp.ones(equation.integrands), none)
     plain = linearise(equation, unit, t, y, [jnp.zeros_like(y)])
     scales = _scales(equation, _typical(plain.rounds[0].rows.matrix_size), kernel, guess)
+    scales = scales._replace(replaced=plain.rounds[0].elimination.spare_rows[:, 1])
     forcing = _size_near_start(plain.residuals[0])
 
     start = find_start(equation, scales)
@@ -202,14 +206,15 @@ def _typical(size: Array) -> Array:
 
 def _scales(equation: Equation, A: Array, kernel: Array, y: Array | None) -> Scales:
     """`A` and `kernel` are sizes. A nonlinear equation is linearised beside y."""
+    none = jnp.zeros(equation.size, bool)
     if equation.linear or y is None:
         units = _units(A + equation.length * kernel)
-        return Scales(A, kernel, units, units)
+        return Scales(A, kernel, units, units, none)
     middle = (equation.t0 + _PLACES[1].item() * equation.length)[None]
     slopes = finite_size(integrand_and_jacobian(equation, middle, beside(y)[:, None])[1][..., 0])
     units = _units(A + equation.length * kernel @ slopes)
     integrand_units = slopes @ units
-    return Scales(A, kernel, units, jnp.where(integrand_units > 0, integrand_units, 1))
+    return Scales(A, kernel, units, jnp.where(integrand_units > 0, integrand_units, 1), none)
 
 
 def _units(size: Array) -> Array:

@@ -17,16 +17,14 @@ from .._backend.small_matrices import largest, magnitude, product, smallest, tot
 from .._equation.equation import finite
 from .between_nodes import Magnitudes, Unseen, look_between_nodes
 from .element import Discretisation, Element
-from .history import Past
+from .history import ROUNDING_COLUMNS, SHARED_COLUMN, Past
 from .pointwise import Pointwise, residual_at
 from .scanning import has_stopped_falling, tail
 from .step import Operator, Solved, integrate
 
-ROUNDING_COLUMNS = (
-    2  # solutions driven by rounding alone, which are carried along with the real one
-)
 _RESIDUAL_ROUNDINGS = 64  # of a row's terms: what a residual may hold without meaning anything
 _ABOVE_NOISE = 300  # roundings: a flat tail below this is noise, and no kink
+_KINK_IN_MEAN = 3  # times its tail over n: the most by which a kink or a jump moves a mean
 _SIGN_PATTERNS = 62  # for rounding errors; more elements than this repeat them
 
 
@@ -37,6 +35,7 @@ class Audit(NamedTuple):
     values: Array  # (r, n): the auditor's solution
     rounding: Array  # the effect of all rounding so far
     noise: Array  # that of this element's rounding alone
+    shared: Array  # the effect of all errors so far that both solves make alike
     tangent: Array | None  # (r, n): the change of the solution along the probe
     # Of each row of the equation as it was given:
     row_size: Array  # of all its terms together
@@ -76,12 +75,10 @@ def audit(
     y, g, operator = solved.values[1], solved.integrands[1], solved.operators[1]
     assert past.sizes is not None and past.unresolved is not None
     it = _Auditor(t, y, g, operator, local, own[1], past.values[1], past.sizes)
-    responses = _rounding_responses(system, element, index, it)
+    responses = _rounding_responses(system, element, index, it, solved.leftover)
     peaks = jnp.abs(responses).max(axis=-1)
-    carried, tangent = operator.integrand_change(responses[:ROUNDING_COLUMNS]), None
-    if system.probe is not None:
-        tangent, integrand_tangent = _tangent(system, it)
-        carried = jnp.concatenate([carried, integrand_tangent[None]])
+    carried = [operator.integrand_change(responses[:ROUNDING_COLUMNS])]
+    tangent, integrand_tangent = (None, None) if system.probe is None else _tangent(system, it)
 
     lead, forcing = jnp.abs(local.A).max(axis=-1), jnp.abs(local.forcing).max(axis=-1)
     terms = (past.sizes[0] + (magnitude(it.own[0]) * magnitude(g)[:, None]).sum(axis=-1)).max(
@@ -109,11 +106,22 @@ def audit(
         roughness += jnp.where(constraint, tail(scheme, smooth), 0)
     noise_in_g = eps * largest_g + (peaks[-1] if slopes is None else total(slopes * peaks[-1], 1))
     sizes = Magnitudes(slopes, own_mass, largest_g, row_size, peaks[-1])
-    unseen = look_between_nodes(system, element, y, g, local, sizes)
-    return carried, Audit(
+    unseen = look_between_nodes(system, element, y, g, tangent, local, sizes)
+    kink = jnp.where(has_stopped_falling(scheme, g), tail(scheme, g) - _ABOVE_NOISE * noise_in_g, 0)
+
+    shared = jnp.zeros_like(height)
+    if system.follows_shared_errors:
+        in_g = unseen.in_integrand + _KINK_IN_MEAN / scheme.n * jnp.maximum(kink, 0)
+        response, in_later = _shared_response(system, it, in_g, past.unresolved)
+        shared = jnp.abs(response).max(axis=-1)
+        carried.append(in_later[None])
+    if integrand_tangent is not None:
+        carried.append(integrand_tangent[None])
+    return jnp.concatenate(carried), Audit(
         values=y,
         rounding=largest(peaks[:ROUNDING_COLUMNS], 0),
         noise=peaks[-1],
+        shared=shared,
         tangent=tangent,
         row_size=row_size,
         sensitivity=sensitivity,
@@ -123,9 +131,7 @@ def audit(
             in_rows=jnp.maximum(unseen.in_rows - floor, 0),
             in_integrals=jnp.maximum(unseen.in_integrals + past.unresolved - floor, 0),
         ),
-        converges_slowly=jnp.any(
-            has_stopped_falling(scheme, g) & (tail(scheme, g) > _ABOVE_NOISE * noise_in_g)
-        ),
+        converges_slowly=jnp.any(kink > 0),
         outgrows=_outgrows(system, it),
     )
 
@@ -140,15 +146,16 @@ def _jitter(element: Element, t: Array, samples: Array) -> Array:
 
 
 def _rounding_responses(
-    system: Discretisation, element: Element, index: Count, it: _Auditor
+    system: Discretisation, element: Element, index: Count, it: _Auditor, leftover: Array | None
 ) -> Array:
     """Solve with one rounding error in every equation: of random sign, and of steady sign.
 
-    The last response leaves out the past.
+    The last response leaves out the past. What Newton's method has `leftover` is rounding too.
     """
     scheme, (r, n), count = system.method.auditor, it.y.shape, system.order + 1
     local, first = it.local, isinstance(index, int)
-    size = local.load_size + (magnitude(it.operator.matrix) @ magnitude(it.y).ravel()).reshape(r, n)
+    of_y = magnitude(it.y) + (0 if leftover is None else leftover[:, None] / system.equation.eps)
+    size = local.load_size + (magnitude(it.operator.matrix) @ of_y.ravel()).reshape(r, n)
     if not first:
         # The errors of a long sum mostly cancel.
         sums = total(it.past_sizes, 2) / jnp.sqrt(jnp.asarray(1 + index * n, scheme.dtype))
@@ -164,6 +171,25 @@ def _rounding_responses(
     carried = jnp.swapaxes(local.reduced(it.past[:count, :, 1 : 1 + ROUNDING_COLUMNS]), 0, 1)
     loads = jnp.concatenate([loads - carried, loads[:1]])
     return solve_factored(it.operator.factors, loads, rough=True)
+
+
+def _shared_response(
+    system: Discretisation, it: _Auditor, in_g: Array, in_rows: Array
+) -> tuple[Array, Array]:
+    """The changes of y and of g that come of errors in g, (m,), and in the rows, (r,).
+
+    The difference of the two solves does not show these, and the equation may amplify them.
+    """
+    count = system.order + 1
+    missed = 0 if system.pieces is None else system.pieces.missed
+    # The signs are generic, so that the errors of two components seldom cancel.
+    signs = np.random.default_rng(1).choice([-1, 1], len(in_g)).astype(np.int8)
+    error = (signs * in_g)[:, None] + missed * it.g
+    integrals = integrate(it.own[:count], error) + it.past[:count, :, SHARED_COLUMN]
+    integrals += (np.arange(count) == 0)[:, None, None] * in_rows[:, None]
+    load = -it.local.reduced(integrals[:, :, None])[:, 0]
+    change = solve_factored(it.operator.factors, load[None], rough=True)[0]
+    return change, error + it.operator.integrand_change(change)
 
 
 def _tangent(system: Discretisation, it: _Auditor) -> tuple[Array, Array]:

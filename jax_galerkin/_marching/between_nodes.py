@@ -5,9 +5,11 @@ scanned at hundreds of points: the kernel along t, along s, and along the lags t
 the first to need.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,15 +17,17 @@ from jax import Array
 from .._backend.fusion import stored
 from .._backend.small_matrices import total
 from .._equation.equation import Equation, derivatives, finite
-from .._galerkin.basis import interpolation
+from .._galerkin.basis import differentiation, interpolation
 from .element import Discretisation, Element
 from .memory import held_lags
 from .pointwise import Pointwise
 from .scanning import (
     LAG_POINTS,
+    LEAST_MOVE,
     SCAN_POINTS,
     has_stopped_falling,
     jump_moves,
+    jumps_along,
     roughness,
     sampling_noise,
     scan_points,
@@ -43,7 +47,12 @@ _EARLIER = 0.37  # the share of the past at which s is held while t moves
 _CLEAR_OF_EDGE = 0.25  # of an element: no jump that moves with an edge comes further in
 _TOO_NARROW = 0.6  # the power of eps, as a share of t, below which the least move passes it
 
-Sampler = Callable[[Equation], Array]
+# Before the first of Radau's nodes, a power strays by up to this many times its tail.
+_POWER_AT_EDGE = 1000
+_PATH_STEP = 1 / SCAN_POINTS  # of an element: so some sample steps across any switch in y
+_PULSE_WIDTH = 4 / SCAN_POINTS  # of an element: a wider pulse would have met a node or more samples
+
+Sampler = Callable[[Equation, Array], Array]  # of an equation, and y at the times of the scan
 
 
 class Unseen(NamedTuple):
@@ -51,6 +60,7 @@ class Unseen(NamedTuple):
     pulse: Array  # (r,): the same, if what was found is only the foot of a pulse
     in_rows: Array  # (r,): one in each row of the equation, likewise
     in_integrals: Array  # (r,): one in each row that only narrower panels remove
+    in_integrand: Array  # (m,): the mean of one in g, which every later integral inherits
     along_probe: Array  # (r,): one in the change of each row along the probe
     jump_moves: Array  # ()
 
@@ -68,18 +78,27 @@ def look_between_nodes(
     element: Element,
     y: Array,
     g: Array,
+    tangent: Array | None,
     local: Pointwise,
     sizes: Magnitudes,
 ) -> Unseen:
-    """y and g are the auditor's."""
+    """y, g and the change of y along the probe are the auditor's."""
     equation, zero = system.equation, jnp.zeros_like(sizes.rows)
-    nothing = Unseen(zero, zero, zero, zero, zero, jnp.array(False))
+    nothing = Unseen(
+        in_solution=zero,
+        pulse=zero,
+        in_rows=zero,
+        in_integrals=zero,
+        in_integrand=jnp.zeros_like(sizes.largest_g),
+        along_probe=zero,
+        jump_moves=jnp.array(False),
+    )
     parts = [nothing]
     if not system.method.graded:
         layer = thin_layer(system, element, local, y, g)
         parts.append(nothing._replace(in_integrals=layer * sizes.rows))
     if system.scans:
-        scan = _Scan.of(system, element, y, sizes, nothing)
+        scan = _Scan.of(system, element, y, tangent, sizes, nothing)
         parts.append(scan.pointwise_data(local))
         parts += [] if equation.linear else [scan.integrand()]
         for number, term in enumerate(equation.terms):
@@ -96,7 +115,14 @@ class _Hidden(NamedTuple):
     tail: Array  # of that polynomial
     pulse: Array  # the likely height of a feature of which the nodes show nothing
     change: Array  # `stray`, for its change along the probe
+    # At each point before the first node: the distance of the function, and then of its change.
+    before_nodes: Array
     jump_moves: Array
+
+    def up_to_edge(self) -> "_Hidden":
+        """With any switch before the first node. A power there is left to the jump in y."""
+        early = self.before_nodes[0].max(axis=-1, initial=0) - _POWER_AT_EDGE * self.tail
+        return self._replace(stray=jnp.maximum(self.stray, early))
 
 
 class _Scan(NamedTuple):
@@ -105,23 +131,42 @@ class _Scan(NamedTuple):
     x: np.ndarray  # the points of the scan
     t: Array  # the times of the nodes, and then of those points
     y: Array  # there
+    tangent: Array | None  # the change of y along the probe
     y_tail: Array
     sizes: Magnitudes
     nothing: Unseen
 
     @staticmethod
     def of(
-        system: Discretisation, element: Element, y: Array, sizes: Magnitudes, nothing: Unseen
+        system: Discretisation,
+        element: Element,
+        y: Array,
+        tangent: Array | None,
+        sizes: Magnitudes,
+        nothing: Unseen,
     ) -> "_Scan":
         scheme, equation = system.method.auditor, system.equation
-        x = scan_points(SCAN_POINTS, 2 * scheme.n, equation.eps)
+        x = scan_points(SCAN_POINTS, 2 * scheme.n, equation.eps, scheme.family == "radau")
         both = np.append(scheme.nodes, x)
         t = equation.t0 + (element.start + element.width * scheme.cast(both))
-        t, between = (
-            jnp.clip(t, element.first, element.last),
-            y @ scheme.cast(interpolation(scheme.nodes, both).T),
+        table = scheme.cast(interpolation(scheme.nodes, both).T)
+        return _Scan(
+            system=system,
+            element=element,
+            x=x,
+            t=jnp.clip(t, element.first, element.last),
+            y=y @ table,
+            tangent=None if tangent is None else tangent @ table,
+            y_tail=tail(scheme, y),
+            sizes=sizes,
+            nothing=nothing,
         )
-        return _Scan(system, element, x, t, between, tail(scheme, y), sizes, nothing)
+
+    @property
+    def early(self) -> int:
+        """How many points lie before the first node. Radau's nodes leave that stretch open."""
+        scheme = self.system.method.auditor
+        return int(np.sum(self.x < scheme.nodes[0])) if scheme.family == "radau" else 0
 
     @property
     def reach(self) -> Array:
@@ -131,22 +176,23 @@ class _Scan(NamedTuple):
         """F; and in a constraint, what differentiation makes of it and of k(t, t) g."""
         system, order = self.system, self.system.order
 
-        def sample(equation: Equation) -> Array:
+        def sample(equation: Equation, y: Array) -> Array:
             def F(shift: Array) -> Array:
                 if equation.local is None and not callable(equation.A):
                     return -equation.sample_rhs(self.t + shift)[0]  # A y is a polynomial
-                return equation.sample_local(self.t + shift, self.y)
+                return equation.sample_local(self.t + shift, y)
 
             def on_diagonal(shift: Array) -> Array:
                 (k,) = equation.sample_diagonal(self.t + shift, 0)
-                return total(k * equation.sample_integrand(self.t + shift, self.y), 1)
+                return total(k * equation.sample_integrand(self.t + shift, y), 1)
 
             layers = derivatives(F, self.t, order)
             if order and not (equation.linear and equation.convolution):
                 layers[1:] = map(jnp.add, layers[1:], derivatives(on_diagonal, self.t, order - 1))
             return jnp.stack(layers)
 
-        found = self.hidden(sample)
+        of_y = system.equation.local is not None or (order > 0 and not system.equation.linear)
+        found = self.hidden(sample, of_y).up_to_edge()
         unseen = self.nothing._replace(along_probe=found.change[0], jump_moves=found.jump_moves)
         if not system.second_kind:
             shown = _SHOWN_BY_NODES * found.tail[0]
@@ -159,20 +205,35 @@ class _Scan(NamedTuple):
         flat = has_stopped_falling(system.method.auditor, self.y[:, : system.method.auditor.n])
         noise = _SHOWN_BY_NODES * (self.sizes.noise + jnp.where(flat, self.y_tail, 0))
         pulse = jnp.maximum(pulse - noise * system.equation.eps**_FOOT_TO_PEAK, 0)
-        return unseen._replace(in_solution=jnp.maximum(stray - cancelled, 0), pulse=pulse)
+        foot = _PULSE_WIDTH * pulse * system.equation.eps**-_FOOT_TO_PEAK
+        return unseen._replace(
+            in_solution=jnp.maximum(stray - cancelled, 0),
+            pulse=pulse,
+            in_integrand=foot if self.sizes.slopes is None else total(self.sizes.slopes * foot, 1),
+        )
 
     def integrand(self) -> Unseen:
-        found, sizes = (
-            self.hidden(lambda equation: equation.sample_integrand(self.t, self.y)),
-            self.sizes,
-        )
+        sizes, equation = self.sizes, self.system.equation
+        found = self.hidden(lambda equation, y: equation.sample_integrand(self.t, y), True)
         assert sizes.slopes is not None
         # Between the nodes, a stiff g magnifies the error of y.
         shown = _SHOWN_BY_NODES * (found.tail + total(sizes.slopes * self.y_tail, 1))
-        error = jnp.maximum(found.stray - shown, 0)
+        mean = peak = jnp.maximum(found.stray - shown, 0)
+        change = found.change
+        if self.early:
+            # What happens before the first node lasts at most until the next point. A singular
+            # kernel gives that short stretch more than its share of the integral.
+            lasting = self.system.method.cast(self.x[1 : self.early + 1])
+            alphas = [term.alpha.max() for term in equation.terms if term.alpha is not None]
+            share = lasting ** (1 - functools.reduce(jnp.maximum, alphas, 0))
+            early = jnp.maximum(found.before_nodes[0] - shown[:, None], 0)
+            mean += (early * lasting).max(axis=-1)
+            peak += (early * share).max(axis=-1)
+            change += (found.before_nodes[-1] * share).max(axis=-1)
         return self.nothing._replace(
-            in_rows=total(sizes.own_mass * error, 1),
-            along_probe=total(sizes.own_mass * found.change, 1),
+            in_rows=total(sizes.own_mass * peak, 1),
+            in_integrand=mean,
+            along_probe=total(sizes.own_mass * change, 1),
             jump_moves=found.jump_moves,
         )
 
@@ -182,7 +243,8 @@ class _Scan(NamedTuple):
         term, lags, t = equation.terms[number], held_lags(system, number), self.t[None]
         lags = lags if term.uses_lag else lags[:1]
         s = equation.before(t, (equation.t0 + _EARLIER * element.start)[None, None])
-        found = self.hidden(lambda equation: equation.terms[number].sample(t, s, lags)[0])
+        found = self.hidden(lambda equation, _: equation.terms[number].sample(t, s, lags)[0])
+        found = found.up_to_edge()
         error = jnp.maximum(found.stray - _SHOWN_BY_NODES * found.tail, found.pulse)
         memory = jnp.minimum(element.start + element.width, 2 * lags[0, 0])
         rows = [self.in_rows(number, x.max(axis=-1), memory) for x in (error, found.change)]
@@ -238,17 +300,18 @@ class _Scan(NamedTuple):
         weight = span if alpha is None else span ** (1 - alpha)
         return (error * weight * self.sizes.largest_g).sum(axis=-1)
 
-    def hidden(self, sample: Sampler) -> _Hidden:
+    def hidden(self, sample: Sampler, of_y: bool = False) -> _Hidden:
+        """`of_y` says whether the function is nonlinear in y."""
         scheme, eps = self.system.method.auditor, self.system.equation.eps
-        samples = stored(jnp.stack(self.system.with_probe(sample)))
+        samples = stored(jnp.stack(self.with_probe(sample)))
         at_nodes, between = jnp.split(finite(samples), [scheme.n], axis=-1)
         expected = at_nodes @ scheme.cast(interpolation(scheme.nodes, self.x).T)
-        # Before the first of Radau's nodes, the jump from the last element shows the error.
-        counts = jnp.isfinite(samples[..., scheme.n :]) & (self.x >= scheme.nodes[0])
+        sound = jnp.isfinite(samples[..., scheme.n :])
         noise = sampling_noise(at_nodes, self.reach, self.element.width)
-        stray = jnp.maximum(
-            jnp.where(counts, jnp.abs(between - expected), 0).max(axis=-1) - noise, 0
-        )
+        distance = jnp.where(sound, jnp.abs(between - expected), 0)
+        early = jnp.maximum(distance[..., : self.early] - noise[..., None], 0)
+        stray = jnp.maximum(distance[..., self.early :].max(axis=-1) - noise, 0)
+        counts = sound & (np.arange(len(self.x)) >= self.early)
 
         # At twice the degree, little is left of what is smooth.
         seen, height = tail(scheme, at_nodes[0]), jnp.abs(at_nodes[0]).max(axis=-1)
@@ -258,16 +321,42 @@ class _Scan(NamedTuple):
             jnp.where(counts[0], between[0], expected[0]), self.x, 2 * scheme.n, integral=False
         )
         pulse = jnp.maximum(rough - _SHOWN_BY_NODES * seen * jnp.sqrt(decay) - noise[0], 0)
-        moves = self.jump_moves(sample, np.append(scheme.nodes, self.x))
-        return _Hidden(stray[0], seen, pulse * eps**_FOOT_TO_PEAK, stray[-1], moves)
+        moves = self.jump_moves(lambda x: sample(x, self.y), np.append(scheme.nodes, self.x))
+        return _Hidden(
+            stray=stray[0],
+            tail=seen,
+            pulse=pulse * eps**_FOOT_TO_PEAK,
+            change=stray[-1],
+            before_nodes=early,
+            jump_moves=moves | self.switches_in_y(sample) if of_y else moves,
+        )
 
-    def jump_moves(self, sample: Sampler, x: np.ndarray) -> Array:
+    def with_probe(self, sample: Sampler) -> list[Array]:
+        """The samples and, if there is a probe, their change as the parameters and y follow it."""
+        probe, tangent = self.system.probe, self.tangent
+        if probe is None or tangent is None:
+            return [sample(self.system.equation, self.y)]
+        zero = jnp.zeros((), self.system.equation.real)
+        value, change = jax.jvp(
+            lambda x: sample(probe.shifted(x), self.y + x * tangent), (zero,), (zero + 1,)
+        )
+        return [value, finite(change)]
+
+    def jump_moves(self, sample: Callable[[Equation], Array], x: np.ndarray) -> Array:
         probe = self.system.probe
         if probe is None:
             return jnp.array(False)
-        share, seen = self.element.width / self.reach, jnp.array(True)
-        if probe.edges_move:
-            left, right = self.element.declared
-            seen &= ~(left & (x < _CLEAR_OF_EDGE)) & ~(right & (x > 1 - _CLEAR_OF_EDGE))
-            seen &= share > self.system.equation.eps**_TOO_NARROW
-        return jump_moves(probe, sample, share, seen)
+        share, (left, right) = self.element.width / self.reach, self.element.declared
+        near_edge = (left & (x < _CLEAR_OF_EDGE)) | (right & (x > 1 - _CLEAR_OF_EDGE))
+        near_edge |= share <= self.system.equation.eps**_TOO_NARROW
+        return jump_moves(probe, sample, share, ~(probe.edges_move & near_edge))
+
+    def switches_in_y(self, sample: Sampler) -> Array:
+        """Whether y passes a value at which the function jumps. Any parameter moves that time."""
+        equation, scheme = self.system.equation, self.system.method.auditor
+        if self.system.probe is None:
+            return jnp.array(False)
+        table = interpolation(scheme.nodes, np.append(scheme.nodes, self.x))
+        slope = self.y[:, : scheme.n] @ scheme.cast((table @ differentiation(scheme.nodes)).T)
+        step = _PATH_STEP * slope + LEAST_MOVE * equation.eps * jnp.abs(self.y) * jnp.sign(slope)
+        return jumps_along(lambda x: sample(equation, self.y + x * step), equation.real, True)

@@ -17,6 +17,7 @@ from .lag_pieces import LagPieces
 # moved inward to decide on which side of a delayed edge it lies.
 _EDGE_MARGIN = 2
 _NUDGE = 64
+NEARLY = 1.5  # times the narrowest width, which rounding may keep an element from reaching
 
 
 class Probe(NamedTuple):
@@ -27,7 +28,8 @@ class Probe(NamedTuple):
 
     shifted: Callable[[Array], Equation]  # each parameter by at least the given amount
     scaled: Callable[[Array], Equation]  # each by the given share of itself
-    edges_move: bool  # whether declared edges may move with the parameters
+    edges_move: Array  # whether declared edges move with the parameters
+    mesh_moves: Array  # whether those or the ends of the interval do, which stretches the elements
 
 
 class Discretisation(NamedTuple):
@@ -35,6 +37,7 @@ class Discretisation(NamedTuple):
 
     equation: Equation
     scales: Scales
+    regular: Array  # whether no row is a constraint
     method: Method
     accuracy: Array  # the relative error that is allowed in an integral
     widest: Array  # panel of an integral
@@ -59,6 +62,19 @@ class Discretisation(NamedTuple):
     def second_kind(self) -> bool:
         """Whether the equation that is assembled has an invertible matrix in front of y."""
         return self.method.indirect or self.equation.explicit
+
+    @property
+    def follows_shared_errors(self) -> bool:
+        """Whether errors that both solves make alike are carried on to later elements."""
+        return self.scans and self.method.audited and self.method.graded and self.second_kind
+
+    def is_instant(self, element: "Element") -> Array:
+        """Whether this is the narrowest element at t0, on which y is held at its start.
+
+        A power such as t^0.01 is far from its start even there, and no polynomial could join them.
+        """
+        narrowest = element.width <= NEARLY * self.equation.instant
+        return self.regular & (element.start == 0) & narrowest
 
     def strictest(self, demand: Array) -> Array:
         """Members on one mesh cut their integrals alike, and so share all tables of the basis."""
@@ -96,6 +112,10 @@ class Element(NamedTuple):
     declared: tuple[Array | bool, Array | bool]  # whether the data may jump at each edge
 
 
+def edge_margin(equation: Equation, offset: Array) -> Array:
+    return _EDGE_MARGIN * equation.eps * (jnp.abs(equation.t0) + offset)
+
+
 def element_at(
     system: Discretisation,
     start: Array,
@@ -107,7 +127,7 @@ def element_at(
     t0, width = equation.t0, end - start
 
     def margin(offset: Array, declared: Array | bool) -> Array:
-        return jnp.where(declared, _EDGE_MARGIN * equation.eps * (jnp.abs(t0) + offset), 0)
+        return jnp.where(declared, edge_margin(equation, offset), 0)
 
     first = t0 + start + margin(start, declared[0])
     last = jnp.maximum(first, jnp.minimum(t0 + end - margin(end, declared[1]), equation.t1))

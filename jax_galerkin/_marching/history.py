@@ -23,6 +23,10 @@ _NEAR = 0.4
 # On one element g is a polynomial, so Gauss points integrate a kernel of higher degree than they
 # interpolate. It may be this much wider than a block.
 _GAUSS_GAIN = 1.5
+# The auditor's columns are g, the responses to rounding, the response to errors that both solves
+# share, and the change along the probe. The last two are there only where they are needed.
+ROUNDING_COLUMNS = 2
+SHARED_COLUMN = 1 + ROUNDING_COLUMNS
 
 
 class Past(NamedTuple):
@@ -89,9 +93,14 @@ def spread_over_past(
 
 def _applied(system: Discretisation, weights: Weights, block: Array) -> Past:
     parts = system.method.each(weights.values, -2)
+    audited = block[1:-1]
+    if system.follows_shared_errors:
+        # Both solves leave out what lies above a block's degree. Its top terms show how much.
+        top = block[1] @ system.method.top_terms
+        audited += (np.arange(len(audited)) == SHARED_COLUMN)[:, None, None] * top
     values = [
         jnp.einsum("labpq,cbq->lacp", part, columns)
-        for part, columns in zip(parts, (block[:1], block[1:-1]), strict=False)
+        for part, columns in zip(parts, (block[:1], audited), strict=False)
     ]
     if not system.method.audited:
         return Past(values, None, None)

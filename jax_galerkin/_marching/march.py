@@ -10,9 +10,9 @@ from .._backend.loops import Count
 from .._equation.status import Check, Fault, Status, fault, first_failed, first_fault
 from .._index.structure import nonfinite, opposite, structure_changes
 from .._index.survey import Survey
-from .audit import ROUNDING_COLUMNS, Audit, audit
+from .audit import Audit, audit
 from .element import Discretisation, Element
-from .history import Past
+from .history import ROUNDING_COLUMNS, Past
 from .step import Operator, Solved, solve_element
 
 _HUGE = 0.8  # the power of the largest number from which a product may overflow
@@ -46,7 +46,8 @@ class Marched(NamedTuple):
 
 def column_count(system: Discretisation) -> int:
     """How many functions the history holds. `Past` lists them."""
-    return 3 + ROUNDING_COLUMNS + (system.probe is not None) if system.method.audited else 1
+    optional = system.follows_shared_errors + (system.probe is not None)
+    return 3 + ROUNDING_COLUMNS + optional if system.method.audited else 1
 
 
 def first_frontier(system: Discretisation, seen: Survey) -> Frontier:

@@ -25,7 +25,7 @@ class Mesh(NamedTuple):
     elements: Count
 
 
-def _resolution(equation: Equation, offsets: Array) -> Array:
+def resolution(equation: Equation, offsets: Array) -> Array:
     return _RESOLUTION * equation.eps * (jnp.abs(equation.t0) + jnp.abs(offsets))
 
 
@@ -35,16 +35,16 @@ def anchors(equation: Equation, breakpoints: Array | None) -> Array:
     offsets = jnp.zeros(0, equation.real) if breakpoints is None else breakpoints - equation.t0
     if equation.delays:
         origins = jnp.append(jnp.where(offsets > 0, offsets, end), 0)
-        offsets = jnp.append(offsets, origins[:, None] + _repeated_delays(equation, len(origins)))
+        offsets = jnp.append(offsets, origins[:, None] + repeated_delays(equation, len(origins)))
     if not len(offsets):
         return end
     offsets = jnp.sort(offsets)
-    clear = offsets - jnp.append(0, jnp.maximum(offsets[:-1], 0)) > _resolution(equation, offsets)
-    clear &= offsets < end - _resolution(equation, end)
+    clear = offsets - jnp.append(0, jnp.maximum(offsets[:-1], 0)) > resolution(equation, offsets)
+    clear &= offsets < end - resolution(equation, end)
     return jnp.append(jnp.sort(jnp.where(clear, offsets, end)), end)
 
 
-def _repeated_delays(equation: Equation, origins: int) -> Array:
+def repeated_delays(equation: Equation, origins: int) -> Array:
     """Sums of delays: a kink in y comes back after each."""
     count = len(equation.delays)
     repeats = _LASTING_REPEATS if equation.index and not equation.explicit else _FADING_REPEATS
@@ -73,7 +73,7 @@ def fixed_mesh(equation: Equation, mesh: int | Array, stops: Array) -> tuple[Mes
         inner = length * (jnp.arange(1, mesh, dtype=equation.real) / mesh)
     else:
         offsets = mesh - equation.t0
-        inner, slack = offsets[1:-1], _RESOLUTION * _resolution(equation, length)
+        inner, slack = offsets[1:-1], _RESOLUTION * resolution(equation, length)
         sound = jnp.all(jnp.diff(mesh) > 0) & (jnp.abs(offsets[0]) <= slack)
         sound &= jnp.abs(offsets[-1] - length) <= slack
     count: Count = len(inner) + 1
@@ -82,7 +82,7 @@ def fixed_mesh(equation: Equation, mesh: int | Array, stops: Array) -> tuple[Mes
     else:
         gap = jnp.abs(inner[:, None] - stops).min(axis=1)
         ends = jnp.sort(
-            jnp.append(jnp.where(gap > _resolution(equation, inner), inner, length), stops)
+            jnp.append(jnp.where(gap > resolution(equation, inner), inner, length), stops)
         )
         count = jnp.sum(ends < length, dtype=jnp.int32) + 1
     edges = jnp.concatenate([jnp.zeros(1, equation.real), ends])

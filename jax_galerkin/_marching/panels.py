@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.walks import Walk, sum_over
-from .._equation.equation import confine, derivatives
+from .._equation.equation import Equation, confine, derivatives
 from .._galerkin.assembly import inner_integrals
 from .._galerkin.basis import legendre_table
 from .._galerkin.quadrature import gauss, singular_weights
@@ -53,6 +53,13 @@ def _may_need_cuts(system: Discretisation) -> bool:
 
 def own_integrals(system: Discretisation, element: Element) -> list[Array]:
     """Each scheme's integrals of its basis up to each test node, (layers, r, m, tests, n)."""
+    integrals = _own_integrals(system, element)
+    if not system.equation.singular:
+        return integrals
+    return [jnp.where(system.is_instant(element), 0, each) for each in integrals]
+
+
+def _own_integrals(system: Discretisation, element: Element) -> list[Array]:
     method, equation = system.method, system.equation
     if system.pieces is None and not equation.delays:
         nodes, weights = method.triangle_rule
@@ -226,15 +233,22 @@ def _weighted(
         lag = lax.stop_gradient(term.within_window(lag)) + (lag - lax.stop_gradient(lag))
     s = equation.before(t, t - lag) if s is None else s
     samples = system.sample_kernel(number, t, s, lag)
-    scaled = span * weights
-    if term.alpha is not None:
-        alpha = term.alpha[..., None, None]
-        power = jnp.exp(-alpha * jnp.log(jnp.where(touches, span, lag)))
-        if touches is not False:
-            exact = singular_weights(term.alpha, lag.shape[-1])[..., None, :]
-            scaled = span * jnp.where(touches, exact, weights)
-        scaled *= power
-    terms = samples * scaled if active is True else jnp.where(active, samples * scaled, 0)
+
+    def rule(equation: Equation) -> Array:
+        alpha = equation.terms[number].alpha
+        assert alpha is not None
+        power = jnp.exp(-alpha[..., None, None] * jnp.log(jnp.where(touches, span, lag)))
+        if touches is False:
+            return span * weights * power
+        exact = singular_weights(alpha, lag.shape[-1])[..., None, :]
+        return span * jnp.where(touches, exact, weights) * power
+
+    scaled, *changes = [span * weights] if term.alpha is None else system.with_probe(rule)
+    terms = samples * scaled
+    if changes:  # alpha may move along the probe too, which brings a logarithm
+        values, along_probe = jnp.split(terms, 2)
+        terms = jnp.concatenate([values, along_probe + samples[: len(values)] * changes[0]])
+    terms = terms if active is True else jnp.where(active, terms, 0)
 
     unresolved = jnp.zeros((equation.size, equation.integrands), equation.real)
     if system.scans and system.method.graded and term.uses_t and term.uses_s:

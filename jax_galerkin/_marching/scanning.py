@@ -27,7 +27,7 @@ _DEPTHS = np.array([*np.arange(4, 31, 1.5), 32, 36, 40, 48, 56, 64, 80, 104])
 # In roundings: of a value, and of the time at which it is taken.
 _VALUE_NOISE, _TIME_NOISE = 32, 16
 # A parameter is moved by a share of itself between these, to see whether a jump moves with it.
-_LEAST_MOVE, _MOST_MOVE = 100, 1e-5  # the first in roundings
+LEAST_MOVE, _MOST_MOVE = 100, 1e-5  # the first in roundings
 _MOVES = np.array([-8, -1, 0, 1, 8])
 
 
@@ -87,12 +87,21 @@ def jump_moves(
 ) -> Array:
     """Whether a jump between samples moves with the parameters. Autodiff would miss its effect.
 
-    `share` is the width that the samples span, over their distance from zero. The second difference
-    of a jump does not grow with the move, as that of a kink or of anything smooth does.
+    `share` is the width that the samples span, over their distance from zero.
     """
     eps = float(np.finfo(share.dtype).eps)
-    move = jnp.clip(share / 64, _LEAST_MOVE * eps, max(_MOST_MOVE, _LEAST_MOVE * eps))
-    samples = jax.vmap(lambda x: sample(probe.scaled(x)))(move * _MOVES.astype(share.dtype))
+    move = jnp.clip(share / 64, LEAST_MOVE * eps, max(_MOST_MOVE, LEAST_MOVE * eps))
+    return jumps_along(lambda x: sample(probe.scaled(move * x)), share.dtype, seen)
+
+
+def jumps_along(sample: Callable[[Array], Array], real: np.dtype, seen: Array | bool) -> Array:
+    """Whether some sample that is `seen` jumps as the argument goes from -1 to 1.
+
+    The second difference of a jump does not grow with the step, as that of a kink or of anything
+    smooth does.
+    """
+    samples = jax.vmap(sample)(_MOVES.astype(real))
     differences = jnp.stack([samples[1] + samples[3], samples[0] + samples[4]]) - 2 * samples[2]
     short, long = jnp.where(seen, finite(jnp.abs(differences)), 0).max(axis=-1)
-    return jnp.any((short > long / 2) & (short > eps**0.5 * finite(jnp.abs(samples[2])).max(-1)))
+    noise = float(np.finfo(real).eps) ** 0.5 * finite(jnp.abs(samples[2])).max(axis=-1)
+    return jnp.any((short > long / 2) & (short > noise))

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._backend.fusion import stored
@@ -20,7 +19,8 @@ from .pointwise import Pointwise, pointwise
 
 # Steps of Newton's method, halvings included. A chosen element is better narrowed than laboured on.
 _MOST_STEPS_CHOSEN, _MOST_STEPS_GIVEN = 12, 50
-# A step below eps to this power that has stopped shrinking is rounding inside the user's functions.
+# Steps below eps to this power, as a share of the largest y so far, that have stopped shrinking are
+# rounding inside the user's functions.
 _STALLED_STEP, _STALLED_RATE = 0.6, 0.5
 _RESIDUAL_ROUNDINGS = 32  # a residual of so many roundings of its terms cannot be lowered
 
@@ -45,6 +45,7 @@ class Solved(NamedTuple):
     operators: list[Operator]
     local: Pointwise  # on the shared axis of test nodes
     converged: Array | bool = True
+    leftover: Array | None = None  # (r,): the error at which Newton's method stalled, or zero
 
 
 def solve_element(
@@ -125,7 +126,9 @@ def _operator(
 class _Iterate(NamedTuple):
     y: Array
     step: Array  # that led to it
-    distance: Array  # the relative size of the last full step
+    length: Array  # (r,): of the last full step
+    small: Array  # whether that step was small enough to be rounding
+    leftover: Array
     steps: Array
     converged: Array
     done: Array
@@ -134,33 +137,49 @@ class _Iterate(NamedTuple):
 def _iterate(
     system: Discretisation, element: Element, own: list[Array], past: Past, y: Array, scale: Array
 ) -> Solved:
+    """Iterate to rounding, in each component's size on this element.
+
+    Both schemes would share any error that is left, and the equation may amplify it later: a
+    solution that is tiny here may grow again.
+    """
     eps, real = system.equation.eps, system.equation.real
     most = _MOST_STEPS_GIVEN if system.given else _MOST_STEPS_CHOSEN
-    step_from, shapes = close_over(lambda y: newton_step(system, element, own, past, y)[:-1], y)
+    step_from, shapes = close_over(lambda y: newton_step(system, element, own, past, y)[:4], y)
 
     def improve(old: _Iterate, _: tuple) -> tuple[_Iterate, tuple]:
         solved = Solved(*step_from(old.y))
         y = jnp.concatenate(solved.values, axis=-1)
-        step, size = y - old.y, jnp.maximum(jnp.abs(y).max(axis=-1), scale)[:, None]
-        distance = jnp.max(jnp.where(step == 0, 0, jnp.abs(step) / size))
-        rate = jnp.minimum(distance / old.distance, 1)
-        stalled = (distance <= eps**_STALLED_STEP) & (rate > _STALLED_RATE)
+        step = y - old.y
+        length, size = jnp.abs(step).max(axis=-1), jnp.abs(y).max(axis=-1)
+        rate = jnp.where(length < old.length, length / old.length, 1)
+        exact = length * rate <= eps * size
+        small = jnp.all(length <= eps**_STALLED_STEP * jnp.maximum(size, scale))
+        stalled = small & old.small & (rate > _STALLED_RATE)
         floor = _RESIDUAL_ROUNDINGS * eps * _term_sizes(solved)
         at_floor = jnp.all(magnitude(solved.local.residual) <= floor)
-        sound = jnp.isfinite(distance)
-        converged = sound & ((distance * rate <= system.accuracy) | stalled | at_floor)
+        sound = jnp.all(jnp.isfinite(step))
+        converged = sound & (jnp.all(exact | stalled) | at_floor)
 
+        onward = _Iterate(
+            y=y,
+            step=step,
+            length=length,
+            small=small,
+            leftover=jnp.where(converged & ~exact & ~at_floor, length, 0),
+            steps=old.steps + 1,
+            converged=converged,
+            done=converged,
+        )
         # An iterate outside a function's domain retreats toward the one before.
-        onward = _Iterate(y, step, distance, old.steps + 1, converged, converged)
         back = old._replace(y=old.y - old.step / 2, step=old.step / 2, steps=old.steps + 1)
         new = select(sound, onward, back)
         done = converged | (new.steps >= most) | (~sound & (old.steps == 0))
-        return new._replace(y=jnp.where(done, old.y, new.y), done=done), tuple(solved[:-1])
+        return new._replace(y=jnp.where(done, old.y, new.y), done=done), tuple(solved[:4])
 
-    no = jnp.array(False)
-    first = _Iterate(y, jnp.zeros_like(y), jnp.array(np.finfo(real).tiny), jnp.int32(0), no, no)
+    no, zero = jnp.array(False), jnp.zeros(len(y), real)
+    first = _Iterate(y, jnp.zeros_like(y), zero, no, zero, jnp.int32(0), no, no)
     last, solved = until(lambda x: x.done, improve, first, zeros(shapes), real)
-    return Solved(*solved)._replace(converged=last.converged)
+    return Solved(*solved)._replace(converged=last.converged, leftover=last.leftover)
 
 
 def _term_sizes(solved: Solved) -> Array:

@@ -44,17 +44,110 @@ def test_what_is_changed_in_place_is_seen():
             assert jg.solve(problem, args, **BARE)(1.0) == pytest.approx(np.exp(-value))
 
 
-def test_a_loop_over_new_functions_warns_once_and_keeps_few_programs(monkeypatch):
+SETTINGS = types.ModuleType("settings")
+RATE = 1.0
+
+
+class Constants:
+    rate = 1.0
+
+
+class ReadsAGlobal:
+    def __call__(self, t, s):
+        return -RATE
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """A list that grows whenever a new program is made."""
+    made, make = [], programs._jit
+    monkeypatch.setattr(programs, "_jit", lambda *x, **y: made.append(x) or make(*x, **y))
+    return made
+
+
+def test_every_captured_value_is_read_anew_and_shares_one_program(monkeypatch, compilations):
+    pairs, nested, default = [(0.0, 0.0)], [[[0.0]]], {}
+    kernels = [
+        lambda t, s: -sum(a * b for a, b in pairs),
+        lambda t, s: -nested[0][0][0],
+        lambda t, s: -SETTINGS.rate,
+        lambda t, s: -Constants.rate,
+        ReadsAGlobal(),
+        lambda t, s, *, given=default: -given["rate"],
+    ]
+    problems = [second_kind(kernel) for kernel in kernels]
+    for value in (1.0, 2.0, 0.5):
+        pairs[0], nested[0][0][0], default["rate"] = (1.0, value), value, value
+        SETTINGS.rate = Constants.rate = value
+        monkeypatch.setitem(globals(), "RATE", value)
+        for problem in problems:
+            assert jg.solve(problem, **BARE)(1.0) == pytest.approx(np.exp(-value))
+    assert len(compilations) <= 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_new_functions_that_differ_in_numbers_share_a_program(monkeypatch, compilations):
+    p = types.SimpleNamespace(rate=0.5)
+    for a, b in [(1.0, 1.0), (2.0, 0.0), (0.5, 2.0), (0.0, 3.0)]:
+        monkeypatch.setitem(globals(), "rate", a)  # a name that the kernel mentions and never reads
+        weights = np.array([a, b])
+
+        def kernel(t, s, a=a, weights=weights):
+            return -p.rate * (weights * jax.nn.relu(1 + 0 * s)).sum() + a * t**0.0
+
+        sol = jg.solve(second_kind(kernel, lambda t, b=b: b), **BARE)
+        assert sol(1.0) == pytest.approx(b * np.exp((a - b) / 2))
+    assert len(compilations) == 1
+
+
+def test_a_changed_number_inside_a_loop_or_a_derivative_rule_is_seen():
+    value = {}
+
+    def slope_only(x):
+        function = jax.custom_jvp(lambda x: x)
+        function.defjvps(lambda change, *_: value["slope"] * change)
+        return function(x)
+
+    def rhs(t, p):
+        return jax.lax.fori_loop(0, 2, lambda _, x: value["factor"] * x, slope_only(p))
+
+    def start(p):
+        return jg.solve(second_kind(0, rhs), p, n=2, estimate=False)(0.0)
+
+    with warnings.catch_warnings(action="ignore"):
+        for factor, slope in [(1.0, 1.0), (1.0, 3.0), (2.0, 3.0)]:
+            value.update(factor=factor, slope=slope)
+            assert jax.jvp(start, (1.0,), (1.0,)) == pytest.approx((factor**2, factor**2 * slope))
+
+
+def test_a_loop_over_new_equations_warns_once_and_keeps_few_programs(monkeypatch):
     monkeypatch.setattr(programs, "_MOST_PROGRAMS", 2)
     client, alive = jax.devices()[0].client, []
     with warnings.catch_warnings(record=True, action="always") as caught:
-        for rate in np.linspace(1, 2, 6):
-            sol = jg.solve(second_kind(lambda t, s, a=None, rate=rate: -rate), **BARE)
-            assert sol(1.0) == pytest.approx(np.exp(-rate))
+        for power in range(2, 7):
+            sol = jg.solve(second_kind(0, lambda t, power=power: t**power), **BARE)
+            assert sol(0.5) == pytest.approx(0.5**power)
             gc.collect()
             alive.append(len(client.live_executables()))
     assert ["`args`" in str(each.message) for each in caught] == [True]
     assert caught[0].filename == __file__ and alive[-1] <= alive[2]
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        jg.IAE.caputo(order=lambda t: 0.5 + t, rate=lambda t, y: -y, y0=1, interval=(0, 1)),
+        second_kind(jg.Window(1, start=lambda t: t / 2)),
+        second_kind(jg.Window(1, end=lambda time: time)),
+        second_kind(jg.WeaklySingular(1, lambda s: s)),
+    ],
+    ids=["order", "start", "end", "alpha"],
+)
+def test_a_constant_that_is_written_as_a_function_of_time(problem):
+    with pytest.warns(UserWarning, match="like a time.*delays are constant"):
+        jax.eval_shape(lambda: jg.solve(problem, 0.2))
+    with pytest.raises(TypeError, match="delays are constant"):
+        jg.solve(problem)
 
 
 def test_loose_rules():

@@ -1,0 +1,156 @@
+"""Tracing the user's functions, with errors that say what to change.
+
+This runs on every call, so the equation that is solved is the one that the functions describe now.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.recording import example_of, record
+from .._backend.tracing import Split, split
+from .blocks import length_of, memory_shape
+from .functions import Recorded, as_array, type_of
+from .kernels import Convolution, Structured
+from .signatures import FROM_NUMPY, call_with_args, check_signature
+
+_OF_ARGS = ("y0", "dy0", "guess", "order")  # functions of `args` alone
+_OF_Y = {"nonlinearity": "s", "local": "t", "rate": "t", "constraint": "t"}  # with their times
+_SHAPED_LIKE_Y = ("y0", "guess", "rhs")  # the first of these that a problem has gives y its shape
+
+
+def record_data(
+    data: Split, interval: tuple[Any, Any], args: Split
+) -> tuple[dict[str, Any], np.dtype]:
+    """A problem's data with a recording for each function, and the type of its solution.
+
+    `args` has the types of one member's numbers in place of the numbers.
+    """
+    dtype, parts = _real_type([*data.numbers, *interval], args), data.join()
+    while True:
+        recorder = Recorder(args, dtype)
+        recorded = recorder.data(parts)
+        widest = np.dtype(jnp.result_type(dtype, *recorder.types))
+        # Only a function of y must be traced again because its values are complex.
+        if widest == dtype or (_OF_Y.keys().isdisjoint(parts) and np.finfo(widest).dtype == dtype):
+            return recorded, widest
+        dtype = widest
+
+
+class Recorder:
+    """Traces functions with a problem's `args`, in one type, and notes the types that they give."""
+
+    def __init__(self, args: Split, dtype: np.dtype) -> None:
+        self.args, self.dtype = args, dtype
+        self.types: list[Any] = []
+
+    def data(self, parts: dict[str, Any]) -> dict[str, Any]:
+        recorded: dict[str, Any] = {}
+        # Functions of y come last, and `rate` after g, because the others give them their shapes.
+        for name in sorted(parts, key=lambda name: (name in _OF_Y, name == "rate")):
+            if name.startswith("k"):
+                recorded[name] = self.kernel(name, parts[name])
+            else:
+                recorded[name] = self.function(name, parts[name], **_arguments(name, recorded))
+        return recorded
+
+    def kernel(self, name: str, value: Any) -> Any:
+        if not isinstance(value, Structured):
+            return self.function(name, value, t=None, s=None)
+
+        def part(field: str) -> Any:
+            if isinstance(value, Convolution):
+                return self.function(name, value.g, lag=None)
+            if field in ("alpha", "start", "end"):
+                return self.function(field, getattr(value, field))
+            return self.kernel(name, getattr(value, field))
+
+        fields = dataclasses.fields(value)  # type: ignore[arg-type]
+        return value.tree_unflatten(None, tuple(part(field.name) for field in fields))
+
+    def function(self, name: str, value: Any, **arguments: tuple[int, ...] | None) -> Any:
+        """Each keyword names an argument, and gives its shape, or None for a time."""
+        if not callable(value):
+            self.types += [] if value is None else [type_of(name, value)]
+            return value
+        args, own = self.args, split(value)
+        has_args = args.structure != jax.tree.structure(None)
+        check_signature(name, value, tuple(arguments), has_args)
+        time = jax.ShapeDtypeStruct((), np.finfo(self.dtype).dtype)
+        examples = [
+            time if shape is None else jax.ShapeDtypeStruct(shape, self.dtype)
+            for shape in arguments.values()
+        ]
+
+        def call(own_numbers: list[Array], numbers: list[Array], *values: Array) -> Array:
+            given = (args.with_numbers(numbers).join(),) * has_args
+            result = call_with_args(own.with_numbers(own_numbers).join(), values, given)
+            self.types.append(type_of(name, result))
+            return as_array(name, result)
+
+        inputs = [example_of(x) for x in own.numbers], args.numbers, *examples
+        closure, shape = _explained(name, arguments, lambda: record(call, *inputs))
+        return Recorded(closure, own.numbers, shape)
+
+
+def _arguments(name: str, recorded: dict[str, Any]) -> dict[str, tuple[int, ...] | None]:
+    if name not in _OF_Y:
+        return {} if name in _OF_ARGS else {"t": None}
+    start = next(x for x in _SHAPED_LIKE_Y if x in recorded)
+    y = _shape(recorded[start])
+    length_of(start, y)
+    if name != "rate" or "kernel" not in recorded:
+        return {_OF_Y[name]: None, "y": y}
+    g = y if recorded["nonlinearity"] is None else _shape(recorded["nonlinearity"])
+    return {"t": None, "y": y, "m": memory_shape(_shape(recorded["kernel"]), g)}
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    """Of a recording, a constant, or the first term of a kernel."""
+    if isinstance(value, Structured):
+        return _shape(value.tree_flatten()[0][0])
+    if isinstance(value, list):
+        return (len(value), *(_shape(value[0]) if value else ()))
+    return np.shape(value)
+
+
+def _real_type(numbers: list[Any], args: Split) -> np.dtype:
+    """The precision of the arrays given, or JAX's default if there are only Python numbers."""
+    kinds = [*map(example_of, numbers), *args.numbers]
+    strong = [x.dtype for x in kinds if not x.weak_type and jnp.issubdtype(x.dtype, jnp.inexact)]
+    real = jnp.finfo(jnp.result_type(1.0, *strong)).dtype
+    return np.dtype(jnp.promote_types(real, jnp.float32))
+
+
+def _explained(name: str, arguments: dict[str, Any], trace: Callable[[], Any]) -> Any:
+    try:
+        return trace()
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"`{name}` uses a Python `if`, `min`, `max`, `and` or `or` on a value that JAX traces. "
+            "Use jnp.where(condition, a, b), jnp.minimum or jnp.maximum, and list the times at "
+            "which it switches in `breakpoints`."
+        ) from error
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"`{name}` passes a value that JAX traces to NumPy or SciPy. {FROM_NUMPY}"
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            f"`{name}` turns a value that JAX traces into a Python number, as `math`, float() and "
+            "int() do. Write it with jax.numpy (jnp.exp for math.exp)."
+        ) from error
+    except (IndexError, TypeError, ValueError) as error:
+        shapes = [
+            f"{key} of shape {shape}" for key, shape in arguments.items() if shape is not None
+        ]
+        if shapes:
+            error.add_note(
+                f"This came from `{name}`, which was called with {' and '.join(shapes)}."
+            )
+        raise
