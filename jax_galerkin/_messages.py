@@ -51,17 +51,27 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
     ],
     Status.SINGULAR_KERNEL: [
         (
-            "!singular",
+            "!singular !started",
             "The `kernel` is infinite on the diagonal s = t. Write it as (t - s)^(-alpha) k(t, s) "
             "with a bounded k, and pass WeaklySingular(k, alpha).",
         ),
         (
-            "singular",
+            "singular !started",
             "The `kernel` is still infinite at s = t once (t - s)^(-alpha) is taken out. Raise "
             "`alpha` until what is left is bounded, and do not repeat the power inside k. In a "
             "sum, each singular term needs its own `alpha`.",
         ),
-        ("constraint", "A logarithm is solved only in an equation that is not a constraint."),
+        (
+            "started",
+            "The `kernel` is infinite at the start of a Window, at the lag {lag}. Only a "
+            "singularity at s = t can be integrated. Make the integral without the delay an "
+            'unknown of its own, and delay that unknown: see "A singular kernel after a delay" '
+            "in docs/equations.md.",
+        ),
+        (
+            "constraint !started",
+            "A logarithm is solved only in an equation that is not a constraint.",
+        ),
     ],
     Status.KERNEL_CANCELS: [
         "The formula of the `kernel` cancels near s = t: it subtracts nearly equal terms, and "
@@ -184,19 +194,30 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
         "element from t = {time}. A constraint's data or `kernel` have a jump, which autodiff "
         "cannot see. Remove or smooth a jump in f, which allows no bounded solution. Declare a "
         "jump of the kernel in t - s with Window(k, start, end), and smooth any other.",
+        (
+            "cumulative",
+            "With cumulative=True the kernel must not jump in s, even at a breakpoint. If it is "
+            "b(s) times a continuous kernel, solve for b y. Or leave cumulative out, and take any "
+            "impulse out of `rhs`.",
+        ),
     ],
     Status.ROUNDING: [
         "The tolerance cannot be met because rounding errors in {dtype}, amplified by the "
         "equation, exceed it; more elements will not help.{reach} Loosen `rtol` or `atol`, or "
         "shorten the interval.",
+        (
+            "nonlinear_in_y",
+            "If a component falls by many decades and then grows again, its trough is too deep "
+            "for the arithmetic: make log y the unknown.",
+        ),
         ("float32", "{x64}"),
     ],
     Status.ROUGH_DATA: [
         "The tolerance cannot be met near t = {time}, even on the narrowest element.{reach}",
         (
             "!detail",
-            "The data jump, blow up or are noisy there. List the time of a jump in `breakpoints`, "
-            "or loosen `rtol`.",
+            "The data blow up, are noisy, or jump in a way that could not be located. Loosen "
+            "`rtol`, or list the time of a jump in `breakpoints`.",
         ),
         (
             "detail",
@@ -255,6 +276,7 @@ def facts_of(form: str, equation: Equation, plan: Plan | None, inputs: Inputs | 
         "singular": equation.singular,
         "window": bool(equation.delays),
         "constraint": not equation.explicit and equation.index > 0,
+        "nonlinear_in_y": not equation.linear,
         "guess": equation.local is not None,
         "adaptive": plan is not None and (plan.adaptive or plan.trial),
         "breakpoints": inputs is not None and inputs.breakpoints is not None,
@@ -290,6 +312,7 @@ def describe(
     good = f"good up to t = {reach:.6g}" if reach > t0 else f"not good beyond t = {t0:.6g}"
     return " ".join(text for condition, text in pairs if holds(condition)).format(
         time=f"{time:.6g}",
+        lag=f"{time - t0:.6g}",
         reach=f" The solution is {good}.",
         error=f"{error:.1e}",
         dtype=dtype,

@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._backend.fusion import stored, stored_together
 from .._backend.loops import select, until, write
 from .._equation.status import Fault, Status, fault, first_fault, no_fault
 from .._index.survey import Survey
+from .._marching.breaks import Break, locate_break
 from .._marching.element import NEARLY, Discretisation, Element, edge_margin, element_at
 from .._marching.history import past_integrals
-from .._marching.jumps import locate_jump
 from .._marching.march import Frontier, Marched, advance, column_count, first_frontier
 from .._marching.memory import Memory, empty_memory, remember
 from .._marching.mesh import Mesh
@@ -38,6 +39,7 @@ _NARROWEST = 32  # roundings of the offset
 _HOPELESS = 0.75  # the power of eps, as a share of the offset, below which narrowing cures nothing
 _BESIDE_BRANCH = 0.6  # the same, once the Jacobian is nearly singular
 _STRETCH = 1.05  # an element may be this much wider than planned, to reach an anchor
+_MOST_AIMS = 4  # trials in a row that end at a kink; if they all fail, it is not the cause
 # Closing in on a fault keeps the solution up to it, and steps over a lone bad point. It ends at a
 # width of these shares of the offset and of the interval.
 _FAULT_OF_OFFSET, _FAULT_OF_LENGTH = 1e-3, 1e-9
@@ -85,6 +87,8 @@ class _State(NamedTuple):
     position: _Position
     jumps: Jumps
     width: Array  # of the next trial
+    aim: Array  # an offset at which it ends instead, or infinity
+    aims: Array  # how many trials have had one since the last success
     sizes: Sizes
     rejected: Trial  # the last one since the last success, or zeros
     trials: Array
@@ -118,7 +122,8 @@ class _March(NamedTuple):
         stop = next_stop(system.equation, self.stops, state.jumps, self.echo_delays, here.start)
         last_chance = index == self.capacity - 1
         last_chance |= state.trials > _TRIALS_PER_ELEMENT * self.capacity + _SPARE_TRIALS
-        end = stored(jnp.where(last_chance, length, _end(here.start, state.width, stop)))
+        end = jnp.where(state.aim < stop, state.aim, _end(here.start, state.width, stop))
+        end = stored(jnp.where(last_chance, length, end))
         element = element_at(system, here.start, end, (here.declared, end >= stop))
 
         own, past = own_integrals(system, element), past_integrals(system, element, index, memory)
@@ -200,6 +205,8 @@ class _March(NamedTuple):
         sound = ~(last_chance & decision.shortfall.found)
         stops = jnp.append(self.stops, jnp.stack([here.last_stop, stop]))
         parts = step.coefficients, audit, self.seen.start, stops, self.tolerance, sound
+        # An element that was cut at a kink says nothing of how wide the next can be.
+        aimed = end == state.aim
         position = _Position(
             elements=here.elements + 1,
             start=end,
@@ -211,17 +218,18 @@ class _March(NamedTuple):
             ),
             trend=here.trend
             and breakdown.followed(here.trend, element, audit.values, step.frontier),
-            accepted=trial,
+            accepted=trial._replace(width=jnp.where(aimed, 0, trial.width)),
             shortfall=first_fault(here.shortfall, decision.shortfall),
         )
         cut_short = _STRETCH * element.width < state.width  # by an anchor
         wary = (state.rejected.width > 0) & ~here.declared
+        width = width_after_success(system.method.auditor.n, trial, here.accepted, cut_short, wary)
         return state._replace(
             position=position.after_jump(at_anchor),
             jumps=state.jumps.reached(end),
-            width=width_after_success(
-                system.method.auditor.n, trial, here.accepted, cut_short, wary
-            ),
+            width=jnp.where(aimed, state.width, width),
+            aim=end + np.inf,
+            aims=jnp.int32(0),
             sizes=with_element(state.sizes, audit),
             rejected=Trial(0 * end, 0 * end),
             done=end >= system.equation.length,
@@ -239,23 +247,38 @@ class _March(NamedTuple):
                 system.method.auditor.n, trial, state.rejected, here.declared, deep
             ),
             sizes=with_hints(system, state.sizes, step.audit, decision.found.found),
+            aim=state.aim + np.inf,
             rejected=trial,
             fault=select(decision.fatal, decision.found, state.fault),
             done=decision.fatal,
         )
         wanted = ~(decision.accept | decision.fatal | state.done)
-        jump = locate_jump(system, element, here.frontier.guess, wanted)
-        if jump is None:
-            return narrower
-        # The jump may be all that was wrong, so the same width is tried up to it, or from it.
-        at_start = jump <= here.start + edge_margin(equation, here.start)
-        ahead = state.jumps._replace(ahead=jnp.where(at_start, here.start, jump))
+        y = jnp.where(decision.found.found, here.frontier.guess[:, None], step.audit.values)
+        found = locate_break(system, element, y, wanted)
+        return narrower if found is None else self.toward_break(state, narrower, element, found)
+
+    def toward_break(
+        self, state: _State, narrower: _State, element: Element, found: Break
+    ) -> _State:
+        """A break may be all that was wrong, so the next trial ends there, and the width stays."""
+        here, zero = state.position, 0 * element.width
+        at_start = found.jump <= here.start + edge_margin(self.system.equation, here.start)
+        is_new = jnp.where(at_start, ~here.declared, found.jump < state.jumps.ahead)
+        ahead = jnp.where(at_start, here.start, jnp.minimum(found.jump, state.jumps.ahead))
+
+        # A kink that is this close is crossed, on an element too thin for it to matter.
+        distance, narrowest = found.kink - here.start, self.narrowest(here.start)
+        close = distance <= narrowest + self.demands.share * self.tolerance.rtol * element.width
+        aim = jnp.where(close, found.kink + jnp.maximum(2 * distance, narrowest), found.kink)
+        is_new |= (aim < here.start + element.width) & (state.aims < _MOST_AIMS)
         again = state._replace(
             position=here.after_jump(at_start),
-            jumps=ahead.reached(here.start),
-            rejected=Trial(0 * trial.width, 0 * trial.width),
+            jumps=state.jumps._replace(ahead=ahead).reached(here.start),
+            aim=aim,
+            aims=state.aims + 1,
+            sizes=narrower.sizes,
+            rejected=Trial(zero, zero),
         )
-        is_new = jnp.where(at_start, ~here.declared, jump < state.jumps.ahead)
         return select(is_new, again, narrower)
 
     def narrowest(self, start: Array) -> Array:
@@ -281,6 +304,8 @@ class _March(NamedTuple):
             position=position,
             jumps=no_jumps(equation),
             width=self.demands.widest_element,
+            aim=zero + np.inf,
+            aims=jnp.int32(0),
             sizes=Sizes(scale, jnp.zeros_like(scale), jnp.zeros_like(scale), self.seen.forcing),
             rejected=Trial(zero, zero),
             trials=jnp.int32(0),

@@ -17,7 +17,10 @@ from .tolerance import Tolerance, default_atol, ratio
 
 _SAFETY = 1.5  # on the difference of the two solves
 _ROW_SAFETY = 2  # on an error that is known only as a share of a row of the equation
-_LOST = 0.01  # rounding of this share of the solution has taken its digits
+# The difference of two solves holds several times the rounding of one. So rounding is to blame for
+# an error of which it is this share.
+ROUNDING_SHARE = 1 / 30
+_LOST = 0.01  # an error of this share of the solution has taken its digits
 _TROUGH = 1e-3  # of the largest value so far
 # A residual is a hidden jump if it is this far above what the errors, and the tails, explain.
 _BEYOND_ERROR, _BEYOND_TAIL = 10, 4
@@ -43,6 +46,17 @@ class Tangent(NamedTuple):
     jump_moves: Array  # ()
 
 
+class Troughs(NamedTuple):
+    """The first axis of each is for the whole error, and then for rounding alone."""
+
+    drowned: Array  # (2, r): whether a component has fallen so far that the error took its digits
+    resurfaced: Array  # (2,): whether such an error has then grown to the size of the solution
+
+    def extended(self, errors: Array, height: Array, scale: Array) -> "Troughs":
+        drowned = self.drowned | ((errors > _LOST * height) & (height < _TROUGH * scale))
+        return Troughs(drowned, self.resurfaced | (drowned & (errors > _LOST * scale)).any(axis=1))
+
+
 class Estimate(NamedTuple):
     """Over the elements so far. Each is (r,), unless it says otherwise."""
 
@@ -54,13 +68,15 @@ class Estimate(NamedTuple):
     rows: Array  # the size of each row's terms
     roughness: Array
     sensitivity: Array  # (r, r)
-    drowned: Array  # whether it has fallen so far that rounding took its digits
+    troughs: Troughs
     unseen: Array  # (): the largest error of a row, as a share of it, that the nodes do not show
     quadrature: Array  # (): the same, for errors of the integrals
     swamped: Array  # (): whether rounding has, at some time, taken every digit
     outgrown: Array  # ()
     slow: Array  # (): whether the integral over some element converged only like a power of n
     reach: Array  # (): the latest offset up to which the tolerance is met
+    within: Array  # (): whether that is the end of the last element
+    improvable: Array  # (): whether more than rounding took the solution out of it there
     jump: Fault
     tangent: Tangent | None
 
@@ -81,13 +97,15 @@ def first_estimate(system: Discretisation, seen: Survey) -> Estimate:
         rows=seen.forcing,
         roughness=zero,
         sensitivity=zero[:, None] + zero,
-        drowned=zero > 0,
+        troughs=Troughs(jnp.stack([zero, zero]) > 0, jnp.zeros(2, bool)),
         unseen=zero[0],
         quadrature=zero[0] if pieces is None else pieces.missed,
         swamped=no,
         outgrown=no,
         slow=no,
         reach=zero[0],
+        within=~no,
+        improvable=no,
         jump=no_fault(system.equation.t0),
         tangent=None if system.probe is None else Tangent(zero, zero, moves),
     )
@@ -137,9 +155,7 @@ def extended(
 
     noise = jnp.maximum(so_far.noise, jnp.where(sound, audit.noise, 0))
     lost = audit.rounding > _LOST * scale + default_atol(1.0, scale, noise)
-    drowned = so_far.drowned | ((audit.rounding > _LOST * height) & (height < _TROUGH * scale))
-    # At a blow-up rounding grows without bound too, so in a nonlinear equation it needs a trough.
-    resurfaced = jnp.any(drowned & lost)
+    errors = jnp.where(sound, jnp.stack([own, audit.rounding]), 0)
     new = Estimate(
         error=error,
         judged=jnp.maximum(so_far.judged, own - excused),
@@ -149,13 +165,15 @@ def extended(
         rows=rows,
         roughness=roughness,
         sensitivity=sensitivity,
-        drowned=drowned,
+        troughs=so_far.troughs.extended(errors, height, scale),
         unseen=jnp.maximum(so_far.unseen, ratio(unexplained + unseen.in_rows, rows).max()),
         quadrature=jnp.maximum(so_far.quadrature, ratio(unseen.in_integrals, rows).max()),
-        swamped=so_far.swamped | (sound & (jnp.all(lost) if equation.linear else resurfaced)),
+        swamped=so_far.swamped | (sound & jnp.all(lost)),
         outgrown=so_far.outgrown | audit.outgrows,
         slow=so_far.slow | audit.converges_slowly,
         reach=so_far.reach,
+        within=so_far.within,
+        improvable=so_far.improvable,
         jump=first_fault(
             so_far.jump, fault(Status.HIDDEN_JUMP, jumped, equation.t0 + element.start)
         ),
@@ -163,8 +181,14 @@ def extended(
     )
     if tolerance is None:
         return new
-    met = jnp.all((new.total(new.judged) <= tolerance.allowed(scale, noise))[: equation.shown])
-    return new._replace(reach=jnp.where(met, element.start + element.width, so_far.reach))
+    judged = new.total(new.judged)
+    missed = ~(judged <= tolerance.allowed(scale, noise))[: equation.shown]
+    improvable = jnp.all(~missed | (new.rounding < ROUNDING_SHARE * judged)[: equation.shown])
+    return new._replace(
+        reach=jnp.where(missed.any(), so_far.reach, element.start + element.width),
+        improvable=jnp.where(so_far.within, improvable, so_far.improvable),
+        within=~missed.any(),
+    )
 
 
 def _difference(
@@ -242,7 +266,13 @@ def _excused(
     swing = jnp.abs(audit.values - audit.values[:, -1:]).max(axis=-1)
     blur = _TIME_ROUNDINGS * system.equation.eps * jnp.abs(element.last) / element.width
     most = jnp.minimum(blur * swing, _MOST_EXCUSED * scale)
-    return jnp.where(beside_anchor(system, element, stops), most, 0)
+    # What still moves this much on its way to an edge is not settling: it is about to blow up.
+    end = element.start + element.width
+    approaching = jnp.min(jnp.where(stops > element.start, stops - end, np.inf)) < jnp.min(
+        jnp.where(stops <= element.start, element.start - stops, element.start)
+    )
+    runaway = approaching & (swing > _MOST_EXCUSED * scale)
+    return jnp.where(beside_anchor(system, element, stops) & ~runaway, most, 0)
 
 
 def tangent_error(system: Discretisation, audit: Audit, scale: Array) -> Array:

@@ -10,12 +10,9 @@ from .._equation.status import Fault, Status, fault, first_fault
 from .._marching.element import Discretisation
 from .._marching.mesh import Mesh
 from .breakdown import BREAKDOWNS
-from .estimate import Estimate
+from .estimate import ROUNDING_SHARE, Estimate
 from .tolerance import Tolerance, default_atol, ratio
 
-# The difference of two solves holds several times the rounding of one. So rounding is to blame if
-# it is half of what is allowed, or this share of the error.
-_ROUNDING_SHARE = 1 / 30
 _KERNEL_SHARE = 0.25  # of the tolerance: errors of the integrals beyond it are to blame
 _DERIVATIVE_TOLERANCE = 30  # times that of the solution
 _SHARP = 1e-3  # a relative error that shows that the solve as a whole has gone well
@@ -28,6 +25,7 @@ class Verdict(NamedTuple):
     scale: Array  # (r,)
     reach: Array  # the solution meets the tolerance up to this time
     excess: Array  # the largest error over what is allowed
+    improvable: Array  # whether narrower elements could extend that reach
     coarse: Array  # whether some component has no correct digit
     resolves_derivative: Array
     out_of_pieces: Array  # whether the kernel has more features than can be followed
@@ -44,7 +42,17 @@ def unjudged(system: Discretisation, found: Fault) -> Verdict:
     equation = system.equation
     no = jnp.array(False)
     unknown = jnp.full(equation.size, jnp.nan, equation.real)
-    return Verdict(found, unknown, unknown, equation.t1, unknown[0], no, ~no, no)
+    return Verdict(
+        fault=found,
+        error=unknown,
+        scale=unknown,
+        reach=equation.t1,
+        excess=unknown[0],
+        improvable=no,
+        coarse=no,
+        resolves_derivative=~no,
+        out_of_pieces=no,
+    )
 
 
 def judge(
@@ -83,21 +91,26 @@ def judge(
     missed = excess > 1
     reach = jnp.where(missed | found.found, equation.t0 + estimate.reach, equation.t1)
     rounding = estimate.rounding
-    to_blame = (2 * rounding > allowed) | (rounding > _ROUNDING_SHARE * judged)
+    to_blame = (2 * rounding > allowed) | (rounding > ROUNDING_SHARE * judged)
     by_rounding = jnp.any((to_blame & (judged > allowed) & (rounding > 0))[:shown])
     by_kernel = missed & (estimate.quadrature > _KERNEL_SHARE * tolerance.relative(estimate.scale))
     by_kernel &= 2 * estimate.quadrature > estimate.unseen
-    # What overflows or breaks down after rounding has taken over is the rounding.
-    swamped = estimate.swamped & found.among({Status.OVERFLOW} if equation.linear else BREAKDOWNS)
+    # What overflows after rounding has taken over is the rounding. At a true blow-up errors grow
+    # without bound too, so a nonlinear equation's breakdown is blamed on them only after a trough.
+    by_error, swamped = estimate.troughs.resurfaced & found.among(BREAKDOWNS)
+    swamped |= equation.linear & estimate.swamped & found.among({Status.OVERFLOW})
     cause = first_fault(
         fault(Status.ROUNDING, swamped, reach),
+        fault(Status.TOLERANCE_NOT_MET, by_error & (not equation.linear), reach),
         verdict.fault,
         fault(Status.ROUGH_KERNEL, by_kernel & ~shortfall.found, reach),
         fault(Status.ROUNDING, by_rounding, reach),
         shortfall.renamed(Status.SUCCESS, ~missed & shortfall.among({Status.ROUGH_DATA})),
         fault(Status.TOLERANCE_NOT_MET, missed, reach),
     )
-    verdict = verdict._replace(fault=cause, reach=reach, excess=excess)
+    verdict = verdict._replace(
+        fault=cause, reach=reach, excess=excess, improvable=estimate.improvable
+    )
     if system.pieces is not None:
         verdict = verdict._replace(out_of_pieces=2 * system.pieces.missed > estimate.quadrature)
     if estimate.tangent is not None:

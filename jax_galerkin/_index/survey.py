@@ -25,6 +25,7 @@ _DISCOUNT = np.where(_PLACES < 0.2, 1, 1e-3)
 # Over equal steps of log(t - s), a logarithm rises by equal amounts and its square by at most three
 # times as much. A kernel that rises faster is a power, which must be declared.
 _POWER_LIKE = 4
+_STEP_LIKE = 1000  # times its next change, for the first change of f; t^0.01 gives 144
 _MODERATE_LAG = 1 / 16  # of the interval: it gives a size to a kernel that vanishes at s = t
 
 
@@ -44,6 +45,8 @@ def survey(equation: Equation) -> Survey:
     t0, length = equation.t0, equation.length
     t = confine(t0 + length * _PLACES.astype(equation.real), t0, equation.t1)
     kernel, infinite, power_like, onset = _sample_kernel(equation, t)
+    if equation.singular and equation.rhs is not None:
+        t = jnp.append(_after_any_step(equation), t[1:])
     if equation.explicit:
         seen = _explicit(equation, t, kernel)
     else:
@@ -58,6 +61,16 @@ def survey(equation: Equation) -> Survey:
     )
     found, crossing = stored_together((found, seen.crossing), equation.real)
     return seen._replace(fault=found, crossing=crossing)
+
+
+def _after_any_step(equation: Equation) -> Array:
+    """t0, or the time just after it if f jumps there, as (t > 0) and sign(t) do."""
+    hair = 2 * jnp.maximum(equation.eps * jnp.abs(equation.t0), float(np.finfo(equation.real).tiny))
+    t = equation.t0 + hair * np.arange(3, dtype=equation.real)
+    (f,) = equation.sample_rhs(t)
+    first, second = jnp.abs(jnp.diff(f)).T
+    rounding = noise_level(equation.dtype) * jnp.abs(f[:, 1])
+    return jnp.where(jnp.any(first > _STEP_LIKE * second + rounding), t[1], t[0])
 
 
 def _sample_kernel(equation: Equation, t: Array) -> tuple[Array, Array, Array, Array]:

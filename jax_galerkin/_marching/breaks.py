@@ -1,0 +1,149 @@
+"""Locating a jump or a kink inside an element, so that the next trial can end there.
+
+The data are sampled across the element, then across the few samples around the one that stands out,
+and so on down to the rounding of t. A jump stands out at every level. Noise and smooth data do not,
+a kink sinks into the rounding, and a pole keeps growing. An onset such as (t - b)^0.1 is as steep
+as a jump at the last level, and is treated as one.
+
+Functions of y are sampled along the trial's own solution, so a switch in y is found too. Its time
+is only as good as that solution, so it counts as a kink.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.fusion import stored
+from .._backend.lags import arguments_used
+from .._backend.loops import until
+from .._equation.equation import derivatives, finite
+from .._galerkin.basis import lagrange_values
+from .element import Discretisation, Element
+from .memory import held_lags
+from .scanning import sampling_noise
+
+_SAMPLES = 65
+_KEPT = 2  # spaces on each side of the sample that stands out, so each level is 16 times narrower
+_STANDS_OUT = 8  # times the mean second difference: noise gives about 4, and one jump 31
+_MOST_LEVELS = 20
+# In roundings of t: the spacing from which second differences show only that rounding, and the
+# width of a range that holds no further time.
+_FINE, _FINEST = 8, 1 / 8
+# Bounded data grow by no more than this over the last stretch before a jump, whose length is eps to
+# this power as a share of t. Even a logarithm grows by more.
+_MOST_GROWTH, _LAST_STRETCH = 1.1, 0.6
+# What stands out for so many levels is sharp. If it is still at a declared edge, it belongs to it.
+_SHARP_LEVELS = 2
+_EARLIER = 0.37  # the share of the past at which s is held while t moves
+
+Sampler = Callable[[Array, Array], Array]  # of times, and y at them
+
+
+class Break(NamedTuple):
+    """Offsets, of which at least one is infinite."""
+
+    jump: Array  # the first after a jump in the data
+    kink: Array  # one just before any other sharp feature
+
+
+class _Bracket(NamedTuple):
+    low: Array  # offsets
+    high: Array
+    level: Array
+    noise: Array  # (functions,): the rounding of each across the whole element
+    jumps: Array
+    sharp: Array
+    done: Array
+
+
+def locate_break(system: Discretisation, element: Element, y: Array, wanted: Array) -> Break | None:
+    """y is the auditor's. Nothing is sampled unless `wanted`. None if the data are constants."""
+    equation, scheme = system.equation, system.method.auditor
+    x = scheme.cast(np.linspace(0, 1, _SAMPLES))
+    examples = jnp.zeros(_SAMPLES + 2, equation.real), jnp.zeros((len(y), _SAMPLES + 2), y.dtype)
+    samplers = [each for each in _samplers(system, element) if any(arguments_used(each, *examples))]
+    if not samplers:
+        return None
+
+    def sample(t: Array, y: Array) -> Array:
+        return finite(jnp.concatenate([each(t, y).reshape(-1, len(t)) for each in samplers]))
+
+    def narrow(old: _Bracket, _: tuple) -> tuple[_Bracket, tuple]:
+        width = old.high - old.low
+        offsets = jnp.where(x == 1, old.high, old.low + width * x)
+        reach = jnp.abs(equation.t0) + old.high
+        fine = width <= _FINE * (_SAMPLES - 1) * equation.eps * reach
+        # At the last levels y is held still, so that only a jump in t is left.
+        places = (
+            jnp.where(fine, old.low, jnp.pad(offsets, (0, 2), "edge")) - element.start
+        ) / element.width
+        t = jnp.clip(equation.t0 + offsets, element.first, element.last)
+        around = t[0] + equation.eps**_LAST_STRETCH * reach * scheme.cast(np.array([-1, 1]))
+        t = jnp.append(t, jnp.clip(around, equation.t0, equation.t1))
+        both = stored(sample(t, y @ lagrange_values(places, scheme.nodes).T))
+        samples, outside = jnp.split(both, [_SAMPLES], axis=-1)
+        noise = jnp.where(old.level == 0, sampling_noise(samples, reach, width), old.noise)
+        growth = jnp.abs(samples).max(axis=-1) - _MOST_GROWTH * jnp.abs(outside).max(axis=-1)
+        unbounded = fine & jnp.any(growth > noise)
+
+        steps = jnp.diff(samples)
+        scores = jnp.abs(jnp.where(fine, steps, jnp.diff(steps, prepend=steps[:, :1])))
+        top, mean = scores.max(axis=-1), scores.mean(axis=-1)
+        candidate = (top > noise) & (fine | (top > _STANDS_OUT * mean))
+        place = jnp.argmax(scores[jnp.argmax(jnp.where(candidate, top / mean, 0))])
+        low = offsets[jnp.maximum(place - jnp.where(fine, 0, _KEPT), 0)]
+        high = offsets[jnp.minimum(place + jnp.where(fine, 1, _KEPT), _SAMPLES - 1)]
+
+        sharp = old.level >= _SHARP_LEVELS
+        at_edge = element.declared[0] & (old.low == element.start) & sharp
+        lost = ~jnp.any(candidate) | unbounded | at_edge | (old.level >= _MOST_LEVELS)
+        jumps = ~lost & (width <= _FINEST * (_SAMPLES - 1) * equation.eps * reach)
+        return _Bracket(
+            low=jnp.where(lost, old.low, low),
+            high=high,
+            level=old.level + 1,
+            noise=noise,
+            jumps=jumps,
+            sharp=lost & sharp & ~at_edge & ~unbounded,
+            done=lost | jumps,
+        ), ()
+
+    zero = jnp.zeros(jax.eval_shape(sample, *examples).shape[0], equation.real)
+    whole = _Bracket(
+        low=element.start,
+        high=element.start + element.width,
+        level=jnp.int32(0),
+        noise=zero,
+        jumps=jnp.array(False),
+        sharp=jnp.array(False),
+        done=~wanted,
+    )
+    last = until(lambda bracket: bracket.done, narrow, whole, (), equation.real)[0]
+    return Break(jnp.where(last.jumps, last.high, np.inf), jnp.where(last.sharp, last.low, np.inf))
+
+
+def _samplers(system: Discretisation, element: Element) -> list[Sampler]:
+    """Each datum along t, with the derivatives that a constraint needs. Times are the last axis."""
+    equation, order = system.equation, system.order
+
+    def local(t: Array, y: Array) -> Array:
+        if equation.local is None:
+            return jnp.stack(equation.sample_rhs(t, order))
+        return jnp.stack(derivatives(lambda shift: equation.sample_local(t + shift, y), t, order))
+
+    def kernel(number: int) -> Sampler:
+        def sample(t: Array, _: Array) -> Array:
+            """With s at t, and with s in the past, since a jump may show at only one."""
+            term, earlier = equation.terms[number], equation.t0 + _EARLIER * element.start
+            s = jnp.stack([t, earlier + 0 * t][: 1 + (term.uses_t and term.uses_s)])
+            return jnp.stack(term.sample(t[None], s, held_lags(system, number)[:1], order))
+
+        return sample
+
+    kernels = [kernel(i) for i, term in enumerate(equation.terms) if term.uses_t or term.uses_s]
+    integrand = [] if equation.linear else [equation.sample_integrand]
+    return [local, lambda t, _: equation.sample_A(t), *integrand, *kernels]
