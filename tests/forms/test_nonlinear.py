@@ -116,6 +116,28 @@ def test_a_given_mesh_on_which_newton_fails_costs_only_that_member():
     np.testing.assert_allclose(family(1.0), np.where(a < 1, a / (1 - a), np.nan), rtol=1e-9)
 
 
+def test_running_out_of_elements_is_no_failure_of_newtons_method():
+    problem = jg.IAE.caputo(
+        order=1, rate=lambda t, u: [u[1], -jnp.sin(u[0])], y0=[3, 0], interval=(0, 2000)
+    )
+    sol = jg.solve(problem, max_elements=20, throw=False)
+    assert sol.status == Status.MAX_ELEMENTS and "may end" not in sol.message
+    angle, speed = sol(0.99 * named_time(sol.message))
+    assert speed**2 / 2 - np.cos(angle) == pytest.approx(-np.cos(3), rel=1e-8)
+
+
+def test_the_gradient_by_an_order_at_which_the_solution_is_smooth():
+    problem = jg.IAE.caputo(order=lambda a: a, rate=lambda t, y: -y, y0=1, interval=(0, 4))
+    slope = jax.jit(jax.grad(lambda a: jg.solve(problem, a)(1.0)))
+
+    def exact(a):
+        return mpmath.nsum(lambda k: (-1) ** k / mpmath.gamma(a * k + 1), [0, mpmath.inf])
+
+    assert slope(1.0) == pytest.approx(-0.06505432, abs=1e-8)
+    for order in (1.0001, 1.9999):
+        assert slope(order) == pytest.approx(float(mpmath.diff(exact, order)), abs=1e-8)
+
+
 def test_diagnose():
     report = jg.diagnose(EXACT["jay_index2"].problem)
     assert (report.index, report.rank, report.consistent) == (2, 2, True)

@@ -150,6 +150,26 @@ def test_cumulative_refuses_what_it_cannot_rewrite():
         jg.solve(cumulative(lambda t, s: jnp.where(s < 0.7, 1.0, 2.0), 1), n=8, breakpoints=[0.7])
 
 
+def test_cumulative_sees_a_jump_in_s_however_it_is_written():
+    def kernel(t, s):
+        return 1 + jnp.digitize(s, jnp.array([0.5]))
+
+    def rhs(t):
+        return t + jnp.maximum(t - 0.5, 0)
+
+    with pytest.raises(jg.SolveError, match="must not jump in s.*leave cumulative out"):
+        jg.solve(cumulative(kernel, rhs), breakpoints=[0.5])
+    plain = jg.IAE.first_kind(kernel=kernel, rhs=rhs, interval=(0, 1))
+    assert_meets(jg.solve(plain, breakpoints=[0.5]), lambda t: 1.0, 1e-8)
+
+
+def test_a_singularity_at_the_start_of_a_window_is_named():
+    kernel = jg.Window(jg.Convolution(lambda lag: (lag - 1.5) ** -0.5), start=1.5)
+    with pytest.raises(jg.SolveError, match="start of a Window, at the lag 1.5") as caught:
+        jg.solve(jg.IAE.second_kind(kernel=kernel, rhs=1, interval=(0, 3)), n=2, estimate=False)
+    assert "WeaklySingular" not in str(caught.value)
+
+
 def test_an_inconsistent_start_offers_cumulative_first():
     with pytest.raises(jg.SolveError, match=r"cumulative=True.*Subtracting.*changes the answer"):
         jg.solve(jg.IAE.first_kind(kernel=1, rhs=1, interval=(0, 1)), n=2, estimate=False)

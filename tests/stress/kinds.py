@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.numpy import exp, log, sqrt
@@ -18,13 +19,21 @@ NONE, SWITCH, KINK, BOX, BELL = range(5)
 NARROWEST_BOX, NARROWEST_BELL = 5e-3, {"float64": 6e-4, "float32": 2e-3}
 
 
-def draw(random, length, precision):
+def anywhere(random):
+    """A share of the interval. A third of them lie in its first or last percent."""
+    if random.random() < 2 / 3:
+        return random.uniform(0, 1)
+    return abs(random.integers(2) - 10 ** random.uniform(-5, -2))
+
+
+def draw_feature(random, precision, length=None):
     """The narrowest pulses are those that docs/statuses.md says are found."""
+    length = length or random.choice([0.5, 1.0, 3.0])
     shape = random.integers(5)
     narrowest = NARROWEST_BELL[precision] if shape == BELL else NARROWEST_BOX
     return {
         "shape": shape,
-        "place": length * random.uniform(0.03, 0.97),
+        "place": length * anywhere(random),
         "width": length * narrowest * 10 ** random.uniform(0, 1),
         "height": random.choice([-0.3, 1])
         * 10 ** random.uniform(-6 * random.integers(2), 0)
@@ -139,14 +148,16 @@ def recent(t, p):
 class Kind(NamedTuple):
     constructor: Callable
     data: dict
-    exact: Callable
+    truth: Callable  # of an array of times, and the parameters in float64
+    draw: Callable
 
     def on(self, length):
         return self.constructor(**self.data, interval=(0, length))
 
 
 def kind(constructor, exact, **data):
-    return Kind(constructor, data, exact)
+    truth = jax.jit(jax.vmap(lambda t, p: jnp.asarray(exact(t, p)), (0, None)))
+    return Kind(constructor, data, truth, draw_feature)
 
 
 SECOND, FIRST = jg.IAE.second_kind, jg.IAE.first_kind

@@ -1,21 +1,24 @@
 """A search for wrong answers that are reported as successes. `make stress` runs it in full.
 
-A success is false if some component's error, against the exact solution, is above its tolerance.
+A success is false if some component's error, against an exact or an independent solution, is above
+its tolerance. A derivative is false if it is a number, and wrong by more than 100 times that.
 """
 
 import argparse
 import collections
 import concurrent.futures
+import functools
 import multiprocessing
 import os
+import re
 import sys
 import warnings
 import zlib
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from kinds import BOX, KINDS, draw
+from kinds import BOX, KINDS
+from models import MODELS
 
 import jax_galerkin as jg
 
@@ -23,19 +26,44 @@ PRECISIONS = {"float64": (-10, -4), "float32": (-4.3, -2.5)}  # exponents of the
 # These also go through solve_batch, where members try each other's meshes.
 FAMILIES = ["kernel along s", "kernel along t - s", "f", "nonlinear second kind"]
 FAMILY_SIZE = 60
+EQUATIONS = KINDS | MODELS
+MODEL_SHARE = 0.3  # of the count, for models and derivatives, whose references take longer
+# Each entry is one program, with the parameters that it is differentiated by. A jump that moves
+# makes all of them NaN, so `place` and the interval's `length` stand apart.
+DERIVATIVES = [
+    ("kernel along s", ("rate", "height")),
+    ("kernel along s", ("length",)),
+    ("f", ("place", "rate")),
+    ("first kind", ("coupling", "height")),
+    ("Abel", ("alpha", "power")),
+    ("window", ("place", "other", "rate")),
+    ("trough with memory", ("rate", "start")),
+    ("predation as Caputo", ("rate", "start")),
+    ("dry friction", ("friction",)),
+    ("elastic stop", ("stiffness", "gap", "start")),
+    ("elastic stop as Caputo", ("stiffness", "gap", "start")),
+    ("elastic stop as Caputo", ("length",)),
+    ("forced relaxation", ("order", "rate", "start", "height")),
+    ("forced relaxation", ("place",)),
+    ("fractional threshold", ("order", "level", "height")),
+    ("pendulum of index 2", ("angle", "rod")),
+]
+DERIVATIVE_TOLERANCES, DERIVATIVE_FACTOR, STEP = (-8.5, -5), 100, 2e-6
 
 
-def _draw(random, length, precision):
-    p = draw(random, length, precision)
+def _draw(kind, random, precision, *length):
+    p = kind.draw(random, precision, *length)
     return {name: np.dtype(precision).type(value) for name, value in p.items()}
 
 
-def _times(p, length, precision):
+def _times(p, precision):
     """Even ones, and many around the feature, but none within the rounding of a jump."""
-    near = p["place"] + p["width"] * np.linspace(-3, 3, 200)
+    length = p["length"]
+    place, width = p.get("place", -length), p.get("width", length / 1000)
+    near = place + width * np.linspace(-3, 3, 200)
     t = np.clip(np.append(np.linspace(0, length, 1001), near), 0, length).astype(precision)
-    distance = np.abs(t[:, None] - [p["place"], p["place"] + p["width"]]).min(axis=1)
-    return np.where(distance < 100 * np.finfo(precision).eps * length, t[0], t)
+    distance = np.abs(t[:, None] - [place, place + width]).min(axis=1)
+    return np.where(distance < 100 * np.finfo(precision).eps * length, t[500], t)
 
 
 def _excess(values, truth, rtol):
@@ -45,20 +73,19 @@ def _excess(values, truth, rtol):
 
 def _alone(kind, random, precision, count, undeclared=None):
     for _ in range(count):
-        length, rtol = (
-            random.choice([0.5, 1.0, 3.0]).item(),
-            10 ** random.uniform(*PRECISIONS[precision]),
-        )
-        p = _draw(random, length, precision)
-        edges = [p["place"], p["place"] + p["width"] if p["shape"] == BOX else -1]
+        rtol, p = 10 ** random.uniform(*PRECISIONS[precision]), _draw(kind, random, precision)
+        edges = undeclared
+        if "shape" in p:
+            edges = [p["place"], p["place"] + p["width"] if p["shape"] == BOX else -1]
         declared = edges if random.random() < 0.3 else undeclared
-        yield p, rtol, jg.solve(kind.on(length), p, rtol=rtol, breakpoints=declared, throw=False)
+        problem = kind.on(float(p["length"]))
+        yield p, rtol, jg.solve(problem, p, rtol=rtol, breakpoints=declared, throw=False)
 
 
 def _in_families(kind, random, precision, count):
     for _ in range(count // FAMILY_SIZE):
         rtol = 10 ** random.uniform(*PRECISIONS[precision])
-        members = [_draw(random, 1.0, precision) for _ in range(FAMILY_SIZE)]
+        members = [_draw(kind, random, precision, 1.0) for _ in range(FAMILY_SIZE)]
         # Mostly smooth ones, so that a mesh is shared, and the others must be caught on it.
         members = [p | {"shape": p["shape"] * (random.random() < 0.4)} for p in members]
         with warnings.catch_warnings(action="ignore"):
@@ -72,23 +99,74 @@ def _in_families(kind, random, precision, count):
 def search(name, precision, count, together=False, seed=0, **options):
     """The count of each status, and a line for each false success."""
     jax.config.update("jax_enable_x64", True)
-    kind, statuses, false = KINDS[name], collections.Counter(), []
+    kind, statuses, false = EQUATIONS[name], collections.Counter(), []
     random = np.random.default_rng([seed, zlib.crc32(f"{name} {precision} {together}".encode())])
-    exact = jax.jit(jax.vmap(lambda t, p: jnp.asarray(kind.exact(t, p)), (0, None)))
     for p, rtol, sol in (_in_families if together else _alone)(
         kind, random, precision, count, **options
     ):
         statuses[jg.Status(int(sol.status)).name] += 1
         if sol.ok:
-            t = _times(p, p["length"], precision)
-            excess = _excess(sol(t), exact(t.astype(float), jax.tree.map(float, p)), rtol)
+            t = _times(p, precision)
+            excess = _excess(sol(t), kind.truth(t.astype(float), jax.tree.map(float, p)), rtol)
             if not excess <= 1:
                 false.append(f"{excess:.3g} times rtol = {rtol!r} with {jax.tree.map(float, p)}")
     return statuses, false
 
 
+def _difference(kind, t, p, name, step):
+    above, below = (np.asarray(kind.truth(t, p | {name: p[name] + x})) for x in (step, -step))
+    return (above - below).reshape(len(t), -1) / (2 * step)
+
+
+def search_derivatives(name, fitted, count, seed=0):
+    """As `search`, for the derivative of the whole solution by one of the `fitted` parameters."""
+    jax.config.update("jax_enable_x64", True)
+    kind, statuses, false = EQUATIONS[name], collections.Counter(), []
+    random = np.random.default_rng([seed, zlib.crc32(f"{name} {fitted}".encode())])
+
+    @jax.jit
+    def derivative(p, direction, t, rtol):
+        def values(moved):
+            sol = jg.solve(kind.on((p | moved)["length"]), p | moved, rtol=rtol)
+            return sol(t).reshape(len(t), -1), sol.status
+
+        return jax.jvp(values, ({x: p[x] for x in fitted},), (direction,), has_aux=True)
+
+    for _ in range(count):
+        p, by = jax.tree.map(float, _draw(kind, random, "float64")), random.choice(fitted)
+        rtol, t = 10 ** random.uniform(*DERIVATIVE_TOLERANCES), _times(p, "float64")
+        values, slopes, status = derivative(p, {x: float(x == by) for x in fitted}, t, rtol)
+        refused = status or np.isnan(slopes).all()
+        statuses["NaN derivative" if refused and not status else jg.Status(int(status)).name] += 1
+        if refused:
+            continue
+        unit = max(abs(p[by]), 1)
+        truth, wider = (_difference(kind, t, p, by, x * unit * STEP) for x in (1, 3))
+        # Beside a kink that moves, a difference quotient is itself unsure.
+        error = np.abs(slopes - truth) - 10 * np.abs(wider - truth)
+        error[np.abs(t - p.get("place", -1)) < 4 * unit * STEP] = 0
+        scale = np.maximum(np.abs(truth), np.abs(values) / unit).max(axis=0)
+        if not (excess := np.max(error / scale) / rtol) <= DERIVATIVE_FACTOR:
+            false.append(f"{excess:.3g} times rtol = {rtol!r} by {by} with {p}")
+    return statuses, false
+
+
+def _jobs(names, count, seed):
+    """A label and a call for each program."""
+    fewer = round(MODEL_SHARE * count)
+    for name in names:
+        for together in (False, True)[: 1 + (name in FAMILIES)]:
+            for precision in PRECISIONS:
+                label = f"{name}, {precision}" + ", in families" * together
+                size = count if name in KINDS else fewer
+                yield label, functools.partial(search, name, precision, size, together, seed)
+        for fitted in (fitted for each, fitted in DERIVATIVES if each == name):
+            label = f"{name}, by {' '.join(fitted)}"
+            yield label, functools.partial(search_derivatives, name, fitted, fewer, seed)
+
+
 def _run(job):
-    result = search(*job)
+    result = job()
     jax.clear_caches()
     return result
 
@@ -98,20 +176,16 @@ def main():
     parser.add_argument("kinds", nargs="*", help="all by default")
     parser.add_argument("--count", type=int, default=200, help="for each kind and precision")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", default="", help="a pattern for the labels, such as ', by'")
     options = parser.parse_args()
-    jobs = [
-        (name, precision, options.count, together, options.seed)
-        for name in options.kinds or KINDS
-        for together in (False, True)[: 1 + (name in FAMILIES)]
-        for precision in PRECISIONS
-    ]
+    every = _jobs(options.kinds or EQUATIONS, options.count, options.seed)
+    jobs = {label: job for label, job in every if re.search(options.only, label)}
     totals, wrong = collections.Counter(), 0
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(min(os.cpu_count() or 1, 4), context) as pool:
-        for job, (statuses, false) in zip(jobs, pool.map(_run, jobs), strict=True):
-            label = f"{job[0]}, {job[1]}" + ", in families" * job[3]
+        for label, (statuses, false) in zip(jobs, pool.map(_run, jobs.values()), strict=True):
             refusals = ", ".join(f"{n} {x}" for x, n in statuses.most_common() if x != "SUCCESS")
-            print(f"{label:<48}{len(false)} false. Refused: {refusals or 'none'}", flush=True)
+            print(f"{label:<52}{len(false)} false. Refused: {refusals or 'none'}", flush=True)
             print("".join(f"    FALSE SUCCESS: {line}\n" for line in false), end="")
             totals += statuses
             wrong += len(false)

@@ -1,0 +1,92 @@
+"""Known values of the models, and a quick slice of `make stress` that reuses their programs."""
+
+import jax
+import numpy as np
+import pytest
+from models import MODELS
+from search import search, search_derivatives
+
+import jax_galerkin as jg
+
+
+def solve(name, rtol=1e-8, **p):
+    """The solution, and its error over the tolerance."""
+    p, model = {key: np.float64(value) for key, value in p.items()}, MODELS[name]
+    sol = jg.solve(model.on(float(p["length"])), p, rtol=rtol, throw=False)
+    t = np.linspace(0, p["length"], 1201)
+    truth = model.truth(t, p)
+    return sol, np.max(np.abs(sol(t) - truth).max(axis=0) / np.abs(truth).max(axis=0)) / rtol
+
+
+def test_regrowth_after_a_trough():
+    sol, excess = solve("trough with memory", rate=4.5, start=0.5, length=10)
+    assert sol.ok and excess <= 1 and sol(10.0) == pytest.approx(0.50357197, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["predation", "predation as Caputo"])
+def test_cycles_through_a_trough(name):
+    for rtol in (1e-3, 1e-5, 1e-8):
+        sol, excess = solve(name, rtol, start=15, rate=1, length=40)
+        assert sol.ok and excess <= 1
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-8])
+def test_a_trough_that_is_too_deep_is_refused_with_the_remedy(rtol):
+    for name, p in [
+        ("trough with memory", {"rate": 9, "start": 0.5, "length": 14}),
+        ("predation", {"start": 45, "rate": 1, "length": 60}),
+    ]:
+        sol = solve(name, rtol, **p)[0]
+        assert sol.status == jg.Status.ROUNDING and "log y" in sol.message
+
+
+def test_near_a_blow_up():
+    for gap in (1e-3, 1e-6, 1e-9, 1e-11):
+        sol, excess = solve("near a blow-up", length=1 - gap, one=1)
+        assert excess <= 1 if sol.ok else gap < 1e-6
+
+
+@pytest.mark.parametrize("order", [0.8, 1, 1.5, 1.9])
+@pytest.mark.parametrize("step", [0, 1])
+def test_a_switch_just_after_an_edge(order, step):
+    """The mesh of the smooth equation has the edges that a switch can hide behind."""
+    p = {"order": order, "start": 1.5, "rate": 0.2, "step": step, "length": 5}
+    edges = np.asarray(solve("forced relaxation", height=0, place=0, **p)[0].mesh)
+    for place in [1e-4, 4.999, *(edges[:-1] + 0.003 * np.diff(edges))[-3:]]:
+        sol, excess = solve("forced relaxation", height=1, place=place, **p)
+        assert sol.ok and excess <= 1
+
+
+@pytest.mark.parametrize("order", [0.055, 0.03, 0.01])
+def test_a_small_order(order):
+    p = {"start": 2, "rate": 0.8, "step": 0, "height": 0, "place": 0, "length": 1}
+    sol, excess = solve("forced relaxation", order=order, **p)
+    assert sol.ok and excess <= 1 and sol.error <= 2e-8
+
+
+@pytest.mark.parametrize("index", [2, 3])
+def test_a_pendulum_from_the_horizontal_never_stalls(index):
+    for length, rtol in [(3.405, 1.5e-5), (4.862, 2.7e-7), (7.03, 3.7e-5), (9.847, 1.3e-6)]:
+        sol, excess = solve(
+            f"pendulum of index {index}", rtol, angle=np.pi / 2, rod=1, length=length
+        )
+        assert sol.ok and excess <= 1 and np.diff(sol.mesh).min() > 1e-2
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_no_false_success(name):
+    statuses, false = search(name, "float64", 6)
+    assert false == [] and statuses["SUCCESS"] >= 2, statuses
+
+
+@pytest.mark.parametrize(
+    ("name", "fitted"),
+    [
+        ("elastic stop as Caputo", ("stiffness", "gap", "start")),
+        ("forced relaxation", ("order", "rate", "start", "height")),
+    ],
+)
+def test_no_false_derivative(name, fitted):
+    jax.clear_caches()
+    statuses, false = search_derivatives(name, fitted, 10)
+    assert false == [] and statuses["SUCCESS"] >= 8, statuses
