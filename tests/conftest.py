@@ -24,6 +24,16 @@ def _forget_programs():
 
 
 @pytest.fixture
+def compilations(monkeypatch):
+    """A list that grows whenever the solver is traced for a new program."""
+    from jax_galerkin import _compiled
+
+    traces, bind = [], _compiled.bind
+    monkeypatch.setattr(_compiled, "bind", lambda *x: traces.append(None) or bind(*x))
+    return traces
+
+
+@pytest.fixture
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path

@@ -39,7 +39,9 @@ _NARROWEST = 32  # roundings of the offset
 _HOPELESS = 0.75  # the power of eps, as a share of the offset, below which narrowing cures nothing
 _BESIDE_BRANCH = 0.6  # the same, once the Jacobian is nearly singular
 _STRETCH = 1.05  # an element may be this much wider than planned, to reach an anchor
-_MOST_AIMS = 4  # trials in a row that end at a kink; if they all fail, it is not the cause
+# So many trials may end at a kink before the march gains this share of its width. If that does not
+# happen, the kink is not the cause.
+_MOST_AIMS, _REAL_GAIN = 5, 0.01
 # Closing in on a fault keeps the solution up to it, and steps over a lone bad point. It ends at a
 # width of these shares of the offset and of the interval.
 _FAULT_OF_OFFSET, _FAULT_OF_LENGTH = 1e-3, 1e-9
@@ -88,7 +90,7 @@ class _State(NamedTuple):
     jumps: Jumps
     width: Array  # of the next trial
     aim: Array  # an offset at which it ends instead, or infinity
-    aims: Array  # how many trials have had one since the last success
+    aims: Array  # how many trials have had one since the last real gain
     sizes: Sizes
     rejected: Trial  # the last one since the last success, or zeros
     trials: Array
@@ -229,7 +231,7 @@ class _March(NamedTuple):
             jumps=state.jumps.reached(end),
             width=jnp.where(aimed, state.width, width),
             aim=end + np.inf,
-            aims=jnp.int32(0),
+            aims=jnp.where(aimed & (element.width < _REAL_GAIN * state.width), state.aims, 0),
             sizes=with_element(state.sizes, audit),
             rejected=Trial(0 * end, 0 * end),
             done=end >= system.equation.length,
@@ -275,7 +277,7 @@ class _March(NamedTuple):
             position=here.after_jump(at_start),
             jumps=state.jumps._replace(ahead=ahead).reached(here.start),
             aim=aim,
-            aims=state.aims + 1,
+            aims=jnp.where(close, _MOST_AIMS, state.aims + 1),
             sizes=narrower.sizes,
             rejected=Trial(zero, zero),
         )

@@ -4,6 +4,7 @@ Two solves that agree can still both be wrong. They can share amplified rounding
 equation that has lost a jump, or step over a feature that lies between all their nodes.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -93,9 +94,16 @@ def audit(
 
     mismatch = roughness = jnp.zeros_like(forcing)
     own_mass = jnp.abs(it.own[0, :, :, -1]).sum(axis=-1)
+    noise_in_g = eps * largest_g + (peaks[-1] if slopes is None else total(slopes * peaks[-1], 1))
+    kink = jnp.maximum(tail(scheme, g) - _ABOVE_NOISE * noise_in_g, 0) * has_stopped_falling(
+        scheme, g
+    )
+    lasting_mass = own_mass * _later_growth(system, element)
     if slopes is not None:
         floor += eps * total(product(own_mass, slopes) * height, 1)
-        roughness = total(own_mass * tail(scheme, g), 1) / scheme.n
+        roughness = (
+            total(jnp.maximum(own_mass * tail(scheme, g), lasting_mass * kink), 1) / scheme.n
+        )
     floor *= _RESIDUAL_ROUNDINGS
     if system.order and local.rounds is not None:
         integral = integrate(it.own[:1], g)[0] + it.past[0, :, 0]
@@ -104,14 +112,12 @@ def audit(
         constraint = jnp.any(local.rounds[0].elimination.spare_rows, axis=-1)
         smooth = side if system.equation.linear else integral
         roughness += jnp.where(constraint, tail(scheme, smooth), 0)
-    noise_in_g = eps * largest_g + (peaks[-1] if slopes is None else total(slopes * peaks[-1], 1))
-    sizes = Magnitudes(slopes, own_mass, largest_g, row_size, peaks[-1])
+    sizes = Magnitudes(slopes, lasting_mass, largest_g, row_size, peaks[-1])
     unseen = look_between_nodes(system, element, y, g, tangent, local, sizes)
-    kink = jnp.where(has_stopped_falling(scheme, g), tail(scheme, g) - _ABOVE_NOISE * noise_in_g, 0)
 
     shared = jnp.zeros_like(height)
     if system.follows_shared_errors:
-        in_g = unseen.in_integrand + _KINK_IN_MEAN / scheme.n * jnp.maximum(kink, 0)
+        in_g = unseen.in_integrand + _KINK_IN_MEAN / scheme.n * kink
         response, in_later = _shared_response(system, it, in_g, past.unresolved)
         shared = jnp.abs(response).max(axis=-1)
         carried.append(in_later[None])
@@ -134,6 +140,16 @@ def audit(
         converges_slowly=jnp.any(kink > 0),
         outgrows=_outgrows(system, it),
     )
+
+
+def _later_growth(system: Discretisation, element: Element) -> Array | float:
+    """How much more the element weighs at t1 than at its own end. Orders above 1 make it more."""
+    equation = system.equation
+    powers = [-term.alpha for term in equation.terms if term.alpha is not None]
+    if not powers:
+        return 1.0
+    ahead = jnp.maximum((equation.length - element.start) / element.width, 1)
+    return ahead ** functools.reduce(jnp.maximum, powers, 0)
 
 
 def _jitter(element: Element, t: Array, samples: Array) -> Array:

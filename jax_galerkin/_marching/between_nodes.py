@@ -67,7 +67,7 @@ class Unseen(NamedTuple):
 
 class Magnitudes(NamedTuple):
     slopes: Array | None  # (m, r): of ∂g/∂y
-    own_mass: Array  # (r, m): of ∫ k over the element
+    own_mass: Array  # (r, m): of ∫ k over the element, now or at any later time
     largest_g: Array  # (m,), so far
     rows: Array  # (r,): of the terms in each row
     noise: Array  # (r,): of the rounding in y

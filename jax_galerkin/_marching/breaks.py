@@ -29,6 +29,7 @@ from .scanning import sampling_noise
 _SAMPLES = 65
 _KEPT = 2  # spaces on each side of the sample that stands out, so each level is 16 times narrower
 _STANDS_OUT = 8  # times the mean second difference: noise gives about 4, and one jump 31
+_NEAR_NOISE = 30  # times the rounding; what stops standing out above this is steep but smooth
 _MOST_LEVELS = 20
 # In roundings of t: the spacing from which second differences show only that rounding, and the
 # width of a range that holds no further time.
@@ -55,6 +56,7 @@ class _Bracket(NamedTuple):
     high: Array
     level: Array
     noise: Array  # (functions,): the rounding of each across the whole element
+    followed: Array  # the function that stood out
     jumps: Array
     sharp: Array
     done: Array
@@ -94,7 +96,9 @@ def locate_break(system: Discretisation, element: Element, y: Array, wanted: Arr
         scores = jnp.abs(jnp.where(fine, steps, jnp.diff(steps, prepend=steps[:, :1])))
         top, mean = scores.max(axis=-1), scores.mean(axis=-1)
         candidate = (top > noise) & (fine | (top > _STANDS_OUT * mean))
-        place = jnp.argmax(scores[jnp.argmax(jnp.where(candidate, top / mean, 0))])
+        followed = jnp.argmax(jnp.where(candidate, top / mean, 0)).astype(jnp.int32)
+        place = jnp.argmax(scores[followed])
+        sunk = fine | (top <= _NEAR_NOISE * noise)[old.followed]
         low = offsets[jnp.maximum(place - jnp.where(fine, 0, _KEPT), 0)]
         high = offsets[jnp.minimum(place + jnp.where(fine, 1, _KEPT), _SAMPLES - 1)]
 
@@ -107,8 +111,9 @@ def locate_break(system: Discretisation, element: Element, y: Array, wanted: Arr
             high=high,
             level=old.level + 1,
             noise=noise,
+            followed=followed,
             jumps=jumps,
-            sharp=lost & sharp & ~at_edge & ~unbounded,
+            sharp=lost & sharp & sunk & ~at_edge & ~unbounded,
             done=lost | jumps,
         ), ()
 
@@ -118,6 +123,7 @@ def locate_break(system: Discretisation, element: Element, y: Array, wanted: Arr
         high=element.start + element.width,
         level=jnp.int32(0),
         noise=zero,
+        followed=jnp.int32(0),
         jumps=jnp.array(False),
         sharp=jnp.array(False),
         done=~wanted,

@@ -13,6 +13,10 @@ def step(t):
     return jnp.where(t < 0.3, 0.0, 1.0)
 
 
+def pole(t):
+    return (jnp.abs(t - 0.3) + 1e-300) ** -0.4
+
+
 def pulse(t):
     return exp(-(((t - 0.61) / 0.002) ** 2))
 
@@ -33,6 +37,7 @@ SCALARS = Merged(
         "pulse": case(1, 0, lambda t: 1 + pulse(t), lambda t: 1 + pulse(t)),
         "overflow": case(1, -1, 1, exp, (0.0, 800.0)),
         "endless": case(1, 0, lambda t: sin(1e5 * t), lambda t: sin(1e5 * t), (0.0, 1.0)),
+        "pole": case(1, 0, pole, pole),
         "jump": case(1, 1, lambda t: 1 + step(t), lambda t: exp(-t) + step(t) * exp(0.3 - t)),
     }
 )
@@ -94,7 +99,7 @@ def test_amplified_rounding_is_refused_and_the_good_part_is_good():
     [
         ("overflow", jg.Status.OVERFLOW, (690, 710)),
         ("endless", jg.Status.MAX_ELEMENTS, (0.001, 0.1)),
-        ("jump", jg.Status.ROUGH_DATA, (0.299, 0.3)),
+        ("pole", jg.Status.ROUGH_DATA, (0.299, 0.3)),
     ],
 )
 def test_each_end_has_its_cause_and_its_reach(name, status, reach):

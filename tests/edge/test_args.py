@@ -57,14 +57,6 @@ class ReadsAGlobal:
         return -RATE
 
 
-@pytest.fixture
-def compilations(monkeypatch):
-    """A list that grows whenever a new program is made."""
-    made, make = [], programs._jit
-    monkeypatch.setattr(programs, "_jit", lambda *x, **y: made.append(x) or make(*x, **y))
-    return made
-
-
 def test_every_captured_value_is_read_anew_and_shares_one_program(monkeypatch, compilations):
     pairs, nested, default = [(0.0, 0.0)], [[[0.0]]], {}
     kernels = [

@@ -107,11 +107,8 @@ def test_a_chunk_in_which_some_members_need_pivoting():
     np.testing.assert_allclose(slopes, 1, rtol=1e-12)
 
 
-def test_new_values_reuse_the_program():
-    traces = []
-
+def test_new_values_reuse_the_program(compilations):
     def kernel(t, s, p):
-        traces.append(None)
         return -p
 
     def run(p, end, lead):
@@ -119,7 +116,7 @@ def test_new_values_reuse_the_program():
         single = jg.solve(problem, p, n=12, mesh=1, rtol=p * 1e-6)
         batch = jg.solve_batch(problem, np.full(3, p), n=12, estimate=False)
         np.testing.assert_allclose([single(end), *batch(end)], np.exp(p * end / lead) / lead)
-        return len(traces)
+        return len(compilations)
 
     assert run(1.0, 1.0, 1.0) == run(0.5, 2, 3) == run(0.25, 0.5, 2.5)
 
