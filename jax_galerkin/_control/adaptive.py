@@ -206,7 +206,7 @@ class _March(NamedTuple):
         trial, at_anchor = Trial(element.width, decision.excess), jnp.asarray(element.declared[1])
         sound = ~(last_chance & decision.shortfall.found)
         stops = jnp.append(self.stops, jnp.stack([here.last_stop, stop]))
-        parts = step.coefficients, audit, self.seen.start, stops, self.tolerance, sound
+        parts = step.coefficients, audit, here.left_value, stops, self.tolerance, sound
         # An element that was cut at a kink says nothing of how wide the next can be.
         aimed = end == state.aim
         position = _Position(

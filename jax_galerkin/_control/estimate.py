@@ -122,7 +122,7 @@ def extended(
     tolerance: Tolerance | None,
     sound: Array | bool = True,
 ) -> Estimate:
-    """The estimate with one more element. `start` is y(t0), where it is known.
+    """The estimate with one more element. `start` is y at its left edge, or NaN.
 
     An element that is not `sound` is known to be poor, so the size of its rounding means nothing.
     """
@@ -153,7 +153,7 @@ def extended(
     jumped = jnp.any(audit.residual > _BEYOND_ERROR * known + _BEYOND_TAIL * roughness)
     rows = jnp.fmax(so_far.rows, audit.row_size)
 
-    noise = jnp.maximum(so_far.noise, jnp.where(sound, audit.noise, 0))
+    noise = jnp.maximum(so_far.noise, jnp.where(sound, audit.cancellation, 0))
     lost = audit.rounding > _LOST * scale + default_atol(1.0, scale, noise)
     errors = jnp.where(sound, jnp.stack([own, audit.rounding]), 0)
     new = Estimate(
@@ -217,10 +217,11 @@ def _difference(
         difference = jnp.maximum(difference, jnp.where(flat, beyond_noise, 0))
     if auditor.family != "radau":
         return difference
-    exact = jnp.where(element.start == 0, jnp.abs(coarse @ main.left_edge - start), jnp.nan)
+    exact = jnp.abs(coarse @ main.left_edge - start)
     guessed = jnp.zeros_like(difference)
     if system.method.singular:
         declared = (element.start == 0) | jnp.any(element.start == stops)
+        declared |= audit.converges_slowly  # a kink at the edge sets off a power too
         guessed = jnp.where(declared, _power_error(system, fine, difference, audit.noise), 0)
     return jnp.maximum(difference, jnp.where(jnp.isfinite(exact), exact, guessed))
 
@@ -279,10 +280,9 @@ def tangent_error(system: Discretisation, audit: Audit, scale: Array) -> Array:
     """Of the change along the probe, on one element. `scale` is the size of that change."""
     assert audit.tangent is not None
     error = tail(system.method.auditor, audit.tangent)
-    hidden = audit.unseen.along_probe - _SHOWN_BY_TANGENT * total(
-        audit.sensitivity * (error + audit.noise), 1
-    )
-    error += ratio(jnp.maximum(hidden, 0), total(audit.sensitivity * scale, 1)).max() * scale
+    rows = audit.own_sensitivity
+    hidden = audit.unseen.along_probe - _SHOWN_BY_TANGENT * total(rows * (error + audit.noise), 1)
+    error += ratio(jnp.maximum(hidden, 0), total(rows * scale, 1)).max() * scale
     return jnp.where(error > _TANGENT_NOISE * audit.noise, error, 0)
 
 

@@ -61,7 +61,8 @@ def march_over(
         frontier = frontier.across(jnp.any(element.start == stops))
         step = advance(system, element, index, own, past, frontier, seen.ranks, operators)
         if estimate is not None and step.audit is not None:
-            parts = step.coefficients, step.audit, seen.start, stops, tolerance
+            start = jnp.where(element.start == 0, seen.start, jnp.nan)
+            parts = step.coefficients, step.audit, start, stops, tolerance
             estimate = extended(system, estimate, element, *parts)
         if report is not None:
             report(index, edges[index + 1] / edges[-1])

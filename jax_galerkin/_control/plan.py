@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.lags import arguments_used
 from .._backend.tracing import Closure, substitute
 from .._equation.equation import Equation
 from .._galerkin.scheme import Family, Method, Scheme
@@ -155,6 +156,7 @@ class Parameters(NamedTuple):
             scaled=on_same_interval(lambda size: jnp.where(size > 0, size, 1)),
             edges_move=jnp.any(moves[2:]) | breakpoints,
             mesh_moves=jnp.any(moves) | breakpoints,
+            may_stretch=breakpoints or arguments_used(times, zero)[0],
         )
 
 

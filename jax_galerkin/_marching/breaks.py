@@ -23,7 +23,7 @@ from .._backend.loops import until
 from .._equation.equation import derivatives, finite
 from .._galerkin.basis import lagrange_values
 from .element import Discretisation, Element
-from .memory import held_lags
+from .memory import EARLIER, held_lags
 from .scanning import sampling_noise
 
 _SAMPLES = 65
@@ -39,7 +39,6 @@ _FINE, _FINEST = 8, 1 / 8
 _MOST_GROWTH, _LAST_STRETCH = 1.1, 0.6
 # What stands out for so many levels is sharp. If it is still at a declared edge, it belongs to it.
 _SHARP_LEVELS = 2
-_EARLIER = 0.37  # the share of the past at which s is held while t moves
 
 Sampler = Callable[[Array, Array], Array]  # of times, and y at them
 
@@ -144,7 +143,7 @@ def _samplers(system: Discretisation, element: Element) -> list[Sampler]:
     def kernel(number: int) -> Sampler:
         def sample(t: Array, _: Array) -> Array:
             """With s at t, and with s in the past, since a jump may show at only one."""
-            term, earlier = equation.terms[number], equation.t0 + _EARLIER * element.start
+            term, earlier = equation.terms[number], equation.t0 + EARLIER * element.start
             s = jnp.stack([t, earlier + 0 * t][: 1 + (term.uses_t and term.uses_s)])
             return jnp.stack(term.sample(t[None], s, held_lags(system, number)[:1], order))
 

@@ -30,6 +30,7 @@ class Probe(NamedTuple):
     scaled: Callable[[Array], Equation]  # each by the given share of itself
     edges_move: Array  # whether declared edges move with the parameters
     mesh_moves: Array  # whether those or the ends of the interval do, which stretches the elements
+    may_stretch: bool  # False if that is ruled out before the values are known
 
 
 class Discretisation(NamedTuple):

@@ -10,7 +10,7 @@ from .._backend.loops import Count
 from .._equation.status import Check, Fault, Status, fault, first_failed, first_fault
 from .._index.structure import nonfinite, opposite, structure_changes
 from .._index.survey import Survey
-from .audit import Audit, audit
+from .audit import Audit, Inherited, audit
 from .element import Discretisation, Element
 from .history import ROUNDING_COLUMNS, Past
 from .step import Operator, Solved, solve_element
@@ -28,6 +28,7 @@ class Frontier(NamedTuple):
     guess: Array  # (r,): the last value of y
     largest_y: Array  # (r,), so far
     largest_g: Array  # (m,)
+    uneven: Array  # (r,): as in `Inherited`
     phase: Array  # of the Jacobian's determinant, or zero where that is not known
     log_determinant: Array
 
@@ -53,7 +54,7 @@ def column_count(system: Discretisation) -> int:
 def first_frontier(system: Discretisation, seen: Survey) -> Frontier:
     equation = system.equation
     y, g = (jnp.zeros(size, equation.real) for size in (equation.size, equation.integrands))
-    return Frontier(seen.guess, y, g, jnp.zeros((), equation.dtype), y[0])
+    return Frontier(seen.guess, y, g, y, jnp.zeros((), equation.dtype), y[0])
 
 
 def advance(
@@ -85,7 +86,12 @@ def advance(
 
     columns, report = [solved.integrands[0][None]], None
     if method.audited:
-        carried, report = audit(system, element, index, own, past, solved, following.largest_g)
+        known = jnp.where(element.start == 0, system.regular, ~jnp.asarray(element.declared[0]))
+        left_value = jnp.where(known, frontier.guess, jnp.nan)
+        so_far = Inherited(following.largest_g, left_value, frontier.uneven)
+        carried, report = audit(system, element, index, own, past, solved, so_far)
+        uneven = jnp.maximum(frontier.uneven, report.unseen.in_later_rows)
+        following = following._replace(uneven=uneven)
         columns.append(jnp.concatenate([g[None], carried]))
     found = first_fault(
         _broken_data(system, element, own, past, solved, frontier),

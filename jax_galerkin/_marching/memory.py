@@ -21,6 +21,7 @@ from .scanning import sampling_noise
 # A block's kernel may differ from a polynomial by this many times the accuracy of an integral,
 # since its largest error is far above the mean.
 _PEAK_TO_MEAN = 10
+EARLIER = 0.37  # the share of the past at which s is held while t moves
 _NEAR_LAG = 1 / 16  # of the heaviest lag: a second place at which to look along s
 
 

@@ -1,0 +1,136 @@
+"""How the solution responds to small changes of its equations, solved with the auditor's factors.
+
+Each response goes into the history like g itself, so it grows or fades as the equation dictates.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.linear import solve_factored
+from .._backend.loops import Count, read
+from .._backend.small_matrices import magnitude, product, smallest, total
+from .._equation.equation import finite
+from .element import Discretisation, Element
+from .history import ROUNDING_COLUMNS, SHARED_COLUMN
+from .pointwise import Pointwise, residual_at
+from .step import Operator, integrate
+
+_SIGN_PATTERNS = 62  # for errors of unknown sign; more elements than this repeat them
+# For an error that changes from each element to the next: -1, 0 or 1, and never the same twice.
+_LEVELS = (np.cumsum(np.random.default_rng(2).integers(1, 3, _SIGN_PATTERNS)) % 3 - 1).astype(
+    np.int8
+)
+_CROWDING = 4  # an error in g is placed like (1 - x) to this power, as a kink's is in one spot
+
+
+class Audited(NamedTuple):
+    """The auditor's part of a solved element."""
+
+    t: Array
+    y: Array
+    g: Array
+    operator: Operator
+    local: Pointwise
+    own: Array  # (layers, r, m, n, n)
+    past: Array  # (layers, r, columns, n)
+    past_sizes: Array
+
+
+class Rounding(NamedTuple):
+    responses: Array  # (ROUNDING_COLUMNS, r, n): to all rounding so far
+    own: Array  # (r,): the size of the response to this element's rounding alone
+    direct: Array  # (r,): that size before the integrals amplify it
+
+
+class SharedErrors(NamedTuple):
+    """Errors on one element that the two solves make alike, so that their difference hides them."""
+
+    in_g: Array  # (m,): a mean
+    before_nodes: Array  # (m,): the same, of one that lies at the start
+    in_rows: Array  # (r,): of the integrals over the past
+    uneven: Array  # (r,): the same, of one that changes whenever the past is cut differently
+
+
+def jitter(element: Element, t: Array, samples: Array) -> Array:
+    """What the rounding of t does to samples of f. The calmer half sets it, so a jump does not."""
+    moves = jnp.abs(jnp.diff(samples, axis=-1))
+    half = moves.shape[-1] // 2
+    swing = smallest(moves[:, : 2 * half].reshape(len(moves), 2, half).sum(axis=-1), 1)
+    reach = jnp.maximum(jnp.abs(t[0]), jnp.abs(t[-1]))
+    return float(jnp.finfo(reach.dtype).eps) * (reach / element.width) * swing
+
+
+def _for_element(table: np.ndarray, index: Count) -> Array | np.ndarray:
+    return table[0] if isinstance(index, int) else read(jnp.asarray(table), index % len(table))
+
+
+def to_rounding(
+    system: Discretisation, element: Element, index: Count, part: Audited, leftover: Array | None
+) -> Rounding:
+    """Solve with one rounding error in every equation: of random sign, and of steady sign.
+
+    What Newton's method has `leftover` is rounding too.
+    """
+    scheme, (r, n), count = system.method.auditor, part.y.shape, system.order + 1
+    local, first, eps = part.local, isinstance(index, int), system.equation.eps
+    of_y = magnitude(part.y) + (0 if leftover is None else leftover[:, None] / eps)
+    size = local.load_size + (magnitude(part.operator.matrix) @ of_y.ravel()).reshape(r, n)
+    if not first:
+        # The errors of a long sum mostly cancel.
+        sums = total(part.past_sizes, 2) / jnp.sqrt(jnp.asarray(1 + index * n, scheme.dtype))
+        size += local.reduced_size(sums[:, :, None] + jnp.abs(part.past[:count, :, :1]))[:, 0]
+    error = eps / 2 * size
+    signs = scheme.cast(np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_PATTERNS, r, n)))
+    unsigned = error + jitter(element, part.t, local.load)[:, None]
+    loads = jnp.stack([unsigned * _for_element(signs, index), error * signs[0, :, :1]])
+    loads = loads.astype(part.y.dtype)
+    if not first:
+        carried = local.reduced(part.past[:count, :, 1 : 1 + ROUNDING_COLUMNS])
+        loads = jnp.concatenate([loads - jnp.swapaxes(carried, 0, 1), loads[:1]])
+    responses = solve_factored(part.operator.factors, loads, rough=True)
+    own = jnp.abs(responses[0 if first else -1]).max(axis=-1)
+    if local.lead is not None and local.rounds is not None and system.second_kind:
+        unsigned = product(jnp.abs(local.rounds[-1].elimination.inverse), unsigned[:, None])[:, 0]
+    direct = unsigned.max(axis=-1) if system.second_kind else own
+    return Rounding(responses[:ROUNDING_COLUMNS], own, direct)
+
+
+def to_shared_errors(
+    system: Discretisation, index: Count, part: Audited, errors: SharedErrors
+) -> tuple[Array, Array]:
+    """The changes of y and of g. What the blocks of the past leave out is in their column."""
+    scheme, count = system.method.auditor, system.order + 1
+    crowded = scheme.cast((1 + _CROWDING) * (1 - scheme.nodes) ** _CROWDING)
+    first_node = scheme.cast((np.arange(scheme.n) == 0) / scheme.to_coefficients[0, 0])
+    # The signs are generic, so that the errors of two components seldom cancel.
+    signs = scheme.cast(np.random.default_rng(1).choice([-1, 1], (len(part.g), 1)))
+    error = signs * (errors.in_g[:, None] * crowded + errors.before_nodes[:, None] * first_node)
+    error += (0 if system.pieces is None else system.pieces.missed) * part.g
+    in_rows = errors.in_rows + errors.uneven * _for_element(_LEVELS, index)
+    integrals = integrate(part.own[:count], error) + part.past[:count, :, SHARED_COLUMN]
+    integrals += (np.arange(count) == 0)[:, None, None] * in_rows[None, :, None]
+    load = -part.local.reduced(integrals[:, :, None])[:, 0]
+    change = solve_factored(part.operator.factors, load[None], rough=True)[0]
+    return change, error + part.operator.integrand_change(change)
+
+
+def to_probe(system: Discretisation, part: Audited) -> tuple[Array, Array]:
+    """The changes of y and of g along the probe."""
+    probe, count = system.probe, system.order + 1
+    assert probe is not None
+    direct = system.with_probe(lambda equation: equation.sample_integrand(part.t, part.y))[1]
+    integrals, changes = jnp.split(integrate(part.own, part.g) + part.past[:, :, 0], 2)
+    changes += integrate(part.own[:count], direct) + part.past[:count, :, -1]
+
+    def moved(x: Array) -> Array:
+        shifted = system._replace(equation=probe.shifted(x))
+        return residual_at(shifted, part.t, part.y, integrals + x * changes)
+
+    zero = jnp.zeros((), system.equation.real)
+    defect = finite(jax.jvp(moved, (zero,), (zero + 1,))[1])
+    change = finite(solve_factored(part.operator.factors, -defect[None])[0])
+    return change, direct + part.operator.integrand_change(change)
