@@ -208,7 +208,7 @@ class _March(NamedTuple):
         stops = jnp.append(self.stops, jnp.stack([here.last_stop, stop]))
         parts = step.coefficients, audit, here.left_value, stops, self.tolerance, sound
         # An element that was cut at a kink says nothing of how wide the next can be.
-        aimed = end == state.aim
+        aimed, age = end == state.aim, here.start - here.last_stop
         position = _Position(
             elements=here.elements + 1,
             start=end,
@@ -219,7 +219,7 @@ class _March(NamedTuple):
                 system, here.estimate._replace(rows=state.sizes.rows), element, *parts
             ),
             trend=here.trend
-            and breakdown.followed(here.trend, element, audit.values, step.frontier),
+            and breakdown.followed(here.trend, element.width, age, audit.values, step.frontier),
             accepted=trial._replace(width=jnp.where(aimed, 0, trial.width)),
             shortfall=first_fault(here.shortfall, decision.shortfall),
         )

@@ -12,7 +12,6 @@ from jax import Array
 
 from .._equation.equation import Equation
 from .._equation.status import Fault, Status, fault, first_fault
-from .._marching.element import Element
 from .._marching.march import Frontier
 
 # Narrowing the element may cure these, so they are final only on the narrowest.
@@ -24,7 +23,7 @@ _EXTREME = -0.2
 
 
 class Trend(NamedTuple):
-    growth: Array  # (t - t0) |y|' / |y| on the last element, where |y| is at its largest so far
+    growth: Array  # age |y|' / |y| on the last element, where |y| is at its largest so far
     largest_determinant: Array  # logarithms, of the Jacobian's
     last_determinant: Array
 
@@ -41,12 +40,15 @@ def no_trend(equation: Equation) -> Trend:
     return Trend(zero, zero - np.inf, zero)
 
 
-def followed(trend: Trend, element: Element, values: Array, frontier: Frontier) -> Trend:
-    """The trend after one more accepted element."""
+def followed(trend: Trend, width: Array, age: Array, values: Array, frontier: Frontier) -> Trend:
+    """The trend after one more accepted element.
+
+    Its `age` is the time since t0 or the last jump, after which any solution may be steep.
+    """
     first, last = jnp.abs(values[:, 0]), jnp.abs(values[:, -1])
     rise = jnp.where((last >= frontier.largest_y) & (last > 0), 1 - first / last, 0).max()
     largest = jnp.maximum(trend.largest_determinant, frontier.log_determinant)
-    return Trend(rise * element.start / element.width, largest, frontier.log_determinant)
+    return Trend(rise * age / width, largest, frontier.log_determinant)
 
 
 def diagnosed(equation: Equation, trend: Trend, found: Fault, reached: Array) -> Fault:

@@ -137,7 +137,8 @@ def extended(
     own = jnp.maximum(own, _SAFETY * audit.unseen.in_solution)
     if system.shared:  # a chosen element was narrowed until no pulse could matter
         own = jnp.maximum(own, audit.unseen.pulse)
-    own = jnp.where(before_resolution(system, element), 0, own)
+    too_early = before_resolution(system, element)
+    own = jnp.where(too_early, 0, own)
     excused = 0 if tolerance is None else _excused(system, element, audit, stops, scale)
     own, excused, scale = stored_together(
         (own, excused + jnp.zeros_like(own), scale), equation.real
@@ -156,6 +157,7 @@ def extended(
     noise = jnp.maximum(so_far.noise, jnp.where(sound, audit.cancellation, 0))
     lost = audit.rounding > _LOST * scale + default_atol(1.0, scale, noise)
     errors = jnp.where(sound, jnp.stack([own, audit.rounding]), 0)
+    in_rows = ratio(unexplained + unseen.in_rows, rows).max()
     new = Estimate(
         error=error,
         judged=jnp.maximum(so_far.judged, own - excused),
@@ -166,7 +168,7 @@ def extended(
         roughness=roughness,
         sensitivity=sensitivity,
         troughs=so_far.troughs.extended(errors, height, scale),
-        unseen=jnp.maximum(so_far.unseen, ratio(unexplained + unseen.in_rows, rows).max()),
+        unseen=jnp.maximum(so_far.unseen, jnp.where(too_early, 0, in_rows)),
         quadrature=jnp.maximum(so_far.quadrature, ratio(unseen.in_integrals, rows).max()),
         swamped=so_far.swamped | (sound & jnp.all(lost)),
         outgrown=so_far.outgrown | audit.outgrows,

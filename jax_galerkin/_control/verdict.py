@@ -25,7 +25,7 @@ class Verdict(NamedTuple):
     scale: Array  # (r,)
     reach: Array  # the solution meets the tolerance up to this time
     excess: Array  # the largest error over what is allowed
-    improvable: Array  # whether narrower elements could extend that reach
+    improvable: Array  # whether narrower elements could extend that reach, or lower the error
     coarse: Array  # whether some component has no correct digit
     resolves_derivative: Array
     out_of_pieces: Array  # whether the kernel has more features than can be followed
@@ -108,9 +108,8 @@ def judge(
         shortfall.renamed(Status.SUCCESS, ~missed & shortfall.among({Status.ROUGH_DATA})),
         fault(Status.TOLERANCE_NOT_MET, missed, reach),
     )
-    verdict = verdict._replace(
-        fault=cause, reach=reach, excess=excess, improvable=estimate.improvable
-    )
+    improvable = estimate.improvable | jnp.all((rounding < ROUNDING_SHARE * judged)[:shown])
+    verdict = verdict._replace(fault=cause, reach=reach, excess=excess, improvable=improvable)
     if system.pieces is not None:
         verdict = verdict._replace(out_of_pieces=2 * system.pieces.missed > estimate.quadrature)
     if estimate.tangent is not None:

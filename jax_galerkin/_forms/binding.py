@@ -86,7 +86,8 @@ def _merged(terms: list[Datum]) -> list[Datum]:
     """Terms of the same structure as one, since each term adds to the program."""
     groups: dict[tuple[int, ...], list[Datum]] = {}
     for term in terms:
-        groups.setdefault((id(term.alpha), id(term.start), id(term.end)), []).append(term)
+        key = id(term.alpha), id(term.start), id(term.end), term.constant
+        groups.setdefault(key, []).append(term)
     return [summed(group) for group in groups.values()]
 
 

@@ -34,6 +34,7 @@ class Inherited(NamedTuple):
     largest_g: Array  # (m,), this element included
     left_value: Array  # (r,): y at the start, or NaN if it may jump there
     uneven: Array  # (r,): the largest error that a kink in s has left in each row
+    summed: Array  # (r, m): the size of the terms that running sums hold
 
 
 class Audit(NamedTuple):
@@ -81,7 +82,8 @@ def audit(
 
     lead, forcing = jnp.abs(local.A).max(axis=-1), jnp.abs(local.forcing).max(axis=-1)
     terms = past.sizes[0] + (magnitude(part.own[0]) * magnitude(g)[:, None]).sum(axis=-1)
-    terms, height, largest_g = terms.max(axis=-1), jnp.abs(y).max(axis=-1), so_far.largest_g
+    terms = terms.max(axis=-1) + so_far.summed
+    height, largest_g = jnp.abs(y).max(axis=-1), so_far.largest_g
     row_size = total(lead * height, 1) + total(terms, 1) + forcing
     floor = eps * row_size + jitter(element, t, local.forcing)
 

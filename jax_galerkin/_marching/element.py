@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.loops import Count, batch_max, read
-from .._equation.equation import Equation, confine, finite
+from .._equation.equation import Equation, Term, confine, finite
 from .._galerkin.scheme import Method
 from .._index.reduction import Scales
 from .lag_pieces import LagPieces
@@ -68,6 +68,13 @@ class Discretisation(NamedTuple):
     def follows_shared_errors(self) -> bool:
         """Whether errors that both solves make alike are carried on to later elements."""
         return self.scans and self.method.audited and self.method.graded and self.second_kind
+
+    def summed_rows(self, term: Term) -> Array | bool | None:
+        """The rows, (r, 1), whose past `running_sums` holds in place of the blocks, or None."""
+        varies = term.uses_t or term.uses_s or term.uses_lag or bool(term.ends)
+        if varies or not (self.scans and self.method.audited and self.method.graded):
+            return None
+        return True if term.alpha is None else term.alpha == 0
 
     def is_instant(self, element: "Element") -> Array:
         """Whether this is the narrowest element at t0, on which y is held at its start.

@@ -39,6 +39,7 @@ class Past(NamedTuple):
     values: list[Array]  # for each scheme, (layers, r, its columns, tests)
     sizes: Array | None  # (order + 1, r, m, tests) at the auditor's nodes: Σ |k_ab| |g_b|
     unresolved: Array | None  # (r,)
+    low: Array | None = None  # (schemes, r): what the integrals of g have lost to rounding
 
 
 class _Block(NamedTuple):

@@ -13,6 +13,7 @@ from .._index.survey import Survey
 from .audit import Audit, Inherited, audit
 from .element import Discretisation, Element
 from .history import ROUNDING_COLUMNS, Past
+from .running_sums import RunningSums, no_sums
 from .step import Operator, Solved, solve_element
 
 _HUGE = 0.8  # the power of the largest number from which a product may overflow
@@ -29,6 +30,7 @@ class Frontier(NamedTuple):
     largest_y: Array  # (r,), so far
     largest_g: Array  # (m,)
     uneven: Array  # (r,): as in `Inherited`
+    sums: RunningSums | None
     phase: Array  # of the Jacobian's determinant, or zero where that is not known
     log_determinant: Array
 
@@ -54,7 +56,15 @@ def column_count(system: Discretisation) -> int:
 def first_frontier(system: Discretisation, seen: Survey) -> Frontier:
     equation = system.equation
     y, g = (jnp.zeros(size, equation.real) for size in (equation.size, equation.integrands))
-    return Frontier(seen.guess, y, g, y, jnp.zeros((), equation.dtype), y[0])
+    return Frontier(
+        guess=seen.guess,
+        largest_y=y,
+        largest_g=g,
+        uneven=y,
+        sums=no_sums(system, column_count(system)),
+        phase=jnp.zeros((), equation.dtype),
+        log_determinant=y[0],
+    )
 
 
 def advance(
@@ -68,7 +78,9 @@ def advance(
     operators: list[Operator] | None = None,
 ) -> Marched:
     """`ranks` are the generic ones, to which every node is held."""
-    method = system.method
+    method, summed = system.method, jnp.zeros((), system.equation.real)
+    if frontier.sums is not None:
+        past, summed = frontier.sums.added_to(past), frontier.sums.sizes(system)
     solved = solve_element(
         system, element, own, past, frontier.guess, frontier.largest_y, operators
     )
@@ -88,7 +100,7 @@ def advance(
     if method.audited:
         known = jnp.where(element.start == 0, system.regular, ~jnp.asarray(element.declared[0]))
         left_value = jnp.where(known, frontier.guess, jnp.nan)
-        so_far = Inherited(following.largest_g, left_value, frontier.uneven)
+        so_far = Inherited(following.largest_g, left_value, frontier.uneven, summed)
         carried, report = audit(system, element, index, own, past, solved, so_far)
         uneven = jnp.maximum(frontier.uneven, report.unseen.in_later_rows)
         following = following._replace(uneven=uneven)
@@ -98,6 +110,9 @@ def advance(
         _broken_structure(system, element, solved, frontier, ranks),
     )
     stored = _for_history(system, columns)
+    if frontier.sums is not None:
+        sums = frontier.sums.with_element(system, element, stored)
+        following = following._replace(sums=sums)
     return Marched(solved.values[0] @ method.main.to_coefficients, stored, following, found, report)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.walks import Walk, sum_over
-from .._equation.equation import Equation, confine, derivatives
+from .._equation.equation import Equation, Term, confine, derivatives
 from .._galerkin.assembly import inner_integrals
 from .._galerkin.basis import legendre_table
 from .._galerkin.quadrature import gauss, singular_weights
@@ -101,6 +101,7 @@ def smooth_weights(system: Discretisation, element: Element, source: Source) -> 
     parts = []
     for number, term in enumerate(equation.terms):
         terms, unresolved = _weighted(system, number, element.t, lag, source.width, weights, s=s)
+        terms = _unless_summed(system, term, terms)
         inside = term.within_window(middle) == middle if term.ends else True
         parts.append((jnp.where(inside, terms, 0), jnp.where(inside, unresolved, 0)))
     return Weights(*(functools.reduce(operator.add, each) for each in zip(*parts, strict=True)))
@@ -164,6 +165,7 @@ def _panel(
         lag = jnp.where(active, low + (high - low) * nodes, far)
         span, touches = jnp.where(active, high - low, far), active & (low == 0)
         terms, rough = _weighted(system, number, element.t, lag, span, weights, touches, active)
+        terms = terms if source is None else _unless_summed(system, term, terms)
         key = number if term.ends else None
         terms = terms + by_window[key].terms if key in by_window else terms
         by_window[key] = _Points(terms, confine((far - lag) / width, 0, 1))
@@ -175,6 +177,14 @@ def _panel(
                 for q, value in enumerate(_delayed(system, element.t, number, end)):
                     extra.append(_Points(jnp.where(present, sign * value / width**q, 0), place, q))
     return [*by_window.values(), *extra], functools.reduce(operator.add, unresolved)
+
+
+def _unless_summed(system: Discretisation, term: Term, terms: Array) -> Array:
+    rows = system.summed_rows(term)
+    if rows is None:
+        return terms
+    summed = (np.arange(len(terms)) == 0)[:, None, None] & jnp.reshape(rows, (1, -1, 1))
+    return jnp.where(summed[..., None, None], 0, terms)
 
 
 def _clipped(

@@ -24,6 +24,7 @@ _SIGN_PATTERNS = 62  # for errors of unknown sign; more elements than this repea
 _LEVELS = (np.cumsum(np.random.default_rng(2).integers(1, 3, _SIGN_PATTERNS)) % 3 - 1).astype(
     np.int8
 )
+_PAST_ROUNDINGS = 2  # in a sum over the past, whose weights and terms are rounded too
 _CROWDING = 4  # an error in g is placed like (1 - x) to this power, as a kink's is in one spot
 
 
@@ -86,8 +87,17 @@ def to_rounding(
     error = eps / 2 * size
     signs = scheme.cast(np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_PATTERNS, r, n)))
     unsigned = error + jitter(element, part.t, local.load)[:, None]
-    loads = jnp.stack([unsigned * _for_element(signs, index), error * signs[0, :, :1]])
-    loads = loads.astype(part.y.dtype)
+    random = unsigned * _for_element(signs, index)
+    if not first and system.second_kind:
+        # The sum over the past is rounded alike at all nodes, and differently on the next element.
+        # Unlike errors from node to node, such a step does not average out in a trough.
+        # The running sums of an explicit equation make none.
+        past = jnp.abs(part.past[:count, :, 0])
+        in_blocks = jnp.minimum(past, total(part.past_sizes, 2))
+        past = _PAST_ROUNDINGS * (in_blocks if system.equation.explicit else past)
+        step = eps * local.reduced_size(past[:, :, None])[:, 0]
+        random += step * signs[0, :, :1] * _for_element(_LEVELS, index)
+    loads = jnp.stack([random, error * signs[0, :, :1]]).astype(part.y.dtype)
     if not first:
         carried = local.reduced(part.past[:count, :, 1 : 1 + ROUNDING_COLUMNS])
         loads = jnp.concatenate([loads - jnp.swapaxes(carried, 0, 1), loads[:1]])

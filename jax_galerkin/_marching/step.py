@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._backend.fusion import stored
@@ -78,13 +79,11 @@ def newton_step(
 ) -> Solved:
     """Linearise about y at all nodes, or about zero for None, and solve."""
     method, count = system.method, system.order + 1
-    integrals = [values[:count, :, 0] for values in past.values]
-    g, slopes = None, None
+    g, slopes, recent = None, None, None
     if y is not None:
         g, slopes = integrand_and_jacobian(system.equation, element.t, y)
-        parts = zip(integrals, own, method.each(g), strict=True)
-        integrals = [before + integrate(x[:count], values) for before, x, values in parts]
-    local = pointwise(system, element.t, y, jnp.concatenate(integrals, axis=-1))
+        recent = [integrate(x[:count], part) for x, part in zip(own, method.each(g), strict=True)]
+    local = _at_nodes(system, element, past, y, recent)
 
     solved = Solved([], [], [], local)
     for number, (here, y_part, g_part, slopes_part) in enumerate(
@@ -100,6 +99,21 @@ def newton_step(
         solved.values.append(step if y is None else y_part + step)
         solved.integrands.append(step if y is None else g_part + operator.integrand_change(step))
     return solved
+
+
+def _at_nodes(
+    system: Discretisation, element: Element, past: Past, y: Array | None, own: list[Array] | None
+) -> Pointwise:
+    """`own` holds each scheme's integrals over the element itself, or is None where y is."""
+    before = jnp.concatenate([x[: system.order + 1, :, 0] for x in past.values], axis=-1)
+    recent = jnp.zeros_like(before) if own is None else jnp.concatenate(own, axis=-1)
+    if past.low is None or not system.equation.explicit:
+        return pointwise(system, element.t, y, before if own is None else before + recent)
+    # In a trough the past cancels against f. The small terms keep their digits if they come after.
+    local = pointwise(system, element.t, y, before)
+    main, auditor = past.low[..., None]
+    low = jnp.where(np.arange(len(element.t)) < system.method.main.tests, main, auditor)
+    return local._replace(residual=local.residual + (recent[0] + low))
 
 
 def integrate(own: Array, integrand: Array) -> Array:
