@@ -18,9 +18,6 @@ from .jaxprs import is_jaxpr, rebind
 from .tracing import ByIdentity, hashable, substitute
 
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
-# A derivative rule may call its own function, and so never end. Rules are followed as far as the
-# second derivative. One that reads a number for higher derivatives alone is not seen to change.
-_RULE_DEPTH = 2
 _WRAPPER_DEPTH = 8  # functions inside functions; what lies deeper is compared by identity
 
 
@@ -40,9 +37,13 @@ class Fingerprint:
 
 
 def operations(
-    inputs: Sequence[Any], steps: Sequence[Any], results: Sequence[Any], rules: int = _RULE_DEPTH
+    inputs: Sequence[Any], steps: Sequence[Any], results: Sequence[Any], rules: bool = True
 ) -> tuple:
-    """The key of these steps. A literal counts by its value, unless it is among the `inputs`."""
+    """The key of these steps. A literal counts by its value, unless it is among the `inputs`.
+
+    With `rules`, custom derivative rules count too. Those inside a rule do not, since a rule may
+    call its own function without end.
+    """
     variables = [*inputs, *(x for step in steps for x in step.outvars)]
     places = {id(x): place for place, x in enumerate(variables)}
 
@@ -56,13 +57,13 @@ def operations(
     )
 
 
-def _parameters(step: Any, rules: int) -> tuple:
+def _parameters(step: Any, rules: bool) -> tuple:
     if step.primitive.name in _WITH_RULES:
-        return _nested(step.params["call_jaxpr"], 0), _rule(step, rules) if rules else None
+        return _nested(step.params["call_jaxpr"], False), _rule(step) if rules else None
     return tuple((name, _value(value, rules)) for name, value in step.params.items())
 
 
-def _rule(step: Any, rules: int) -> Any:
+def _rule(step: Any) -> Any:
     """JAX keeps a derivative rule as a Python function, so only tracing shows what it does."""
     shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.invars]
     own = range(step.params["num_consts"], len(shapes))
@@ -79,16 +80,16 @@ def _rule(step: Any, rules: int) -> Any:
         return pullback(results)
 
     try:
-        return _nested(jax.make_jaxpr(derivative)(*shapes), rules - 1)
+        return _nested(jax.make_jaxpr(derivative)(*shapes), False)
     except Exception:  # the solve may not need the rule, and will report the error if it does
         return None
 
 
 # The jaxprs of `jnp`'s own functions come back in every trace.
-_known: weakref.WeakKeyDictionary[Any, dict[int, Fingerprint]] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Any, dict[bool, Fingerprint]] = weakref.WeakKeyDictionary()
 
 
-def _nested(traced: Any, rules: int) -> Fingerprint:
+def _nested(traced: Any, rules: bool) -> Fingerprint:
     known = _known.setdefault(traced, {})
     if rules not in known:
         jaxpr, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
@@ -105,7 +106,7 @@ def _array(value: Any) -> Any:
     return array.shape, array.dtype, array.tobytes()
 
 
-def _value(value: Any, rules: int, depth: int = _WRAPPER_DEPTH) -> Any:
+def _value(value: Any, rules: bool, depth: int = _WRAPPER_DEPTH) -> Any:
     """Of a parameter. Wrappers, as around a callback, are made anew in every trace."""
     if is_jaxpr(value):
         return _nested(value, rules)
@@ -117,19 +118,29 @@ def _value(value: Any, rules: int, depth: int = _WRAPPER_DEPTH) -> Any:
     return type(value), *(_value(part, rules, depth - 1) for part in parts)
 
 
+def _held(value: Any) -> Any:
+    """A callback reads a list or an array as it runs, so an equal one cannot stand in for it."""
+    return value if callable(value) else hashable(value)
+
+
 def _parts(value: Any) -> Sequence[Any] | None:
     """All that a container or a wrapper is made of, or None for anything else."""
     if isinstance(value, tuple | list):
         return value
+    if isinstance(value, dict):
+        return list(value.items())
     if isinstance(value, functools.partial):
-        return value.func, value.args, tuple(value.keywords.items())
+        return value.func, *map(_held, (*value.args, *value.keywords.values())), *value.keywords
+    if type(value).__module__.startswith("jax.") and hasattr(value, "in_avals"):
+        return list(vars(value).items())  # a primitive that holds its own parameters
     if isinstance(value, types.FunctionType):
         try:
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
         except ValueError:  # a variable that is not assigned yet
             return None
-        defaults = value.__defaults__, tuple((value.__kwdefaults__ or {}).items())
-        return value.__code__, id(value.__globals__), *defaults, *cells
+        held = [*cells, *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
+        from_jax = value.__globals__.get("__name__", "").startswith("jax.")
+        return value.__code__, id(value.__globals__), *(held if from_jax else map(_held, held))
     if callable(value) and dataclasses.is_dataclass(type(value)):
         return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
     return None

@@ -124,7 +124,7 @@ def extended(
 ) -> Estimate:
     """The estimate with one more element. `start` is y at its left edge, or NaN.
 
-    An element that is not `sound` is known to be poor, so the size of its rounding means nothing.
+    An element that is not `sound` is known to be poor, so its rounding and residual mean nothing.
     """
     equation = system.equation
     height = jnp.abs(audit.values).max(axis=-1)
@@ -177,7 +177,7 @@ def extended(
         within=so_far.within,
         improvable=so_far.improvable,
         jump=first_fault(
-            so_far.jump, fault(Status.HIDDEN_JUMP, jumped, equation.t0 + element.start)
+            so_far.jump, fault(Status.HIDDEN_JUMP, jumped & sound, equation.t0 + element.start)
         ),
         tangent=so_far.tangent and _extended_tangent(system, so_far.tangent, element, audit, scale),
     )

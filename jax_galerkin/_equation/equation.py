@@ -108,6 +108,12 @@ class Equation:
         return any(term.alpha is not None for term in self.terms)
 
     @property
+    def alphas(self) -> Array:
+        """(count, r, 1): zero, and then the exponents of each singular term."""
+        zero = jnp.zeros((self.size, 1), self.real)
+        return jnp.stack([zero, *(zero + x.alpha for x in self.terms if x.alpha is not None)])
+
+    @property
     def convolution(self) -> bool:
         return not any(term.uses_t or term.uses_s for term in self.terms)
 

@@ -4,7 +4,6 @@ Two solves that agree can still both be wrong. They can share amplified rounding
 equation that has lost a jump, or step over a feature that lies between all their nodes.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -149,11 +148,10 @@ def audit(
 def _later_growth(system: Discretisation, element: Element) -> Array | float:
     """How much more the element weighs at t1 than at its own end. Orders above 1 make it more."""
     equation = system.equation
-    powers = [-term.alpha for term in equation.terms if term.alpha is not None]
-    if not powers:
+    if not equation.singular:
         return 1.0
     ahead = jnp.maximum((equation.length - element.start) / element.width, 1)
-    return ahead ** functools.reduce(jnp.maximum, powers, 0)
+    return ahead ** -equation.alphas.min(axis=0)
 
 
 def _outgrows(system: Discretisation, part: Audited) -> Array:

@@ -5,7 +5,6 @@ scanned at hundreds of points: the kernel along t, along s, and along the lags t
 the first to need.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -154,8 +153,7 @@ class _Look(NamedTuple):
             # What happens before the first node lasts at most until the next point. A singular
             # kernel gives that short stretch more than its share of the integral.
             lasting = self.system.method.cast(scan.x[1 : scan.early + 1])
-            alphas = [term.alpha.max() for term in equation.terms if term.alpha is not None]
-            share = lasting ** (1 - functools.reduce(jnp.maximum, alphas, 0))
+            share = lasting ** (1 - equation.alphas.max())
             early = jnp.maximum(found.early - shown[:, None], 0)
             unseen = unseen._replace(before_nodes=_EARLY_SAFETY * (early * lasting).max(axis=-1))
             error += (early * share).max(axis=-1)
