@@ -197,8 +197,9 @@ def _laid_out(step: Any, values: list[_Value], size: int, bind: Any) -> list[Arr
         return None if product is None else [product]
     if name in _FOLDS:
         axes = params["axes"]
-        terms = jnp.moveaxis(first, axes, range(len(axes))).reshape(-1, *shape, size)
-        if 0 < len(terms) <= _UNROLLED_TERMS:
+        count = math.prod(first.shape[axis] for axis in axes)
+        if 0 < count <= _UNROLLED_TERMS:
+            terms = jnp.moveaxis(first, axes, range(len(axes))).reshape(count, *shape, size)
             return [functools.reduce(_FOLDS[name], lax.split(terms, [1] * len(terms)))[0]]
     return None
 

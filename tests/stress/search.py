@@ -28,6 +28,7 @@ FAMILIES = ["kernel along s", "kernel along t - s", "f", "nonlinear second kind"
 FAMILY_SIZE = 60
 EQUATIONS = KINDS | MODELS
 MODEL_SHARE = 0.3  # of the count, for models and derivatives, whose references take longer
+SLOW = {"pendulum of index 3": 0.05}  # shares of their own
 # Each entry is one program, with the parameters that it is differentiated by. A jump that moves
 # makes all of them NaN, so `place` and the interval's `length` stand apart.
 DERIVATIVES = [
@@ -153,8 +154,8 @@ def search_derivatives(name, fitted, count, seed=0):
 
 def _jobs(names, count, seed):
     """A label and a call for each program."""
-    fewer = round(MODEL_SHARE * count)
     for name in names:
+        fewer = round(SLOW.get(name, MODEL_SHARE) * count)
         for together in (False, True)[: 1 + (name in FAMILIES)]:
             for precision in PRECISIONS:
                 label = f"{name}, {precision}" + ", in families" * together

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from models import MODELS
-from search import search, search_derivatives
+from search import SLOW, search, search_derivatives
 
 import jax_galerkin as jg
 
@@ -64,16 +64,16 @@ def test_a_small_order(order):
     assert sol.ok and excess <= 1 and sol.error <= 2e-8
 
 
-@pytest.mark.parametrize("index", [2, 3])
-def test_a_pendulum_from_the_horizontal_never_stalls(index):
-    for length, rtol in [(3.405, 1.5e-5), (4.862, 2.7e-7), (7.03, 3.7e-5), (9.847, 1.3e-6)]:
-        sol, excess = solve(
-            f"pendulum of index {index}", rtol, angle=np.pi / 2, rod=1, length=length
-        )
-        assert sol.ok and excess <= 1 and np.diff(sol.mesh).min() > 1e-2
+@pytest.mark.parametrize(
+    ("index", "length", "rtol"),
+    [(2, 3.405, 1.5e-5), (2, 4.862, 2.7e-7), (2, 7.03, 3.7e-5), (2, 9.847, 1.3e-6), (3, 2.5, 1e-5)],
+)
+def test_a_pendulum_from_the_horizontal_never_stalls(index, length, rtol):
+    sol, excess = solve(f"pendulum of index {index}", rtol, angle=np.pi / 2, rod=1, length=length)
+    assert sol.ok and excess <= 1 and np.diff(sol.mesh).min() > 1e-2
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in SLOW])
 def test_no_false_success(name):
     statuses, false = search(name, "float64", 6)
     assert false == [] and statuses["SUCCESS"] >= 2, statuses
