@@ -149,6 +149,11 @@ def _samplers(system: Discretisation, element: Element) -> list[Sampler]:
 
         return sample
 
+    def g(t: Array, y: Array) -> Array:
+        """A constraint's integral is differentiated, so g enters with one derivative less."""
+        highest = max(order - 1, 0)
+        return jnp.stack(derivatives(lambda x: equation.sample_integrand(t + x, y), t, highest))
+
     kernels = [kernel(i) for i, term in enumerate(equation.terms) if term.uses_t or term.uses_s]
-    integrand = [] if equation.linear else [equation.sample_integrand]
+    integrand = [] if equation.linear else [g]
     return [local, lambda t, _: equation.sample_A(t), *integrand, *kernels]
