@@ -13,6 +13,7 @@ from jax import Array
 from .._backend.fusion import stored
 from .._backend.small_matrices import total
 from .._equation.equation import Equation, derivatives, finite
+from .constraint_slope import error_from_slope
 from .element import Discretisation, Element
 from .element_scan import FOOT_TO_PEAK, SHOWN_BY_NODES, ElementScan
 from .memory import EARLIER, held_lags
@@ -86,6 +87,9 @@ def look_between_nodes(
         look = _Look(system, element, scan, sizes, nothing)
         parts.append(look.pointwise_data(local))
         parts += [] if equation.linear else [look.integrand()]
+        if not system.second_kind and equation.rounds == 1 and local.rounds is not None:
+            error = error_from_slope(system, element, y, local.rounds, sizes.largest_g)
+            parts.append(nothing._replace(in_solution=error))
         for number, term in enumerate(equation.terms):
             parts += [look.along_t(number)] if term.uses_t else []
             parts += [look.along_s(number)] if term.uses_s else []

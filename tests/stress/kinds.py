@@ -109,6 +109,31 @@ def abel(t, p, alpha):
     return gamma(1 - alpha) * powers(t, p, 1 - alpha)
 
 
+def without_bell(p):
+    return p | {"shape": jnp.where(p["shape"] == BELL, KINK, p["shape"])}
+
+
+def abel_of_feature(t, p):
+    """For a feature that is no bell."""
+    x, power = t - p["place"], 1 - p["alpha"]
+    step, kink = ramp(x, power), ramp(x, power + 1) / (power + 1)
+    shapes = [0 * x, step, kink, step - ramp(x - p["width"], power), kink]
+    return p["height"] / power * sum(jnp.where(p["shape"] == i, y, 0) for i, y in enumerate(shapes))
+
+
+def curved(t, p):
+    return 1 + powers(t, p | {"shape": NONE})
+
+
+def abel_of_curved(t, p):
+    power = 1 - p["alpha"]
+    return ramp(t, power) / power + abel(t, p | {"shape": NONE}, p["alpha"])
+
+
+def share_of_curve(t, p):
+    return 1 / (1 + abel_of_feature(t, p) / jnp.where(t > 0, abel_of_curved(t, p), 1))
+
+
 def late(p):
     """The feature, moved so far out that no lag meets it twice."""
     return p | {
@@ -221,6 +246,24 @@ KINDS = {
         A=lambda t, p: p["either"],
         kernel=jg.WeaklySingular(1, lambda p: p["alpha"]),
         rhs=lambda t, p: p["either"] * powers(t, p) + abel(t, p, p["alpha"]),
+    ),
+    "Abel constraint, f": kind(
+        FIRST,
+        lambda t, p: curved(t, p) + feature(t, without_bell(p)),
+        kernel=jg.WeaklySingular(1, lambda p: p["alpha"]),
+        rhs=lambda t, p: abel_of_curved(t, p) + abel_of_feature(t, p),
+    ),
+    "Abel constraint, along s": kind(
+        FIRST,
+        lambda t, p: curved(t, p) / factor(t, p),
+        kernel=jg.WeaklySingular(lambda t, s, p: factor(s, p), lambda p: p["alpha"]),
+        rhs=abel_of_curved,
+    ),
+    "Abel constraint, along t": kind(
+        FIRST,
+        lambda t, p: curved(t, p) + feature(t, without_bell(p)),
+        kernel=jg.WeaklySingular(lambda t, s, p: share_of_curve(t, p), lambda p: p["alpha"]),
+        rhs=abel_of_curved,
     ),
     "nonlinear second kind": kind(
         SECOND,

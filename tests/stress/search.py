@@ -28,7 +28,8 @@ FAMILIES = ["kernel along s", "kernel along t - s", "f", "nonlinear second kind"
 FAMILY_SIZE = 60
 EQUATIONS = KINDS | MODELS
 MODEL_SHARE = 0.3  # of the count, for models and derivatives, whose references take longer
-SLOW = {"pendulum of index 3": 0.05}  # shares of their own
+# Shares of their own.
+SLOW = {"pendulum of index 3": 0.05} | {x: 0.3 for x in KINDS if x.startswith("Abel constraint")}
 # Each entry is one program, with the parameters that it is differentiated by. A jump that moves
 # makes all of them NaN, so `place` and the interval's `length` stand apart.
 DERIVATIVES = [
@@ -159,7 +160,7 @@ def _jobs(names, count, seed):
         for together in (False, True)[: 1 + (name in FAMILIES)]:
             for precision in PRECISIONS:
                 label = f"{name}, {precision}" + ", in families" * together
-                size = count if name in KINDS else fewer
+                size = count if name in KINDS and name not in SLOW else fewer
                 yield label, functools.partial(search, name, precision, size, together, seed)
         for fitted in (fitted for each, fitted in DERIVATIVES if each == name):
             label = f"{name}, by {' '.join(fitted)}"

@@ -1,8 +1,11 @@
 """A quick slice of `make stress`."""
 
+import numpy as np
 import pytest
-from kinds import KINDS
+from kinds import BOX, KINDS, KINK, SWITCH
 from search import FAMILY_SIZE, search
+
+import jax_galerkin as jg
 
 SLICE = [(name, "float64", 12, False) for name in KINDS]
 SLICE += [(name, "float32", 12, False) for name in ("kernel along s", "Caputo", "window")]
@@ -16,3 +19,18 @@ def test_no_false_success(name, precision, count, together):
     statuses, false = search(name, precision, count, together, **options)
     assert false == []
     assert statuses["SUCCESS"] >= count / 2, statuses
+
+
+@pytest.mark.parametrize("name", [name for name in KINDS if name.startswith("Abel constraint")])
+@pytest.mark.parametrize(
+    ("shape", "place", "height"),
+    [(KINK, 1 - 2e-4, 0.2), (KINK, 1 - 2e-6, 20.0), (SWITCH, 1 - 2e-5, 4e-5), (BOX, 0.17, 4e-5)],
+)
+def test_a_short_feature_of_y_is_found_although_its_integral_is_slight(name, shape, place, height):
+    kind, rtol, t = KINDS[name], 5e-6, np.linspace(0, 1, 1201)
+    p = kind.draw(np.random.default_rng(0), "float64", 1.0)
+    p |= {"shape": shape, "place": place, "height": height, "width": 6e-3, "alpha": 0.1}
+    p = {key: np.float64(value) for key, value in p.items()}
+    sol = jg.solve(kind.on(1.0), p, rtol=rtol, breakpoints=[-1, -1])
+    truth, away = kind.truth(t, p), np.abs(t[:, None] - [place, place + 6e-3]).min(axis=1) > 1e-9
+    assert np.abs(sol(t) - truth)[away].max() <= rtol * np.abs(truth).max()
