@@ -10,10 +10,11 @@ import sys
 import families
 import jax
 import numpy as np
+from jax.scipy.special import gamma
 from timing import once, race, show
 
 import jax_galerkin as jg
-from jax_galerkin._backend import chunk_inverse, fusion, loops, programs
+from jax_galerkin._backend import chunk_inverse, fusion, hoisting, loops, programs
 from jax_galerkin._control import chunks
 
 
@@ -30,6 +31,16 @@ def switch_off(trick):
         loops._packed = lambda state, _: (state, lambda state: state)
     if trick == "inlining":
         jax.disable_jit = lambda _: contextlib.nullcontext()
+    if trick == "hoisting":
+        hoisting._is_costly = lambda _: False
+
+
+def with_gamma():
+    return jg.IAE.second_kind(
+        kernel=jg.WeaklySingular(lambda t, s, a: -1 / gamma(a), lambda a: 1 - a),
+        rhs=lambda t, a: t**a / gamma(1 + a),
+        interval=(0, 1),
+    )
 
 
 def time_one(trick, case):
@@ -38,6 +49,8 @@ def time_one(trick, case):
     if case == "warm family":
         problem, family = families.scalar(jg), families.pairs(10_000)
         print(*race(lambda: jg.solve_batch(problem, family, n=20), rounds=30))
+    elif case == "first solve with gamma":
+        print(once(lambda: jg.solve(with_gamma(), 0.6)))
     else:
         print(once(lambda: jg.solve(families.ringing(jg), np.ones(2))))
 
@@ -54,6 +67,7 @@ def main():
     for case, tricks in [
         ("warm family", ["lanes", "chunk inverse", "stored", "wide vectors"]),
         ("first solve", ["packing", "inlining"]),
+        ("first solve with gamma", ["hoisting"]),
     ]:
         for trick in tricks:
             show(f"{trick}: {case}", f"{timed(trick, case) / timed('none', case):.2f}")

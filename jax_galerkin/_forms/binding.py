@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._backend.hoisting import close_over_constants
 from .._backend.holomorphy import is_holomorphic
 from .._backend.lags import arguments_used
-from .._backend.tracing import close_over, static_field
+from .._backend.tracing import static_field
 from .._equation.equation import Equation, Term
 from . import linear, nonlinear
 from .blocks import Form, summed
@@ -101,7 +102,7 @@ def _term(datum: Datum, dtype: np.dtype, time: jax.ShapeDtypeStruct) -> Term:
 def _typed(dtype: np.dtype, datum: Datum | None, *examples: Any) -> Any:
     if datum is None:
         return None
-    return close_over(lambda *x: _strong(datum.evaluate(*x), dtype), *examples)[0]
+    return close_over_constants(lambda *x: _strong(datum.evaluate(*x), dtype), *examples)
 
 
 def _strong(value: Any, dtype: np.dtype) -> Array:

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy.special import gamma
 
 import jax_galerkin as jg
+from jax_galerkin._backend.hoisting import close_over_constants
 
 RATES = np.linspace(0.5, 1.5, 32)
 
@@ -84,3 +86,26 @@ def test_cumulative_sums_that_jax_0_9_miscompiles(function):
 
     for result in jax.jit(lambda p: (start(p), jax.jacrev(start)(p)))(1.0):
         np.testing.assert_allclose(result, [0, 0, 1, 1, 1], atol=1e-12)
+
+
+def test_a_costly_constant_is_computed_outside_the_function():
+    def value(a):
+        function = close_over_constants(lambda t: t**a / gamma(1 + a), 1.0)
+        assert "gamma" not in str(jax.make_jaxpr(function)(1.0))
+        return function(2.0)
+
+    def plain(a):
+        return 2.0**a / gamma(1 + a)
+
+    found = jax.jit(jax.value_and_grad(value))(0.6)
+    np.testing.assert_allclose(found, jax.value_and_grad(plain)(0.6), rtol=1e-14)
+
+
+@pytest.mark.parametrize("options", [{}, {"n": 12}], ids=["adaptive", "fixed"])
+def test_the_gradient_through_a_costly_constant_with_a_loop(options):
+    def rate(p):
+        return lax.fori_loop(0, 3, lambda _, x: x + gamma(p) / 3, 0.0)
+
+    problem = jg.IAE.second_kind(kernel=lambda t, s, p: -rate(p), rhs=1, interval=(0, 1))
+    slope = jax.grad(lambda p: jg.solve(problem, p, **options)(1.0))(0.7)
+    np.testing.assert_allclose(slope, jax.grad(lambda p: jnp.exp(-gamma(p)))(0.7), rtol=1e-8)
