@@ -210,6 +210,7 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
             "If a component falls by many decades and then grows again, its trough is too deep "
             "for the arithmetic: make log y the unknown.",
         ),
+        ("singular constraint", "If y jumps at some time, list that time in `breakpoints`."),
         ("float32", "{x64}"),
     ],
     Status.ROUGH_DATA: [

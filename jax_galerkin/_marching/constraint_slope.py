@@ -68,10 +68,7 @@ def _sharpest(samples: Array, reach: Array, width: Array) -> Array:
     """The height of the largest spike, step or kink in samples at `_X`, along the last axis."""
     real = np.finfo(samples.dtype)
     order = _ORDERS[real.bits]
-    # Nested differences would take XLA minutes to compile.
-    weights = np.diff(np.eye(order + 1), order)[:, 0].tolist()
-    terms = [w * samples[..., i : i + len(_X) - order] for i, w in enumerate(weights)]
-    differences = finite(jnp.abs(sum(terms[1:], terms[0])))
+    differences = finite(jnp.abs(jnp.diff(samples, order)))
     samples = finite(samples)
     noise = _LIKELY_NOISE * 2**order * sampling_noise(samples, reach, width)
     # No power of the distance from the left edge is rougher than its reciprocal.
