@@ -76,4 +76,7 @@ def _sharpest(samples: Array, reach: Array, width: Array) -> Array:
     explained = noise[..., None] + _SAFETY * jnp.abs(samples).max(axis=-1, keepdims=True) * power
     # A difference weighs its middle sample most. The last samples are in the middle of none.
     gain = np.minimum(np.arange(len(power), 0, -1) ** 2, math.comb(order, order // 2))
-    return (jnp.maximum(differences - explained, 0) / gain.astype(real.dtype)).max(axis=-1)
+    gain = gain.astype(real.dtype)
+    # The last two samples can cancel in the last difference. Then the one before it must tell.
+    gain[-2] = 2 / order
+    return (jnp.maximum(differences - explained, 0) / gain).max(axis=-1)

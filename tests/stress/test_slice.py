@@ -38,3 +38,13 @@ def test_a_short_feature_of_y_is_found_although_its_integral_is_slight(name, sha
     assert sol.ok
     truth, away = kind.truth(t, p), np.abs(t[:, None] - [place, place + 6e-3]).min(axis=1) > 1e-9
     assert np.abs(sol(t) - truth)[away].max() <= rtol * np.abs(truth).max()
+
+
+def test_a_kink_is_found_at_every_distance_from_the_end_of_an_abel_constraint():
+    kind, rtol = KINDS["Abel constraint, f"], 5e-6
+    p = kind.draw(np.random.default_rng(0), "float64", 1.0) | {"shape": KINK, "alpha": 0.2}
+    for distance in np.geomspace(1e-3, 1e-2, 150):
+        p |= {"place": 1 - distance, "height": 4 * rtol / distance}
+        p = {key: np.float64(value) for key, value in p.items()}
+        sol = jg.solve(kind.on(1.0), p, rtol=rtol, breakpoints=[-1, -1])
+        assert abs(sol(1.0) / kind.truth(np.ones(1), p)[0] - 1) <= rtol, distance
