@@ -35,6 +35,8 @@ _TOO_THIN = 0.75  # the power of eps, as a share of t, below which an element ad
 # Of the solution: a change along the probe that is smaller than this is measured against it.
 _SLIGHT_CHANGE = 1e-4
 _SHOWN_BY_TANGENT = 10  # times its tail: roughness in the data that the change itself shows
+# Before the first of Radau's nodes a change like t log t is wrong by many times its tail.
+_TANGENT_AT_EDGE = 5
 _TANGENT_NOISE = 300  # roundings of the solution, which its change inherits
 
 
@@ -208,8 +210,10 @@ def _difference(
     difference = jnp.abs(fine - jnp.pad(coarse, [(0, 0), (0, auditor.n - main.n)])) @ auditor.peaks
     if system.scans:
         # An error that an earlier element left falls at least like 1 / n², so the auditor has most
-        # of it too. It shows as a shift of the mean, where this element's own error does not.
-        shift = jnp.abs(fine[:, 0] - coarse[:, 0]) - _NOISE_IN_DIFFERENCE * audit.rounding
+        # of it too. It shows in the lowest terms, where this element's own error does not.
+        low = max(main.n // 3, 1)
+        shift = jnp.abs(fine[:, :low] - coarse[:, :low]) @ auditor.peaks[:low]
+        shift -= _NOISE_IN_DIFFERENCE * audit.rounding
         gain = 1 / (1 - (main.n / auditor.n) ** 2) - 1
         difference += jnp.where(slow, gain * jnp.maximum(shift, 0), 0)
     if system.scans and auditor.n > 6:
@@ -281,11 +285,15 @@ def _excused(
 def tangent_error(system: Discretisation, audit: Audit, scale: Array) -> Array:
     """Of the change along the probe, on one element. `scale` is the size of that change."""
     assert audit.tangent is not None
-    error = tail(system.method.auditor, audit.tangent)
+    scheme = system.method.auditor
+    error = tail(scheme, audit.tangent)
     rows = audit.own_sensitivity
     hidden = audit.unseen.along_probe - _SHOWN_BY_TANGENT * total(rows * (error + audit.noise), 1)
     error += ratio(jnp.maximum(hidden, 0), total(rows * scale, 1)).max() * scale
-    return jnp.where(error > _TANGENT_NOISE * audit.noise, error, 0)
+    error = jnp.where(error > _TANGENT_NOISE * audit.noise, error, 0)
+    if scheme.family != "radau":
+        return error
+    return jnp.where(has_stopped_falling(scheme, audit.tangent), _TANGENT_AT_EDGE * error, error)
 
 
 def tangent_scale(largest: Array, solution: Array) -> Array:

@@ -21,7 +21,9 @@ from .scanning import has_stopped_falling, tail
 from .step import Solved, integrate
 
 _RESIDUAL_ROUNDINGS = 64  # of a row's terms: what a residual may hold without meaning anything
-_ABOVE_NOISE = 300  # roundings: a flat tail below this is noise, and no kink
+# In roundings. A flat tail of g above the first may be a kink, and counts in the estimate. Only
+# above the second is it surely no noise, and worth a narrower element.
+_MAYBE_KINK, _ABOVE_NOISE = 2, 300
 _KINK_IN_MEAN = 3  # times its tail over n: the most by which a kink or a jump moves a mean
 # Rounding that the integrals amplify by more than this is growth, and no sign of cancellation.
 _MOST_AMPLIFIED = 30
@@ -53,7 +55,7 @@ class Audit(NamedTuple):
     residual: Array  # beyond rounding
     roughness: Array  # the tail of an integral that the solution's own tail does not show
     unseen: Unseen
-    converges_slowly: Array  # (): whether g has a kink or a power, beyond its rounding
+    converges_slowly: Array  # (): whether g may have a kink or a power, beyond its rounding
     outgrows: Array  # (): whether some mode of the equation grows too fast for the element
 
 
@@ -91,8 +93,9 @@ def audit(
     noise_in_g = eps * largest_g + (
         rounding.own if slopes is None else total(slopes * rounding.own, 1)
     )
-    kink = jnp.maximum(tail(scheme, g) - _ABOVE_NOISE * noise_in_g, 0)
-    kink = jnp.where(has_stopped_falling(scheme, g), kink, 0)
+    flat_tail = jnp.where(has_stopped_falling(scheme, g), tail(scheme, g), 0)
+    kink = jnp.maximum(flat_tail - _ABOVE_NOISE * noise_in_g, 0)
+    maybe_kink = jnp.maximum(flat_tail - _MAYBE_KINK * noise_in_g, 0)
     mismatch = roughness = jnp.zeros_like(forcing)
     if slopes is not None:
         floor += eps * total(on_y(own_mass) * height, 1)
@@ -114,7 +117,7 @@ def audit(
     carried, shared = [operator.integrand_change(rounding.responses)], jnp.zeros_like(height)
     if system.follows_shared_errors:
         errors = SharedErrors(
-            in_g=unseen.in_integrand + _KINK_IN_MEAN / scheme.n * kink,
+            in_g=unseen.in_integrand + _KINK_IN_MEAN / scheme.n * maybe_kink,
             before_nodes=unseen.before_nodes,
             in_rows=past.unresolved,
             uneven=jnp.maximum(so_far.uneven, unseen.in_later_rows),
@@ -140,7 +143,7 @@ def audit(
             in_rows=jnp.maximum(unseen.in_rows - floor, 0),
             in_integrals=jnp.maximum(unseen.in_integrals + past.unresolved - floor, 0),
         ),
-        converges_slowly=jnp.any(kink > 0),
+        converges_slowly=jnp.any(maybe_kink > 0),
         outgrows=_outgrows(system, part),
     )
 

@@ -20,6 +20,7 @@ from .memory import EARLIER, held_lags
 from .pointwise import Pointwise
 from .scanning import (
     LAG_POINTS,
+    NOISE_IN_MEAN,
     SCAN_POINTS,
     has_stopped_falling,
     roughness,
@@ -199,14 +200,22 @@ class _Look(NamedTuple):
         samples, degree = finite(scan.layers(sample)), system.method.main.points - 2
         rough = roughness(samples, scan.x, degree, integral=True)
         lower = roughness(samples, scan.x, max(degree - _KINK_DEGREES, 0), integral=True)
-        error = jnp.maximum(rough - sampling_noise(samples, scan.reach, element.width), 0)
-        kinks = jnp.where(lower < _KINK_DECAY * rough, error, 0).max(axis=-1)
+        noise, flat = (
+            sampling_noise(samples, scan.reach, element.width),
+            lower < _KINK_DECAY * rough,
+        )
+        error = jnp.maximum(rough - noise, 0)
+        kinks = jnp.where(flat, error, 0).max(axis=-1)
+        # What may be only noise is not worth a narrower element, but it counts in the estimate.
+        maybe_kinks = jnp.where(flat, jnp.maximum(rough - NOISE_IN_MEAN * noise, 0), 0)[0]
         # Stretching, which the third layer is for, harms only what is not smooth.
         error = jnp.concatenate([error[:2].max(axis=-1), kinks[2:]])
         rows = _LASTING * self.in_rows(number, error, element.width)
         return self.nothing._replace(
             in_rows=rows[0],
-            in_later_rows=self.in_rows(number, kinks[0], element.width, self.sizes.own_g),
+            in_later_rows=self.in_rows(
+                number, maybe_kinks.max(axis=-1), element.width, self.sizes.own_g
+            ),
             along_probe=rows[1:].sum(axis=0),
             jump_moves=scan.jump_moves(sample, scan.x),
         )

@@ -16,11 +16,12 @@ from .._equation.equation import finite
 from .._galerkin.basis import lagrange_values
 from .._galerkin.quadrature import gauss
 from .element import Discretisation
-from .scanning import sampling_noise
+from .scanning import NOISE_IN_MEAN, sampling_noise
 
 # A block's kernel may differ from a polynomial by this many times the accuracy of an integral,
 # since its largest error is far above the mean.
 _PEAK_TO_MEAN = 10
+_SQUARED_MISFIT = 10  # times the square of its relative peak: the most for a smooth kernel's mean
 EARLIER = 0.37  # the share of the past at which s is held while t moves
 _NEAR_LAG = 1 / 16  # of the heaviest lag: a second place at which to look along s
 
@@ -110,6 +111,7 @@ class _Halves(NamedTuple):
     parent: Array
     edges: tuple[Array, Array, Array]
     points: Array  # the Gauss points of both halves, on the parent's [0, 1]
+    masses: Array  # their weights
     basis: Array  # (2 points, points): the parent's Lagrange polynomials there
     projection: Array  # the same, weighted: values on the halves to the parent's projection
 
@@ -125,7 +127,7 @@ class _Halves(NamedTuple):
         basis = lagrange_values(points, gauss(len(nodes))[0])
         projection = basis * (masses[:, None] / weights)
         places = first + middle - 1, middle + last
-        return _Halves(places, first + last, (low, inner, high), points, basis, projection)
+        return _Halves(places, first + last, (low, inner, high), points, masses, basis, projection)
 
 
 def held_lags(system: Discretisation, number: int) -> Array:
@@ -150,9 +152,15 @@ def _is_smooth(system: Discretisation, halves: _Halves) -> Array:
         lags = held_lags(system, number)
         samples = finite(system.sample_kernel(number, t, equation.before(t, s), lags, 0))
         own, below = jnp.split(samples, [len(nodes)], axis=-1)
-        error = jnp.abs(below - own @ halves.basis.T).max(axis=-1)
-        allowed = _PEAK_TO_MEAN * system.accuracy * jnp.abs(below).max(axis=-1)
-        allowed += sampling_noise(below, jnp.abs(low) + width, width)
-        units = system.scales.integrand_units[:, None]
-        rough.append(jnp.any(((error - allowed) * units).sum(axis=2) > 0))
+        misfit = below - own @ halves.basis.T
+        peak, height = jnp.abs(misfit).max(axis=-1), jnp.abs(below).max(axis=-1)
+        # A Gauss rule squares the misfit of a smooth kernel. It does not square that of a kink,
+        # however slight, and both solves would share the error.
+        squared = _SQUARED_MISFIT * peak * finite(peak / height)
+        noise = sampling_noise(below, jnp.abs(low) + width, width)
+        excess = jnp.maximum(
+            peak - _PEAK_TO_MEAN * system.accuracy * height - noise,
+            jnp.abs(misfit @ halves.masses) - squared - NOISE_IN_MEAN * noise,
+        )
+        rough.append(jnp.any((excess * system.scales.integrand_units[:, None]).sum(axis=2) > 0))
     return system.strictest(jnp.int32(functools.reduce(operator.or_, rough))) == 0

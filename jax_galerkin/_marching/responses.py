@@ -24,7 +24,9 @@ _SIGN_PATTERNS = 62  # for errors of unknown sign; more elements than this repea
 _LEVELS = (np.cumsum(np.random.default_rng(2).integers(1, 3, _SIGN_PATTERNS)) % 3 - 1).astype(
     np.int8
 )
+_ALTERNATING = np.array([1, -1], np.int8)
 _PAST_ROUNDINGS = 2  # in a sum over the past, whose weights and terms are rounded too
+_WIDER_BLOCKS = 3  # a kink does more harm in a block than on the element where it was measured
 _CROWDING = 4  # an error in g is placed like (1 - x) to this power, as a kink's is in one spot
 
 
@@ -87,7 +89,7 @@ def to_rounding(
     error = eps / 2 * size
     signs = scheme.cast(np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_PATTERNS, r, n)))
     unsigned = error + jitter(element, part.t, local.load)[:, None]
-    random = unsigned * _for_element(signs, index)
+    random, steady = unsigned * _for_element(signs, index), error * signs[0, :, :1]
     if not first and system.second_kind:
         # The sum over the past is rounded alike at all nodes, and differently on the next element.
         # Unlike errors from node to node, such a step does not average out in a trough.
@@ -95,9 +97,11 @@ def to_rounding(
         past = jnp.abs(part.past[:count, :, 0])
         in_blocks = jnp.minimum(past, total(part.past_sizes, 2))
         past = _PAST_ROUNDINGS * (in_blocks if system.equation.explicit else past)
-        step = eps * local.reduced_size(past[:, :, None])[:, 0]
-        random += step * signs[0, :, :1] * _for_element(_LEVELS, index)
-    loads = jnp.stack([random, error * signs[0, :, :1]]).astype(part.y.dtype)
+        step = eps * local.reduced_size(past[:, :, None])[:, 0] * signs[0, :, :1]
+        # The steps of one pattern may cancel by chance, so each response has its own.
+        random += step * _for_element(_LEVELS, index)
+        steady += step * _for_element(_ALTERNATING, index)
+    loads = jnp.stack([random, steady]).astype(part.y.dtype)
     if not first:
         carried = local.reduced(part.past[:count, :, 1 : 1 + ROUNDING_COLUMNS])
         loads = jnp.concatenate([loads - jnp.swapaxes(carried, 0, 1), loads[:1]])
@@ -120,7 +124,7 @@ def to_shared_errors(
     signs = scheme.cast(np.random.default_rng(1).choice([-1, 1], (len(part.g), 1)))
     error = signs * (errors.in_g[:, None] * crowded + errors.before_nodes[:, None] * first_node)
     error += (0 if system.pieces is None else system.pieces.missed) * part.g
-    in_rows = errors.in_rows + errors.uneven * _for_element(_LEVELS, index)
+    in_rows = errors.in_rows + _WIDER_BLOCKS * errors.uneven * _for_element(_LEVELS, index)
     integrals = integrate(part.own[:count], error) + part.past[:count, :, SHARED_COLUMN]
     integrals += (np.arange(count) == 0)[:, None, None] * in_rows[None, :, None]
     load = -part.local.reduced(integrals[:, :, None])[:, 0]

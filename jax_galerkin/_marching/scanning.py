@@ -26,6 +26,7 @@ _COEFFICIENTS = 3  # so that no symmetry, and no zero of one polynomial, hides a
 _DEPTHS = np.array([*np.arange(4, 31, 1.5), 32, 36, 40, 48, 56, 64, 80, 104])
 # In roundings: of a value, and of the time at which it is taken.
 _VALUE_NOISE, _TIME_NOISE = 32, 16
+NOISE_IN_MEAN = 1 / 16  # the share of that noise which is left in a mean of the samples
 # A parameter is moved by a share of itself between these, to see whether a jump moves with it.
 LEAST_MOVE, _MOST_MOVE = 100, 1e-5  # the first in roundings
 _MOVES = np.array([-8, -1, 0, 1, 8])

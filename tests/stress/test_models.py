@@ -9,12 +9,12 @@ from search import SLOW, search, search_derivatives
 import jax_galerkin as jg
 
 
-def solve(name, rtol=1e-8, **p):
+def solve(name, rtol=1e-8, dtype=np.float64, **p):
     """The solution, and its error over the tolerance."""
-    p, model = {key: np.float64(value) for key, value in p.items()}, MODELS[name]
+    p, model = {key: dtype(value) for key, value in p.items()}, MODELS[name]
     sol = jg.solve(model.on(float(p["length"])), p, rtol=rtol, throw=False)
-    t = np.linspace(0, p["length"], 1201)
-    truth = model.truth(t, p)
+    t = np.linspace(0, float(p["length"]), 1201).astype(dtype)
+    truth = model.truth(t.astype(float), jax.tree.map(float, p))
     return sol, np.max(np.abs(sol(t) - truth).max(axis=0) / np.abs(truth).max(axis=0)) / rtol
 
 
@@ -90,3 +90,24 @@ def test_no_false_derivative(name, fitted):
     jax.clear_caches()
     statuses, false = search_derivatives(name, fitted, 10)
     assert false == [] and statuses["SUCCESS"] >= 8, statuses
+
+
+def test_a_slight_kink_at_the_start_of_a_block_is_not_amplified_unseen():
+    sol, excess = solve(
+        "linear trough", 1.118e-5, depth=11.84323, kink=-3.0821, place=0.00178217, length=1
+    )
+    assert sol.ok and excess <= 1
+
+
+@pytest.mark.parametrize(
+    ("name", "rtol", "p"),
+    [
+        ("linear trough", 5.427e-5, {"depth": 6.2034, "kink": -0.5904, "place": 0.04622}),
+        ("linear trough", 5.1263e-5, {"depth": 8.4295616, "kink": -5.9303627, "place": 0.999976}),
+        ("elastic stop", 1.5217e-4, {"stiffness": 50, "start": 1.5343413, "length": 6.999946}),
+        ("elastic stop", 1.228e-3, {"stiffness": 275.9939, "start": 1.006113, "length": 5.680093}),
+    ],
+)
+def test_errors_near_the_rounding_of_float32_are_counted(name, rtol, p):
+    sol, excess = solve(name, rtol, np.float32, **({"gap": 0.5, "length": 1} | p))
+    assert excess <= 1 if sol.ok else sol.status == jg.Status.ROUNDING
