@@ -16,6 +16,7 @@ from .tolerance import Tolerance, default_atol, ratio
 _KERNEL_SHARE = 0.25  # of the tolerance: errors of the integrals beyond it are to blame
 _DERIVATIVE_TOLERANCE = 30  # times that of the solution
 _SHARP = 1e-3  # a relative error that shows that the solve as a whole has gone well
+_BESIDE_ROUGH_DATA = 1e-3  # of the interval: a tolerance that holds this near it was lost to it
 _VANISHING_MARGIN = 100  # on the errors of a component that must be zero
 
 
@@ -93,6 +94,9 @@ def judge(
     rounding = estimate.rounding
     to_blame = (2 * rounding > allowed) | (rounding > ROUNDING_SHARE * judged)
     by_rounding = jnp.any((to_blame & (judged > allowed) & (rounding > 0))[:shown])
+    # Beside a pole the rounding of t is amplified too, but the pole is the cause.
+    beside = shortfall.time - reach <= _BESIDE_ROUGH_DATA * equation.length
+    by_rounding &= ~(shortfall.among({Status.ROUGH_DATA}) & beside)
     by_kernel = missed & (estimate.quadrature > _KERNEL_SHARE * tolerance.relative(estimate.scale))
     by_kernel &= 2 * estimate.quadrature > estimate.unseen
     # What overflows after rounding has taken over is the rounding. At a true blow-up errors grow
