@@ -10,17 +10,19 @@ import numpy as np
 from jax import Array
 
 from . import _messages
-from ._backend.tracing import Split, committed_devices, is_eager, is_traced
-from ._compiled import Job, as_arrays, compiled, recorded
+from ._backend.tracing import committed_devices, is_eager, split
 from ._diagnose import SIGNS_OF_CANCELLATION, with_cause
 from ._equation.status import Status
-from ._family_programs import Layout, traced_program
+from ._forms.functions import as_array_if_series
 from ._forms.signatures import warn
-from ._options import count, read_options
-from ._problem import IAE
-from ._solution import COARSE, STATUS, Solution
+from ._problem import IAE, check_problem
+from ._running.devices import Layout, traced_program
+from ._running.job import Job, compiled, read_problem
+from ._running.options import count, read_options
+from ._running.report import COARSE, STATUS
+from ._running.sweep import sweep
+from ._solution import Solution, solution_of
 from ._solve import solve
-from ._sweep import sweep
 
 
 def solve_batch(
@@ -41,8 +43,9 @@ def solve_batch(
         problem: The equation.
         args: A pytree of arrays with a common leading axis. Scalars in it are shared by all.
         chunk_size: How many members a device solves at once. The default suits the backend.
-        devices: The devices to use. By default, the one that `args` are committed to or that
-            `jax.default_device` names, or else all local ones. `jax.devices()` spans hosts.
+        devices: The devices to use; `jax.devices()` spans hosts. By default, those that `args` are
+            committed to or that `jax.set_mesh` or `jax.default_device` names. Failing those, an
+            eager call uses all local ones.
         progress: Whether to show a progress bar. By default, for a long sweep on a terminal.
         **solve_options: As for `solve`.
     """
@@ -51,30 +54,43 @@ def solve_batch(
         raise TypeError(
             f"`{unknown[0]}` is not an option. Those of a solve are {', '.join(known)}."
         )
-    plan, inputs = read_options(problem, **solve_options)
-    family, members = _family(args)
-    job = Job(recorded(problem, family, members), family.numbers, inputs)
+    check_problem(problem)
+    plan, inputs = read_options(problem.interval, **solve_options)
+    args, chosen = _family(args), _devices(devices)
     chunk = None if chunk_size is None else count("chunk_size", chunk_size)
-    layout = Layout(plan, members, chunk, _devices(devices, job))
 
-    call = compiled(job.problem)
-    local = all(device.process_index == jax.process_index() for device in layout.devices)
-    if local and is_eager():
-        return _reported(job, members, sweep(call, job, layout, progress))
-    if is_eager():
-        return _reported_across_hosts(call(traced_program, layout, job))
-    if devices is None and is_traced(job):
-        layout = layout._replace(chosen=False)
-    return call(traced_program, layout, job)
+    def prepared() -> tuple[Job, Layout]:
+        job = Job.of(*read_problem(problem, args, family=True), plan, inputs)
+        members = tuple(place for place, x in enumerate(job.args) if np.ndim(x))
+        return job, Layout(plan, members, chunk, chosen)
+
+    def in_one_program() -> Solution:
+        job, layout = prepared()
+        return solution_of(compiled(job.problem)(traced_program, layout, job))
+
+    if not is_eager():
+        return in_one_program()
+    mesh = jax.sharding.get_mesh()
+    chosen = chosen or (() if mesh.empty else tuple(mesh.devices.flat))
+    everywhere = chosen or committed_devices(args)
+    if any(device.process_index != jax.process_index() for device in everywhere):
+        return _reported_across_hosts(in_one_program())
+    # A sweep divides the members itself, so it works outside the caller's mesh.
+    with jax.set_mesh(None):
+        job, layout = prepared()
+        layout = layout._replace(devices=chosen or _local_devices(job))
+        solution = _reported(job, layout.members, solution_of(sweep(job, layout, progress)))
+    return (
+        solution if mesh.empty else jax.device_put(solution, _placement(mesh, layout.own(job)[0]))
+    )
 
 
-def _family(args: Any) -> tuple[Split, tuple[int, ...]]:
-    """The arguments, and the places of those numbers that have an axis of members."""
+def _family(args: Any) -> Any:
     # A plain list of numbers is a pytree of scalars, but can only be meant as the batch axis.
     if isinstance(args, list | range) and all(isinstance(x, int | float | complex) for x in args):
         args = np.asarray(args)
-    family = as_arrays(args)
-    shapes = [np.shape(leaf) for leaf in family.numbers]
+    numbers = split(jax.tree.map(as_array_if_series, args), trace_integers=True).numbers
+    shapes = [np.shape(leaf) for leaf in numbers]
     sizes = {shape[0] for shape in shapes if shape}
     if len(sizes) != 1:
         raise ValueError(
@@ -87,18 +103,28 @@ def _family(args: Any) -> tuple[Split, tuple[int, ...]]:
         raise ValueError(
             "`args` is empty: its leading axis has length 0. Give at least one member."
         )
-    return family, tuple(place for place, shape in enumerate(shapes) if shape)
+    return args
 
 
-def _devices(devices: Any, job: Job) -> tuple[Any, ...]:
+def _local_devices(job: Job) -> tuple[Any, ...]:
+    if committed := committed_devices(job):
+        return tuple(sorted(committed, key=lambda device: device.id))
+    default = jax.default_device.value
+    if default is None or isinstance(default, str):
+        return tuple(jax.local_devices(backend=default))
+    return (default,)
+
+
+def _placement(mesh: Any, members: Any) -> jax.NamedSharding:
+    """On the caller's mesh, and divided as `members` are."""
+    theirs = getattr(members, "sharding", None)
+    on_mesh = isinstance(theirs, jax.NamedSharding) and theirs.mesh == mesh
+    return jax.NamedSharding(mesh, jax.P(*members.sharding.spec[:1]) if on_mesh else jax.P())
+
+
+def _devices(devices: Any) -> tuple[Any, ...]:
     if devices is None:
-        committed = committed_devices(job)
-        if len(committed) == 1:
-            return tuple(committed)
-        default = jax.default_device.value
-        if default is None or isinstance(default, str):
-            return tuple(jax.local_devices(backend=default))
-        return (default,)
+        return ()
     chosen = tuple(devices) if isinstance(devices, list | tuple | np.ndarray) else (devices,)
     sound = chosen and all(isinstance(device, jax.Device) for device in chosen)
     if not sound or len(set(chosen)) < len(chosen):

@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 
 from ._backend.tracing import is_traced, standard_arithmetic, static_field
-from ._compiled import compiled, read_problem
 from ._equation.status import Fault, Status, first_fault
 from ._forms.binding import RecordedProblem, bind
 from ._index.cancellation import kernel_cancels
 from ._index.survey import survey
-from ._messages import describe, facts_of
-from ._options import check_problem
-from ._problem import HIGHEST_INDEX, IAE
-from ._solution import DETAIL, STATUS, Solution
+from ._messages import describe
+from ._problem import HIGHEST_INDEX, IAE, check_problem
+from ._running.job import compiled, read_problem
+from ._running.report import DETAIL, STATUS, facts_of
+from ._solution import Solution
 
 # A formula that cancels can pass for any of these.
 SIGNS_OF_CANCELLATION = frozenset(

@@ -4,9 +4,8 @@ Advice must apply, and must not be what the user has done already. So a solution
 words for what is true of its problem and its options.
 """
 
-from ._control.plan import Inputs, Plan
-from ._equation.equation import Equation
 from ._equation.status import Status
+from ._running.report import Facts as Facts  # a pickle of format 2 looks for it here
 
 COARSE = (
     "may have no correct digit: the estimated error is as large as the solution. Raise `n`, "
@@ -254,35 +253,6 @@ _FUNCTIONS = {
     "with_memory": "`rate` or `nonlinearity`",
     "nonlinear": "`local` or `nonlinearity`",
 }
-
-
-class Facts(frozenset[str]):
-    """They shape only the words of a message, so they never keep solutions from being stacked."""
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Facts)
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    def __hash__(self) -> int:
-        return 0
-
-
-def facts_of(form: str, equation: Equation, plan: Plan | None, inputs: Inputs | None) -> Facts:
-    truths = {
-        form: True,
-        "initial": form in ("caputo", "with_memory"),
-        "single": equation.shown == 1,
-        "singular": equation.singular,
-        "window": bool(equation.delays),
-        "constraint": not equation.explicit and equation.index > 0,
-        "nonlinear_in_y": not equation.linear,
-        "guess": equation.local is not None,
-        "adaptive": plan is not None and (plan.adaptive or plan.trial),
-        "breakpoints": inputs is not None and inputs.breakpoints is not None,
-    }
-    return Facts(fact for fact, true in truths.items() if true)
 
 
 def describe(

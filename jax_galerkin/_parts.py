@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from ._backend.tracing import split, standard_arithmetic
-from ._compiled import Job, compiled, read_problem
 from ._control.pipeline import discretise, with_pieces
 from ._control.plan import Plan
 from ._equation.status import Status
@@ -24,8 +23,10 @@ from ._marching.element import element_at
 from ._marching.history import no_past
 from ._marching.panels import own_integrals
 from ._marching.step import newton_step
-from ._options import LIMIT_N, LIMIT_QUADRATURE, count, read_options
-from ._problem import IAE, checked_interval
+from ._problem import IAE, check_problem, checked_interval
+from ._running.job import Job, compiled, read_problem
+from ._running.options import LIMIT_N, LIMIT_QUADRATURE, count, read_options
+from ._running.report import NOT_ESTIMATED
 from ._solution import Solution
 
 
@@ -69,8 +70,9 @@ def assemble(
     to (n, r), is `solve(problem, n=n).coefficients[0]`. The indirect method assembles the reduced
     equation, scaled to y + ∫ k y = f. Nothing is checked but shapes.
     """
+    check_problem(problem)
     plan, inputs = read_options(
-        problem, n=count("n", n), method=method, quadrature=quadrature, estimate=False
+        problem.interval, n=count("n", n), method=method, quadrature=quadrature, estimate=False
     )
     job = Job(*read_problem(problem, args), inputs)
     return compiled(job.problem)(_assemble, plan, job)
@@ -127,7 +129,7 @@ def project(
         _offsets=jnp.stack([0 * t0, t1 - t0]),
         _times=jnp.stack([t0, t1, t[jnp.argmin(finite)], t1]),
         _codes=jnp.array([status, 1, 0, -1], jnp.int32),
-        error=jnp.full(datum.shape, jnp.nan, real),
+        _error=jnp.full(datum.shape, NOT_ESTIMATED, real),
         _scalar=not datum.shape,
         _method="projection",
     )

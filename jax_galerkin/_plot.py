@@ -46,11 +46,14 @@ def plot(solution: Any, ax: Any, labels: Any) -> "Figure":
 
 
 def _single_values(solution: Any) -> tuple[np.ndarray, np.ndarray, str]:
+    title = "" if solution.ok else "The solve failed"
+    if solution.ts is not None:
+        return *_in_order(solution.ts, solution.ys[None]), title
     edges = np.asarray(solution.mesh)
     each = 2 * solution._coefficients.shape[-2]
     inside = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, each, endpoint=False)
     t = np.union1d(inside, np.linspace(edges[0], edges[-1], _EVEN_POINTS))
-    return t, np.asarray(solution(t))[None], "" if solution.ok else "The solve failed"
+    return t, np.asarray(solution(t))[None], title
 
 
 def _family_values(solution: Any) -> tuple[np.ndarray, np.ndarray, str]:
@@ -60,9 +63,20 @@ def _family_values(solution: Any) -> tuple[np.ndarray, np.ndarray, str]:
     if not len(solved):
         raise ValueError(f"No member was solved, so there is nothing to plot. {solution.message}")
     drawn = flat[np.random.default_rng(0).permutation(solved)[:_MOST_MEMBERS]]
-    edges = np.asarray(drawn.mesh)
-    t = np.linspace(edges[:, 0].max(), edges[:, -1].min(), _EVEN_POINTS)
     title = f"Median and 5% to 95% band of {len(solved):,} members"
     if len(solved) < len(flat):
         title += f" ({len(flat) - len(solved):,} more failed)"
+    if drawn.ts is not None:
+        if np.any(np.asarray(drawn.ts) != np.asarray(drawn.ts[0])):
+            raise ValueError("The members differ in `ts`, so they have no band. Plot each, sol[i].")
+        return *_in_order(drawn.ts[0], drawn.ys), title
+    edges = np.asarray(drawn.mesh)
+    t = np.linspace(edges[:, 0].max(), edges[:, -1].min(), _EVEN_POINTS)
     return t, np.asarray(drawn(t)), title
+
+
+def _in_order(ts: Any, ys: Any) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(np.asarray(ts).ravel())
+    return np.asarray(ts).ravel()[order], np.reshape(np.asarray(ys), (len(ys), len(order), -1))[
+        :, order
+    ]

@@ -191,6 +191,14 @@ class IAE:
         return f"{name}(interval=({self.interval[0]}, {self.interval[1]}), index={self.index})"
 
 
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, IAE):
+        raise TypeError(
+            f"`problem` must be an IAE, but it is a {type(problem).__name__}. "
+            "Build one with IAE(...) or one of its constructors."
+        )
+
+
 def checked_interval(interval: Any) -> tuple[Any, Any]:
     try:
         t0, t1 = interval

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -13,43 +14,36 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from ._backend.sharding import callers_mesh, with_auto_axes
-from ._backend.tracing import is_traced, static_field
+from ._backend.tracing import is_traced
 from ._equation.status import Status
 from ._forms.functions import as_array_if_series
-from ._messages import Facts, describe
-from ._piecewise import evaluate
+from ._galerkin.piecewise import evaluate
+from ._messages import describe
 from ._plot import plot
+from ._running.report import (
+    COUNT,
+    DETAIL,
+    END,
+    FAULT_TIME,
+    NOT_ESTIMATED,
+    REACH,
+    START,
+    STATUS,
+    Report,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The places in `Solution._codes` and `Solution._times`. They share arrays because each array that
-# a compiled program returns adds to the time of a call.
-STATUS, COUNT, COARSE, DETAIL = range(4)  # the last as `describe` takes it
-START, END, FAULT_TIME, REACH = range(4)
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Report):
     """A piecewise polynomial that can be called, with its error and its status.
 
     It is a pytree. From `solve_batch` or `jax.vmap`, every member has a leading batch axis, and
-    `sol[i]` picks from the family.
-
-    Attributes:
-        error: An estimate of max |error| over the interval, for each component.
+    `sol[i]` picks from the family. One that was solved with `ts` holds only its values there.
     """
-
-    _coefficients: Array  # (elements, n, r), for the unit interval; unused elements at the end
-    _offsets: Array  # of the edges, from t0
-    _times: Array
-    _codes: Array
-    error: Array
-    _scalar: bool = static_field()
-    _method: str = static_field()
-    # For the messages. A solution that was stored without it takes the default.
-    _facts: Facts = static_field(default=Facts())
 
     def __call__(self, t: Any) -> Array:
         """y(t), of shape `t.shape + (r,)`, or `t.shape` for a scalar equation. NaN outside."""
@@ -58,6 +52,24 @@ class Solution:
     def derivative(self, t: Any) -> Array:
         """y'(t). It is less accurate than y, and `error` does not cover it."""
         return self._evaluate(t, True)
+
+    @property
+    def ts(self) -> Array | None:
+        """The times that were given as `ts`, or None."""
+        return self._ts
+
+    @property
+    def ys(self) -> Array | None:
+        """The values at `ts`, or None if no times were given."""
+        return self._ys
+
+    @property
+    def error(self) -> Array:
+        """An estimate of max |error| over the interval, for each component, or else NaN."""
+        if isinstance(self._error, np.ndarray | np.generic):
+            return np.where(self._error == NOT_ESTIMATED, np.nan, self._error)  # type: ignore[return-value]
+        with jax.debug_nans(False):
+            return _with_nan(self._error) if isinstance(self._error, Array) else self._error
 
     @property
     def status(self) -> Array:
@@ -92,6 +104,7 @@ class Solution:
     @property
     def mesh(self) -> Array:
         """The edges of the elements. Places that a member does not use repeat t1."""
+        self._check_coefficients("has no mesh")
         offsets = self._offsets[..., : self._elements + 1]
         inner = offsets < self._offsets[..., -1:]
         return jnp.where(
@@ -101,6 +114,7 @@ class Solution:
     @property
     def coefficients(self) -> Array:
         """(elements, n, r), or (elements, n): for `legendre` on each element of `mesh`."""
+        self._check_coefficients("has no coefficients")
         width = jnp.diff(self._offsets[..., : self._elements + 1])[..., None, None]
         root = jnp.where(width > 0, jnp.sqrt(jnp.where(width > 0, width, 1)), 0)
         unit = self._coefficients[..., : self._elements, :, :]
@@ -134,6 +148,10 @@ class Solution:
     def __iter__(self) -> Iterator["Solution"]:
         return (self[i] for i in range(len(self)))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Formats 1 and 2 hold the error under its public name."""
+        vars(self).update({"_error" if key == "error" else key: x for key, x in state.items()})
+
     def __bool__(self) -> bool:
         raise TypeError("A Solution is neither true nor false. Test `sol.ok`.")
 
@@ -141,14 +159,16 @@ class Solution:
         leaves = jax.tree.leaves(self)
         if is_traced(self) or not all(isinstance(leaf, Array | np.ndarray) for leaf in leaves):
             return f"Solution(traced, {self._method} method)"
-        *_, n, r = self._coefficients.shape
-        if (
-            not self._batch_shape
-            and (terms := np.flatnonzero(np.any(self._coefficients[0], axis=1))).size
-        ):
-            n = terms[-1] + 1  # without padding
-        what = "scalar" if self._scalar else _plural(r, "component")
-        how = f"{self._method} method, n = {n}, {self._coefficients.dtype}"
+        values, how = self._ys, f"{self._method} method"
+        if values is None:
+            values, n = self._coefficients, self._coefficients.shape[-2]
+            if not self._batch_shape and (terms := np.flatnonzero(np.any(values[0], axis=1))).size:
+                n = terms[-1] + 1  # without padding
+            how += f", n = {n}, {values.dtype}"
+        else:
+            times = math.prod(self._ts.shape[len(self._batch_shape) :])
+            how += f", values at {_plural(times, 'time')}, {values.dtype}"
+        what = "scalar" if self._scalar else _plural(values.shape[-1], "component")
         elements = _plural(self._elements, "element")
         ok, error = np.asarray(self.ok), np.asarray(self.error)
         if self._batch_shape:
@@ -176,7 +196,15 @@ class Solution:
             return self._coefficients.shape[-3]
         return int(np.asarray(self._codes)[..., COUNT].max(initial=1))
 
+    def _check_coefficients(self, problem: str) -> None:
+        if self._coefficients is None:
+            raise TypeError(
+                f"This solution {problem}: it was solved with `ts`, so it holds only the values "
+                "at those times. Read `sol.ys`, or solve without `ts`."
+            )
+
     def _evaluate(self, t: Any, slope: bool) -> Array:
+        self._check_coefficients("has no derivative in t" if slope else "cannot be called")
         t = jnp.asarray(t) if isinstance(t, list | tuple | range) else as_array_if_series(t)
         return _evaluate_family(self, t, slope)
 
@@ -193,6 +221,16 @@ class Solution:
             detail=codes[DETAIL],
             facts=self._facts,
         )
+
+
+def solution_of(report: Report) -> Solution:
+    offsets = None if report._coefficients is None else report._offsets
+    return Solution(**vars(report) | {"_offsets": offsets})
+
+
+@jax.jit
+def _with_nan(error: Array) -> Array:
+    return jnp.where(error == NOT_ESTIMATED, jnp.nan, error)
 
 
 @functools.partial(jax.jit, static_argnames="slope")

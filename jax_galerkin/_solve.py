@@ -1,25 +1,20 @@
 """`solve`: the edge at which Python values are checked and failures become exceptions."""
 
-from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
-from jax.sharding import PartitionSpec
 
-from . import _messages, _progress
-from ._backend.sharding import callers_mesh, with_auto_axes
-from ._backend.tracing import is_eager, is_traced, standard_arithmetic
-from ._compiled import Job, compiled, read_problem
-from ._control.derivatives import solve_one
-from ._control.pipeline import find
-from ._control.plan import Plan
+from . import _messages
+from ._backend.tracing import is_traced
 from ._diagnose import with_cause
 from ._equation.status import Status
-from ._first_try import glance, padded
 from ._forms.signatures import warn
-from ._options import MAX_ELEMENTS, read_options
-from ._problem import IAE
-from ._solution import COARSE, STATUS, Solution, SolveError
+from ._problem import IAE, check_problem
+from ._running.job import Job, read_problem
+from ._running.options import MAX_ELEMENTS, read_options
+from ._running.report import COARSE, STATUS
+from ._running.single import run_one
+from ._solution import Solution, SolveError, solution_of
 
 
 def solve(
@@ -33,6 +28,7 @@ def solve(
     atol: Any = None,
     quadrature: int | None = None,
     breakpoints: Any = None,
+    ts: Any = None,
     max_elements: int = MAX_ELEMENTS,
     estimate: bool = True,
     throw: bool = True,
@@ -54,13 +50,16 @@ def solve(
             which cancels to almost nothing is held to the rounding of its terms.
         quadrature: Gauss points for each panel of an integral. On one element, n by default.
         breakpoints: Times at which the data jump or kink. They become edges.
+        ts: Times at which the values are wanted. The solution then holds `ts` and `ys` in place
+            of coefficients, and cannot be called.
         max_elements: The most elements that may be chosen.
         estimate: False skips the error estimate and the checks that need it, on a fixed mesh.
         throw: Whether a failure raises `SolveError`, or is NaN under `jit`, `vmap` and `grad`.
             False gives the best values found. The status is set either way.
     """
+    check_problem(problem)
     plan, inputs = read_options(
-        problem,
+        problem.interval,
         method=method,
         n=n,
         mesh=mesh,
@@ -68,14 +67,14 @@ def solve(
         atol=atol,
         quadrature=quadrature,
         breakpoints=breakpoints,
+        ts=ts,
         max_elements=max_elements,
         estimate=estimate,
         throw=throw,
     )
-    job = Job(*read_problem(problem, args), inputs)
-    call = compiled(job.problem)
-    solution = _eagerly(call, plan, job) if is_eager() else call(solve_program, plan, job)
-    if is_traced(solution._coefficients):
+    job = Job.of(*read_problem(problem, args), plan, inputs)
+    solution = solution_of(run_one(plan, job))
+    if is_traced(solution._codes):
         return solution
 
     codes = np.asarray(solution._codes).tolist()
@@ -87,31 +86,3 @@ def solve(
     if throw:
         raise SolveError(solution.message, Status(int(solution.status)))
     return solution
-
-
-def _eagerly(call: Callable[..., Any], plan: Plan, job: Job) -> Solution:
-    first = glance(call, plan, job)
-    solution = call(solve_program, first.plan, job) if first.promising else None
-    if solution is None or np.asarray(solution._codes)[STATUS] != Status.SUCCESS:
-        if _progress.wants_bar(plan.capacity()):
-            solution = _progress.watched(lambda: call(_watched_program, plan, job))
-        else:
-            solution = call(solve_program, plan, job)
-    if first.promising is None or first.plan is None or first.plan.n is None:
-        return solution
-    return padded(solution, plan.max_elements, first.plan.n)
-
-
-@standard_arithmetic()
-def solve_program(plan: Plan, job: Job) -> Solution:
-    def run(job: Job) -> Solution:
-        parameters, like = job.parameters()
-        return job.solution(parameters, like, plan, solve_one(parameters, like, plan))
-
-    return with_auto_axes(run, callers_mesh(job), PartitionSpec())(job)
-
-
-@standard_arithmetic()
-def _watched_program(plan: Plan, job: Job) -> Solution:
-    parameters, like = job.parameters()
-    return job.solution(parameters, like, plan, find(parameters, plan, report=_progress.report))

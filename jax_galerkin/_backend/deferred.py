@@ -1,17 +1,16 @@
 """Functions that are traced only when the program is lowered.
 
-By then JAX knows the platform that it compiles for, which inputs are differentiated, and whether in
-forward or reverse mode. So only the code that will run is ever traced, and it can suit all three.
+By then JAX knows the platform that it compiles for, which inputs are differentiated, and over what
+the call is mapped. So only the code that will run is ever traced, and it can suit all three.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -23,154 +22,227 @@ class Context(NamedTuple):
     """What is known about a function when it is at last traced."""
 
     on_cpu: bool
+    moving: tuple[int, ...] = ()  # the leaves of a search's inputs that are being differentiated
     differentiated: bool = False  # whether JAX is about to differentiate the function itself
+    group: Any = None  # what a `Mapper` knows of the members that it is working on
 
 
-Function = Callable[[Context, Any, Any], Any]
+class Batch(NamedTuple):
+    """One `vmap` of a call. The members lie along the first axis."""
+
+    size: int
+    mapped: tuple[bool, ...]  # for each operand
+    summed: tuple[bool, ...]  # for each result: a transpose sums over members for what they share
 
 
-def search(function: Function, shapes: Any, inputs: Any) -> Any:
-    """`function(context, inputs, moving)`, whose results have these shapes and no derivative.
-
-    `moving` lists the leaves of `inputs` that are being differentiated all the same.
-    """
-    return _bind(_Call(function, None, shapes), inputs, ())
-
-
-def linear_map(forward: Function, transposed: Function, shapes: Any, fixed: Any, x: Any) -> Any:
-    """`forward(context, fixed, x)`, which is linear in x and has results of these shapes."""
-    return _bind(_Call(forward, transposed, shapes), fixed, x)
+Function = Callable[[Context, list[Array]], list[Array]]
+LinearMap = Callable[[Context, Any, Any], Any]  # of (context, fixed, x), and linear in x
+# Stands in for `vmapped`, and may solve the members in any order and in any groups.
+Mapper = Callable[[Function, Batch, Context, list[Array]], list[Array]]
+# From the places of the inputs that move, to the derivative and its transpose.
+Rule = Callable[[tuple[int, ...]], tuple[LinearMap, LinearMap]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Call:
-    forward: Function
-    transposed: Function | None  # None for a search
-    shapes: Any
+    function: Function  # for one member
+    shapes: tuple[Any, ...]  # of its results
+    transposed: Function | None = None  # if it is linear in all but its first `fixed` operands
+    fixed: int = 0
+    rule: Rule | None = None  # with neither this nor `transposed`, it is a search
     moving: tuple[int, ...] = ()
-    structure: Any = None  # of (fixed, x)
+    # It takes the innermost batch that maps one of the first `keys` operands.
+    mapper: Mapper | None = None
+    keys: int = 1
+    batches: tuple[Batch, ...] = ()  # the innermost first
+    # The caller's `jax.enable_x64` block may have ended before the function is traced.
+    x64: bool = dataclasses.field(default_factory=lambda: jax.enable_x64.value)
+
+    def __call__(self, operands: Sequence[Any]) -> list[Array]:
+        return _deferred.bind(*operands, call=self)
 
 
-def _bind(call: _Call, fixed: Any, x: Any) -> Any:
-    leaves, structure = jax.tree.flatten((fixed, x))
-    results = _deferred.bind(*leaves, call=dataclasses.replace(call, structure=structure))
-    return jax.tree.unflatten(jax.tree.structure(call.shapes), results)
+def search(
+    function: Callable[[Context, Any], Any], shapes: Any, inputs: Any, mapper: Mapper | None = None
+) -> Any:
+    """`function(context, inputs)`, whose results have these shapes and no derivative."""
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def flat(context: Context, leaves: list[Array]) -> list[Array]:
+        return jax.tree.leaves(function(context, jax.tree.unflatten(structure, leaves)))
+
+    call = _Call(flat, tuple(jax.tree.leaves(shapes)), mapper=mapper, keys=len(leaves))
+    return jax.tree.unflatten(jax.tree.structure(shapes), call(leaves))
 
 
-@standard_arithmetic()
-def _evaluate(context: Context, *operands: Any, call: _Call) -> list[Array]:
-    fixed, x = jax.tree.unflatten(call.structure, map(jnp.asarray, operands))
-    results = call.forward(context, fixed, call.moving if call.transposed is None else x)
-    pairs = zip(jax.tree.leaves(results), jax.tree.leaves(call.shapes), strict=True)
-    return [lax.convert_element_type(result, shape.dtype) for result, shape in pairs]
+def with_rule(value: Array, inputs: list[Array], rule: Rule, mapper: Mapper | None = None) -> Array:
+    """`value`, as a function of `inputs`. The rule's maps get `[*inputs, value]` as fixed.
+
+    JAX drops the rule of a `custom_jvp` when it linearises a scan, and a second derivative would
+    then be zero without a word. This rule lasts through every transformation.
+    """
+    call = _Call(lambda _, operands: operands[-1:], (shapes_of(value),), rule=rule, mapper=mapper)
+    return call([*inputs, value])[0]
 
 
-def _differentiate(primals: Any, tangents: Any, *, call: _Call) -> Any:
-    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    if call.transposed is None:
-        watching = dataclasses.replace(call, moving=tuple(sorted({*call.moving, *moving})))
-        results = _deferred.bind(*lax.stop_gradient(primals), call=watching)
-        return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
+def autodiff_rule(function: Function, moving: tuple[int, ...]) -> tuple[LinearMap, LinearMap]:
+    """The `Rule` that differentiates `function`."""
 
-    def at(context: Context, operands: Any, values: Any) -> list[Array]:
-        changed = substitute(operands, moving, values)
-        return _evaluate(context._replace(differentiated=True), *changed, call=call)
+    def at(context: Context, operands: list[Array], values: list[Array]) -> list[Array]:
+        return function(context._replace(differentiated=True), substitute(operands, moving, values))
 
-    def forward(context: Context, operands: Any, changes: Any) -> list[Array]:
+    def forward(context: Context, operands: list[Array], changes: list[Array]) -> list[Array]:
         point = [operands[i] for i in moving]
         return jax.jvp(functools.partial(at, context, operands), (point,), (changes,))[1]
 
-    def transposed(context: Context, operands: Any, cotangents: Any) -> list[Array]:
+    def transposed(context: Context, operands: list[Array], weights: list[Array]) -> list[Array]:
         point = [operands[i] for i in moving]
-        return jax.vjp(functools.partial(at, context, operands), point)[1](cotangents)[0]
+        return jax.vjp(functools.partial(at, context, operands), point)[1](weights)[0]
 
-    shapes, changes = jax.tree.leaves(call.shapes), [tangents[i] for i in moving]
-    slopes = linear_map(forward, transposed, shapes, list(primals), changes)
-    return _deferred.bind(*primals, call=call), slopes
+    return forward, transposed
+
+
+def linear_solve(
+    product: tuple[LinearMap, LinearMap], inverse: tuple[LinearMap, LinearMap], fixed: Any, b: Any
+) -> Any:
+    """Solve J x = b, with implicit derivatives. Each pair is a map of x and its transpose."""
+
+    def apply(maps: Sequence[LinearMap], fixed: Any, x: Any) -> Any:
+        (leaves, structure), layout = jax.tree.flatten((fixed, x)), jax.tree.structure(x)
+        shapes = tuple(jax.tree.leaves(shapes_of(x)))
+        forward, transposed = (_flat(each, structure) for each in maps)
+        call = _Call(forward, shapes, transposed, fixed=len(leaves) - len(shapes))
+        return jax.tree.unflatten(layout, call(leaves))
+
+    frozen = lax.stop_gradient(fixed)
+    return lax.custom_linear_solve(
+        lambda x: apply(product, fixed, x),
+        b,
+        solve=lambda _, x: apply(inverse, frozen, x),
+        transpose_solve=lambda _, x: apply(inverse[::-1], frozen, x),
+    )
+
+
+def _flat(linear: LinearMap, structure: Any) -> Function:
+    return lambda context, x: jax.tree.leaves(linear(context, *jax.tree.unflatten(structure, x)))
+
+
+def vmapped(function: Function, batch: Batch, context: Context, operands: list[Array]) -> list[Any]:
+    axes = [0 if mapped else None for mapped in batch.mapped]
+    results = jax.vmap(functools.partial(function, context), (axes,), axis_size=batch.size)(
+        operands
+    )
+    return [x.sum(0) if summed else x for x, summed in zip(results, batch.summed, strict=True)]
+
+
+def expanded(*operands: Any, call: _Call, on_cpu: bool) -> list[Array]:
+    """The operations that a call stands for."""
+
+    def typed(context: Context, operands: list[Array]) -> list[Array]:
+        pairs = zip(call.function(context, operands), call.shapes, strict=True)
+        return [lax.convert_element_type(result, shape.dtype) for result, shape in pairs]
+
+    function: Function = typed
+    mapper = None if call.rule else call.mapper
+    for batch in call.batches:
+        if mapper is not None and any(batch.mapped[: call.keys]):
+            function, mapper = functools.partial(mapper, function, batch), None
+        else:
+            function = functools.partial(vmapped, function, batch)
+    with jax.enable_x64(call.x64), standard_arithmetic():
+        return function(Context(on_cpu, call.moving), [jnp.asarray(x) for x in operands])
+
+
+def _differentiate(primals: Any, tangents: Any, *, call: _Call) -> Any:
+    moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
+    if call.rule is not None:
+        results, moving = call(primals), tuple(i for i in moving if i < len(primals) - 1)
+    elif call.transposed is not None:
+        results = call(primals)
+    else:
+        watching = dataclasses.replace(call, moving=tuple(sorted({*call.moving, *moving})))
+        results, moving = watching(lax.stop_gradient(primals)), ()
+    if not moving:
+        return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
+
+    forward, transposed = call.rule(moving) if call.rule else autodiff_rule(call.function, moving)
+    count = len(primals)
+    derivative = dataclasses.replace(
+        call,
+        function=lambda context, x: forward(context, x[:count], x[count:]),
+        transposed=lambda context, x: transposed(context, x[:count], x[count:]),
+        fixed=count,
+        rule=None,
+        batches=tuple(
+            batch._replace(mapped=(*batch.mapped, *(batch.mapped[i] for i in moving)))
+            for batch in call.batches
+        ),
+    )
+    return results, derivative([*primals, *(tangents[i] for i in moving)])
 
 
 def _transpose(cotangents: Any, *operands: Any, call: _Call) -> list[Any]:
     assert call.transposed is not None
-    unknown = [ad.is_undefined_primal(operand) for operand in operands]
-    stand_ins = [
-        jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) if missing else x
-        for x, missing in zip(operands, unknown, strict=True)
-    ]
-    fixed, x = jax.tree.unflatten(call.structure, stand_ins)
-    filled = [ad.instantiate_zeros(cotangent) for cotangent in cotangents]
-    given = jax.tree.unflatten(jax.tree.structure(call.shapes), filled)
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
-    results = jax.tree.leaves(linear_map(call.transposed, call.forward, shapes, fixed, given))
-    results = [None] * (len(operands) - len(results)) + results
-    return [result if missing else None for result, missing in zip(results, unknown, strict=True)]
+    count = call.fixed
 
+    def for_one_member(place: int) -> jax.ShapeDtypeStruct:
+        x = operands[place]
+        kind = x.aval if ad.is_undefined_primal(x) else jax.typeof(x)
+        depth = sum(batch.mapped[place] for batch in call.batches)
+        return jax.ShapeDtypeStruct(kind.shape[depth:], kind.dtype)
 
-def _batch(batch: Any, operands: Any, axes: Any, *, call: _Call) -> Any:
-    count = len(jax.tree.leaves(call.shapes))
-    if all(axis is None for axis in axes):
-        return _deferred.bind(*operands, call=call), [None] * count
-    fixed_structure, x_structure = call.structure.children()
-    cut = fixed_structure.num_leaves
-
-    def mapped(function: Function) -> Function:
-        def apply(context: Context, fixed: Any, x: Any) -> Any:
-            def member(fixed: Any, own: Any) -> Any:
-                tree = jax.tree.unflatten(fixed_structure, fixed)
-                return function(context, tree, x if call.transposed is None else own)
-
-            own = None if call.transposed is None else x
-            return jax.vmap(member, (list(axes[:cut]), 0), axis_size=batch.size)(fixed, own)
-
-        return apply
-
-    # With every linear operand batched, the transpose of the batch is the batch of the transpose.
-    linear = [
-        jnp.broadcast_to(x, (batch.size, *np.shape(x)))
-        if axis is None
-        else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(operands[cut:], axes[cut:], strict=True)
-    ]
-    batched = dataclasses.replace(
+    transposed = dataclasses.replace(
         call,
-        forward=mapped(call.forward),
-        transposed=None if call.transposed is None else mapped(call.transposed),
-        shapes=with_leading_axis(call.shapes, batch.size),
+        function=call.transposed,
+        transposed=call.function,
+        shapes=tuple(map(for_one_member, range(count, len(operands)))),
+        batches=tuple(
+            batch._replace(
+                mapped=(*batch.mapped[:count], *(not summed for summed in batch.summed)),
+                summed=tuple(not mapped for mapped in batch.mapped[count:]),
+            )
+            for batch in call.batches
+        ),
     )
-    results = _bind(batched, list(operands[:cut]), jax.tree.unflatten(x_structure, linear))
-    return jax.tree.leaves(results), [0] * count
+    with jax.enable_x64(call.x64):
+        results = transposed([*operands[:count], *map(ad.instantiate_zeros, cotangents)])
+    pairs = zip(results, operands[count:], strict=True)
+    return [None] * count + [x if ad.is_undefined_primal(given) else None for x, given in pairs]
 
 
-def with_leading_axis(shapes: Any, size: int) -> Any:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), shapes)
-
-
-def linear_solve(
-    product: tuple[Function, Function], inverse: tuple[Function, Function], fixed: Any, b: Any
-) -> Any:
-    """Solve J x = b, with implicit derivatives. Each pair is a map of x and its transpose."""
-    frozen = lax.stop_gradient(fixed)
-    return lax.custom_linear_solve(
-        lambda x: linear_map(*product, shapes_of(b), fixed, x),
-        b,
-        solve=lambda _, x: linear_map(inverse[0], inverse[1], shapes_of(b), frozen, x),
-        transpose_solve=lambda _, x: linear_map(inverse[1], inverse[0], shapes_of(b), frozen, x),
+def _batch(axis: Any, operands: Any, axes: Any, *, call: _Call) -> Any:
+    count, mapped = len(call.shapes), tuple(place is not None for place in axes)
+    if not any(mapped):
+        return call(operands), [None] * count
+    batched = dataclasses.replace(
+        call, batches=(*call.batches, Batch(axis.size, mapped, (False,) * count))
     )
+    pairs = zip(operands, axes, strict=True)
+    return batched([jnp.moveaxis(x, at, 0) if at else x for x, at in pairs]), [0] * count
 
 
-def _lowering(on_cpu: bool) -> Any:
-    return mlir.lower_fun(functools.partial(_evaluate, Context(on_cpu)), multiple_results=True)
+def _result_types(*_: Any, call: _Call) -> list[Any]:
+    def leading(place: int) -> list[int]:
+        return [batch.size for batch in call.batches[::-1] if not batch.summed[place]]
+
+    return [
+        jax.core.ShapedArray((*leading(place), *x.shape), x.dtype)
+        for place, x in enumerate(call.shapes)
+    ]
+
+
+def _lower(on_cpu: bool, context: Any, *operands: Any, call: _Call) -> Any:
+    function = functools.partial(expanded, call=call, on_cpu=on_cpu)
+    with jax.enable_x64(call.x64):
+        return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
 _deferred = Primitive("deferred")
 _deferred.multiple_results = True
-_deferred.def_impl(
-    lambda *x, call: _evaluate(Context(jax.default_backend() == "cpu"), *x, call=call)
-)
-_deferred.def_abstract_eval(
-    lambda *_, call: [jax.core.ShapedArray(x.shape, x.dtype) for x in jax.tree.leaves(call.shapes)]
-)
-mlir.register_lowering(_deferred, _lowering(False))
-mlir.register_lowering(_deferred, _lowering(True), platform="cpu")
+_deferred.def_impl(lambda *x, call: expanded(*x, call=call, on_cpu=jax.default_backend() == "cpu"))
+_deferred.def_abstract_eval(_result_types)
+mlir.register_lowering(_deferred, functools.partial(_lower, False))
+mlir.register_lowering(_deferred, functools.partial(_lower, True), platform="cpu")
 ad.primitive_jvps[_deferred] = _differentiate
 ad.primitive_transposes[_deferred] = _transpose
 batching.fancy_primitive_batchers[_deferred] = _batch

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 
+from .deferred import expanded
 from .fusion import stored
 from .jaxprs import interpret, rebind
 from .tracing import ByIdentity
@@ -28,6 +29,7 @@ _ELEMENTWISE = frozenset({
 })  # fmt: skip
 # XLA vectorises a written-out sum, but not a reduction over a leading axis.
 _UNROLLED_TERMS = 32
+_STORED_ENTRIES = 64  # of a member's input. Of a larger one, little is usually read.
 _FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 
 
@@ -61,7 +63,8 @@ def vmap_in_lanes(function: Callable[..., Any], axes: Sequence[int | None]) -> C
 
 def _in_lanes(array: Array, axis: int) -> Array:
     array = jnp.moveaxis(array, axis, -1)
-    return stored(array) if jnp.issubdtype(array.dtype, jnp.floating) else array
+    small = array.size <= _STORED_ENTRIES * array.shape[-1]
+    return stored(array) if small and jnp.issubdtype(array.dtype, jnp.floating) else array
 
 
 def _member(value: _Value) -> jax.ShapeDtypeStruct:
@@ -93,6 +96,9 @@ def _apply(step: Any, values: list[_Value], size: int) -> list[_Value]:
     arrays = [value.array for value in values]
     if not any(value.mapped for value in values):
         return [_Value(result, False) for result in bind(*arrays)]
+    if step.primitive.name == "deferred":
+        inner = functools.partial(expanded, on_cpu=True, **step.params)
+        return _run(jax.make_jaxpr(inner)(*map(_member, values)), values, size)
     if step.primitive.name == "while":
         mapped = _mapped_state(step, [value.mapped for value in values])
         if mapped is not None:

@@ -12,7 +12,6 @@ from .._equation.equation import Equation
 from .._galerkin.basis import legendre_table
 from .._galerkin.quadrature import gauss
 from .plan import Inputs, Plan
-from .tolerance import read_tolerance
 
 _EXTRA_DEGREE = 6  # over that of a chosen element: it then does the work of two or three
 _SLACK = 10  # on the tolerance, for the tail of the data
@@ -41,8 +40,8 @@ def looks_easy(equation: Equation, inputs: Inputs, n: int) -> Array:
 
     top = (legendre_table(nodes, n + 2) * weights[:, None])[:, n:].astype(equation.real)
     size = (jnp.abs(samples) * weights.astype(equation.real)).sum(axis=-1)
-    rtol = read_tolerance(equation, inputs)[0].rtol
-    smooth = jnp.abs((samples[..., None] * top).sum(axis=-2)) <= _SLACK * rtol * size[..., None]
+    tails = jnp.abs((samples[..., None] * top).sum(axis=-2))
+    smooth = tails <= _SLACK * inputs.rtol * size[..., None]
     r = equation.size
     lead = size[:, -r - 1 : -1].sum(axis=1, keepdims=True)
     memory = jnp.where(lead > 0, equation.length * size[:, :r] / lead, 0)

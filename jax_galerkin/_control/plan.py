@@ -39,6 +39,10 @@ class Plan(NamedTuple):
     trial: bool = False  # whether the mesh is on trial, and a member that it fails is solved again
     wide: bool = False  # whether it runs on a chunk of members, on a CPU
 
+    @property
+    def chooses_elements(self) -> bool:
+        return self.adaptive and not self.trial
+
     def discretisation(self, equation: Equation) -> Method:
         singular, real = equation.singular, equation.real
         if singular and self.method == "indirect" and equation.index > 0:
@@ -105,6 +109,8 @@ class Inputs(NamedTuple):
     breakpoints: Any
     rtol: Any
     atol: Any
+    has_atol: Any  # zero for the default. It is a value too, so that both share a program.
+    ts: Any
 
     def cast(self, equation: Equation) -> "Inputs":
         components = equation.shown // (1 + equation.paired)

@@ -1,16 +1,13 @@
 """The equations R(θ, x) = 0 that a solution satisfies, where x is y and g at all nodes."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.deferred import Context, linear_map
-from .._backend.derivative_rules import with_rule
+from .._backend.deferred import Context, with_rule
 from .._backend.loops import Count, read, repeat, write_if
-from .._backend.tracing import shapes_of
 from .._backend.walks import stack_rows
 from .._galerkin.assembly import tested
 from .._marching.element import Discretisation, element_on
@@ -111,17 +108,14 @@ def _blocks(plan: Plan, point: Point, g: Array) -> Array:
         return point.memory.blocks
     leaves, structure = jax.tree.flatten(lax.stop_gradient(point))
 
-    def forward(_: Context, point: Point, g: Array) -> Array:
-        return _filled(point.system(plan), point, g, None).blocks
+    def forward(_: Context, fixed: list[Array], changes: list[Array]) -> list[Array]:
+        point = jax.tree.unflatten(structure, fixed[1:-1])
+        return [_filled(point.system(plan), point, changes[0], None).blocks]
 
-    def rule(blocks: Array, inputs: list[Array], changes: dict[int, Array]) -> Array:
-        fixed, transposed = (
-            jax.tree.unflatten(structure, inputs[1:]),
-            functools.partial(_emptied, plan),
-        )
-        return linear_map(forward, transposed, shapes_of(blocks), fixed, changes[0])
+    def transposed(_: Context, fixed: list[Array], weights: list[Array]) -> list[Array]:
+        return [_emptied(plan, jax.tree.unflatten(structure, fixed[1:-1]), weights[0])]
 
-    return with_rule(point.memory.blocks, [g, *leaves], rule)
+    return with_rule(point.memory.blocks, [g, *leaves], lambda _: (forward, transposed))
 
 
 def _filled(system: Discretisation, point: Point, g: Array, barriers: Array | None) -> Memory:
@@ -134,7 +128,7 @@ def _filled(system: Discretisation, point: Point, g: Array, barriers: Array | No
     return repeat(point.elements, store, point.memory.cleared())
 
 
-def _emptied(plan: Plan, _: Context, point: Point, blocks: Array) -> Array:
+def _emptied(plan: Plan, point: Point, blocks: Array) -> Array:
     """The transpose of `_filled`."""
     system = point.system(plan)
 

@@ -16,31 +16,26 @@ _CANCELLED, _MOST_ROUNDINGS = 1e-3, 1000
 
 class Tolerance(NamedTuple):
     rtol: Array
-    atol: Array | None  # (r,)
+    atol: Array  # (r,)
+    has_atol: Array
 
     def allowed(self, scale: Array, noise: Array) -> Array:
         """atol + rtol max|y|, given each component's size and the rounding in one element."""
-        atol = default_atol(self.rtol, scale, noise) if self.atol is None else self.atol
+        atol = jnp.where(self.has_atol, self.atol, default_atol(self.rtol, scale, noise))
         return atol + self.rtol * scale
 
     def relative(self, scale: Array) -> Array:
         """The tolerance of the most demanding component, as a share of its size."""
-        if self.atol is None:
-            return self.rtol
         shares = jnp.where(scale > 0, self.atol / jnp.where(scale > 0, scale, 1), jnp.inf)
-        return self.rtol + jnp.where(jnp.any(scale > 0), jnp.min(shares), 0)
+        return self.rtol + jnp.where(self.has_atol & jnp.any(scale > 0), jnp.min(shares), 0)
 
 
 def read_tolerance(equation: Equation, inputs: Inputs) -> tuple[Tolerance, Fault]:
-    default = 1e-8 if equation.real == jnp.float64 else 1e-4
-    rtol = jnp.asarray(default if inputs.rtol is None else inputs.rtol, equation.real)
-    sound, atol = rtol >= 0, inputs.atol
-    if atol is not None:
-        sound &= jnp.all(atol >= 0)
-        parts = 1 + equation.paired
-        atol = jnp.repeat(jnp.broadcast_to(atol, equation.shown // parts), parts)
-        atol = jnp.pad(atol, (0, equation.size - equation.shown), constant_values=jnp.inf)
-    return Tolerance(rtol, atol), fault(Status.BAD_TOLERANCE, ~sound, equation.t0)
+    sound, parts = (inputs.rtol >= 0) & jnp.all(inputs.atol >= 0), 1 + equation.paired
+    atol = jnp.repeat(jnp.broadcast_to(inputs.atol, equation.shown // parts), parts)
+    atol = jnp.pad(atol, (0, equation.size - equation.shown), constant_values=jnp.inf)
+    tolerance = Tolerance(inputs.rtol, atol, inputs.has_atol != 0)
+    return tolerance, fault(Status.BAD_TOLERANCE, ~sound, equation.t0)
 
 
 def default_atol(rtol: Array | float, scale: Array, noise: Array) -> Array:

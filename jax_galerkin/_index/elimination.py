@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._backend.derivative_rules import with_rule
+from .._backend.deferred import Context, with_rule
 from .._backend.fusion import stored
 from .._backend.small_matrices import identity, largest, product
 from .._backend.tracing import with_loops
@@ -52,14 +52,19 @@ def eliminate(matrix: Array, size: Array, units: Array, priority: Any = 1) -> El
     if len(matrix) == 2:
         return _two_by_two(matrix, size, weight)
     found = gauss_jordan(lax.stop_gradient(matrix), size, weight)
-    both = with_rule(jnp.stack([found.projector, found.inverse]), [matrix], _change)
+    both = jnp.stack([found.projector, found.inverse])
+    both = with_rule(both, [matrix], lambda _: (_change, _transposed))
     return found._replace(projector=both[0], inverse=both[1])
 
 
-def _change(both: Array, _: list[Array], changes: dict[int, Array]) -> Array:
+def _change(_: Context, fixed: list[Array], changes: list[Array]) -> list[Array]:
     """With the pivots fixed, dW = -W dM M⁻ and dM⁻ = -M⁻ dM M⁻, where M⁻ inverts their block."""
-    right = jnp.einsum("ijp,jkp->ikp", changes[0], both[1])
-    return -jnp.einsum("wijp,jkp->wikp", both, right)
+    right = jnp.einsum("ijp,jkp->ikp", changes[0], fixed[-1][1])
+    return [-jnp.einsum("wijp,jkp->wikp", fixed[-1], right)]
+
+
+def _transposed(context: Context, fixed: list[Array], weights: list[Array]) -> list[Array]:
+    return jax.linear_transpose(lambda x: _change(context, fixed, x), fixed[:1])(weights)[0]
 
 
 def _significance(matrix: Array, size: Array, weight: Array | float) -> Array:

@@ -1,9 +1,9 @@
 import jax
 import numpy as np
 import pytest
+from jax_galerkin._gathering import Gathering
 
 import jax_galerkin as jg
-from jax_galerkin._gathering import Gathering
 
 
 @pytest.mark.parametrize("on_host", [True, False], ids=["in NumPy", "as on an accelerator"])

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._backend.loops import Count
-from ._backend.tracing import with_loops
+from .._backend.loops import Count
+from .._backend.tracing import with_loops
 
 _QUIET_SECONDS = 1.0
 _REDRAW_SECONDS = 0.1

@@ -6,11 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ._backend.tracing import is_traced
-from ._control.plan import Inputs, Plan
-from ._problem import IAE
+from .._backend.tracing import is_traced
+from .._control.plan import Inputs, Plan
+from .._forms.functions import as_array_if_series
 
 MAX_ELEMENTS = 1000
+DEFAULT_RTOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-4}
 
 LIMIT_N = 1024
 LIMIT_QUADRATURE = 2048
@@ -18,7 +19,7 @@ LIMIT_ELEMENTS = 1_000_000
 
 
 def read_options(
-    problem: IAE,
+    interval: tuple[Any, Any],
     *,
     method: Any = None,
     n: Any = None,
@@ -27,18 +28,18 @@ def read_options(
     atol: Any = None,
     quadrature: Any = None,
     breakpoints: Any = None,
+    ts: Any = None,
     max_elements: Any = MAX_ELEMENTS,
     estimate: bool = True,
     throw: bool = True,
 ) -> tuple[Plan, Inputs]:
-    check_problem(problem)
     if method is not None and not (isinstance(method, str) and method in ("indirect", "direct")):
         raise ValueError(f"`method` must be 'indirect', 'direct' or None, but it is {method!r}.")
     n = None if n is None else count("n", n, LIMIT_N, "For more detail, use more elements.")
     if quadrature is not None:
         quadrature = count("quadrature", quadrature, LIMIT_QUADRATURE, "Use more elements.")
     max_elements = count("max_elements", max_elements, LIMIT_ELEMENTS, "Raise `n` instead.")
-    elements, edges = _mesh(mesh, problem.interval)
+    elements, edges = _mesh(mesh, interval)
     breakpoints = None if breakpoints is None else _breakpoints(breakpoints)
 
     asked = rtol is not None or atol is not None
@@ -60,15 +61,19 @@ def read_options(
         estimate=bool(estimate),
         throw=bool(throw),
     )
-    return plan, Inputs(edges, breakpoints, *(_tolerances(rtol, atol) if asked else (None, None)))
+    rtol, atol = _tolerances(rtol, atol)
+    return plan, Inputs(edges, breakpoints, rtol, atol, None, None if ts is None else _ts(ts))
 
 
-def check_problem(problem: Any) -> None:
-    if not isinstance(problem, IAE):
-        raise TypeError(
-            f"`problem` must be an IAE, but it is a {type(problem).__name__}. "
-            "Build one with IAE(...) or one of its constructors."
-        )
+def with_defaults(plan: Plan, inputs: Inputs, dtype: np.dtype) -> Inputs:
+    """A default tolerance is passed like any other, so that giving one compiles nothing."""
+    if not plan.has_tolerance:
+        return inputs
+    return inputs._replace(
+        rtol=DEFAULT_RTOL[np.finfo(dtype).dtype] if inputs.rtol is None else inputs.rtol,
+        atol=0.0 if inputs.atol is None else inputs.atol,
+        has_atol=inputs.atol is not None,
+    )
 
 
 def count(name: str, value: Any, limit: float = np.inf, remedy: str = "") -> int:
@@ -100,6 +105,20 @@ def _times(name: str, values: Any) -> Any:
     if times.ndim > 1 or not (is_traced(times) or np.isfinite(times).all()):
         raise ValueError(f"`{name}` must be a flat sequence of finite times, but it is {values!r}.")
     return times.reshape(-1)
+
+
+def _ts(values: Any) -> Any:
+    """They may have any shape and any order, as in a call of the solution."""
+    wrong = "`ts` must be a real time or an array of them, but it is {!r}."
+    values = as_array_if_series(values)
+    on_device = is_traced(values) or isinstance(values, jnp.ndarray)
+    try:
+        times = jnp.asarray(values) if on_device else np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise TypeError(wrong.format(values)) from error
+    if not any(jnp.issubdtype(times.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise TypeError(wrong.format(values))
+    return times
 
 
 def _breakpoints(values: Any) -> Any:

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._backend.tracing import standard_arithmetic
-from ._galerkin.basis import legendre_series
+from .._backend.tracing import standard_arithmetic
+from .basis import legendre_series
 
 
 @standard_arithmetic()

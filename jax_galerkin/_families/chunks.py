@@ -1,0 +1,93 @@
+"""Working through members a chunk at a time, so that memory stays bounded."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.lanes import vmap_in_lanes
+from .._backend.loops import repeat
+from .._backend.tracing import with_loops
+from .._control.plan import Plan
+from .._equation.equation import Equation
+
+# A chunk's work should stay in a CPU's cache, and should fill an accelerator.
+_CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**22, 2**28
+_NARROWEST_WIDE_CHUNK = 16  # fewer members do not fill the vector lanes
+_FEW_CHUNKS = 4
+_SCAN_SAMPLES = 1024  # of each entry of the kernel that a tolerance keeps at a time
+_HISTORY_COPIES = 16  # of g on each element: eight functions, in twice as many blocks
+_PANEL_COPIES = 3  # of an element's samples that a march keeps at a time
+
+
+class Chunks(NamedTuple):
+    """How the members that follow one plan are solved together."""
+
+    plan: Plan
+    size: int
+
+    def mapped(self, function: Callable[[Any], Any], members: Any) -> Any:
+        """`function` of each member of a chunk."""
+        if self.size == 1:
+            return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], members)))
+        return (vmap_in_lanes(function, (0,)) if self.plan.wide else jax.vmap(function))(members)
+
+    def fold(self, body: Callable[..., Any], members: Array, count: Any, state: Any) -> Any:
+        """`state = body(rows, real, state)` for the first `count` of the numbers in `members`.
+
+        The last chunk is filled with copies of its last member, which are not `real`.
+        """
+
+        @with_loops()
+        def turn(index: Array, active: Array | bool, state: Any) -> Any:
+            places = index * self.size + jnp.arange(self.size, dtype=jnp.int32)
+            rows = members[jnp.clip(count - 1, 0, places)]
+            return body(rows, active & (places < count), state)
+
+        return repeat((count + self.size - 1) // self.size, turn, state)
+
+
+def chunks_for(
+    plan: Plan, equation: Equation, on_cpu: bool, members: int, requested: int | None
+) -> Chunks:
+    if on_cpu and plan.chooses_elements:
+        return Chunks(plan, 1)  # members whose meshes differ are faster one at a time
+    work, history = _bytes_of_member(plan, equation)
+    fits = _CPU_CHUNK_BYTES // work if on_cpu else _ACCELERATOR_CHUNK_BYTES // (work + history)
+    size = 1 << (max(fits, 1).bit_length() - 1)
+    if on_cpu and fits >= 128:
+        # An odd multiple of 32: rows a large power of two apart compete for cache lines.
+        size = 32 * ((3 * fits // 128 - 1) | 1)
+    if requested is None and members < _FEW_CHUNKS * size:
+        size = math.ceil(members / max(round(members / size), 1))  # so that little is padding
+    size = min(requested or size, members)
+    return Chunks(plan._replace(wide=on_cpu and size >= _NARROWEST_WIDE_CHUNK), size)
+
+
+def _bytes_of_member(plan: Plan, equation: Equation) -> tuple[int, int]:
+    """What one element is worked on in, and the history of all."""
+    main, word = plan.discretisation(equation).main, equation.dtype.itemsize
+    r, entries = equation.size, equation.size * equation.integrands
+    samples = entries * main.tests * main.points
+    samples *= _PANEL_COPIES if plan.marches(equation) else 1
+    work = 2 * ((r * main.n) ** 2 + samples) + r * main.n * plan.elements
+    work += plan.has_tolerance * entries * _SCAN_SAMPLES
+    history = _HISTORY_COPIES * plan.max_elements * equation.integrands * main.points
+    return word * work, word * history
+
+
+def stored_in(buffer: Array, rows: Array, kept: Array, values: Array) -> Array:
+    """Write the rows that are `kept`. Values that are smaller than a row fill its corner."""
+    corner = tuple(slice(length) for length in values.shape[1:])
+    return buffer.at[(jnp.where(kept, rows, len(buffer)), *corner)].set(values, mode="drop")
+
+
+def padded(x: Any, multiple: int) -> Any:
+    """Repeats the last member, which is as solvable as any."""
+    extra = -len(x) % multiple
+    xp = np if isinstance(x, np.ndarray) else jnp
+    return xp.concatenate([x, xp.broadcast_to(x[-1], (extra, *x.shape[1:]))]) if extra else x

@@ -1,0 +1,245 @@
+"""The schedule inside one program, and a derivative that goes over the same rounds."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._backend.deferred import Batch, Context, Function, vmapped
+from .._backend.lags import arguments_used
+from .._backend.loops import repeat, select, zeros
+from .._backend.recording import example_of
+from .._backend.tracing import close_over, substitute
+from .._control.plan import Plan
+from .._equation.equation import Equation
+from .._marching.mesh import Mesh
+from .chunks import Chunks, chunks_for, stored_in
+from .records import Group, Record, on_shared_mesh, resized
+from .schedule import (
+    ALONE,
+    FIRST_MESH,
+    ONE_ELEMENT,
+    PILOTS,
+    Progress,
+    Trial,
+    shares_meshes,
+    solve_in_rounds,
+)
+
+
+class Family(NamedTuple):
+    """What is known of a solve before it is mapped over members."""
+
+    plan: Plan
+    one_element: Plan | None
+    like: Equation
+    structure: Any  # of its `Parameters`
+    shapes: Record  # of a member that follows `plan`
+    room: int  # the elements that a record keeps
+    terms: int  # on each of them
+    shared_room: int
+    chunk: int | None = None
+    always: bool = False  # whether even members on a given mesh are solved in chunks
+
+    def kept_shapes(self) -> Record:
+        found = jax.eval_shape(lambda x: resized(x, self.room, self.terms), self.shapes.found)
+        return self.shapes._replace(found=found)
+
+    def find_all(
+        self, function: Function, batch: Batch, context: Context, operands: list[Array]
+    ) -> list[Array]:
+        """The `Mapper` of the search for a record. Its operands are the parameters."""
+        if not self._is_scheduled(operands, batch.mapped):
+            return vmapped(function, batch, context, operands)
+        runner = _Runner(_Members(self, function, batch, context, operands))
+        return jax.tree.leaves(runner.run())
+
+    def over_rounds(
+        self, function: Function, batch: Batch, context: Context, operands: list[Array]
+    ) -> list[Array]:
+        """The `Mapper` of any derivative. Its operands begin with the record and the parameters."""
+        layout = jax.tree.structure(self.shapes)
+        count = layout.num_leaves
+        if not self._is_scheduled(operands[count:], batch.mapped[count:]):
+            return vmapped(function, batch, context, operands)
+        members = _Members(self, function, batch, context, operands)
+        return _over_rounds(members, jax.tree.unflatten(layout, operands[:count]))
+
+    def _is_scheduled(self, operands: list[Array], mapped: tuple[bool, ...]) -> bool:
+        """Members whose intervals or breakpoints differ have no mesh in common."""
+        if self.always or not self.plan.adaptive:
+            return self.always
+        count = self.structure.num_leaves
+        examples = list(map(example_of, operands[:count], mapped))
+
+        def times(*leaves: Array) -> Array:
+            parameters = jax.tree.unflatten(self.structure, leaves)
+            equation, breakpoints = parameters.equation(), parameters.inputs.breakpoints
+            return equation.t0 + equation.t1 + (0 if breakpoints is None else breakpoints.sum())
+
+        return not any(map(min, arguments_used(times, *examples), mapped))
+
+
+class _Members(NamedTuple):
+    """A function of one member, with the operands of all."""
+
+    family: Family
+    function: Function
+    batch: Batch
+    context: Context
+    operands: list[Array]
+
+    @property
+    def share(self) -> bool:
+        return self.family.plan.adaptive and shares_meshes(self.batch.size, self.family.chunk)
+
+    def chunks(self, round: int) -> Chunks:
+        family = self.family
+        shared = on_shared_mesh(family.plan, family.shared_room)
+        plan = {ALONE: family.plan, ONE_ELEMENT: family.one_element or shared}.get(round, shared)
+        return chunks_for(plan, family.like, self.context.on_cpu, self.batch.size, family.chunk)
+
+    def results(self, chunks: Chunks, mesh: Mesh | None, rows: Array) -> list[Array]:
+        places = [place for place, mapped in enumerate(self.batch.mapped) if mapped]
+        context = self.context._replace(group=Group(chunks.plan, mesh))
+
+        def one(own: list[Array]) -> list[Array]:
+            return self.function(context, substitute(self.operands, places, own))
+
+        return chunks.mapped(one, [self.operands[place][rows] for place in places])
+
+
+class _Runner:
+    """Each way to solve is a loop over chunks, which takes no turns when it is not needed."""
+
+    xp = jnp
+    loop = staticmethod(lax.while_loop)
+
+    def __init__(self, members: _Members) -> None:
+        self.members, self.family = members, members.family
+        self.has_one_element = self.family.one_element is not None
+
+    def run(self) -> Record:
+        size, family = self.members.batch.size, self.family
+        empty = zeros(family.kept_shapes(), size)
+        progress = Progress(self._needed(empty), jnp.ones(size, bool), empty.round)
+        if self.members.share:
+            # An attempt on one element costs less than a pilot, and is compiled in any case.
+            progress = solve_in_rounds(self, progress, self._no_meshes(), looks_easy=True)
+        else:
+            progress = self.alone(progress, jnp.arange(size, dtype=jnp.int32), size)[0]
+        pairs = zip(progress.results, jax.tree.leaves(empty), strict=True)
+        leaves = [unread if x is None else x for x, unread in pairs]
+        return jax.tree.unflatten(jax.tree.structure(empty), leaves)._replace(round=progress.rounds)
+
+    def sample_size(self, trial: Trial) -> Array:
+        sizes = (self.members.chunks(round).size for round in (ONE_ELEMENT, FIRST_MESH))
+        return jnp.where(trial.round == ONE_ELEMENT, *sizes)
+
+    def alone(self, progress: Progress, members: Array, count: Any) -> tuple[Progress, Mesh]:
+        chunks = self.members.chunks(ALONE)
+        pilots = members[(2 * jnp.arange(PILOTS) + 1) * count // (2 * PILOTS)]
+
+        def solve(rows: Array, real: Array, state: tuple[Progress, Mesh]) -> tuple[Progress, Mesh]:
+            record, meshes = self._records(chunks, None, rows), state[1]
+            if self.members.share:
+                found, matches = record.found, (pilots[:, None] == rows[None]) & real[None]
+                chosen, solved = jnp.argmax(matches, axis=1), jnp.any(matches, axis=1)
+                edges = found.edges[chosen, : self.family.shared_room + 1]
+                counts = (found.elements * _passed(record))[chosen]
+                meshes = jax.vmap(select)(solved, Mesh(edges, counts), meshes)
+            return self._noted(state[0], rows, real, real, record, ALONE), meshes
+
+        return chunks.fold(solve, members, count, (progress, self._no_meshes(PILOTS)))
+
+    def together(self, progress: Progress, members: Array, count: Array, trial: Trial) -> Progress:
+        def solve(chunks: Chunks, mesh: Any, rows: Array, real: Array, old: Progress) -> Progress:
+            record = self._records(chunks, mesh, rows)
+            return self._noted(old, rows, real, real & _passed(record), record, trial.round)
+
+        is_one = trial.round == ONE_ELEMENT
+        ways = [(ONE_ELEMENT, None, is_one), (FIRST_MESH, trial.mesh, ~is_one)]
+        for round, mesh, chosen in ways[not self.has_one_element :]:
+            chunks = self.members.chunks(round)
+            body = functools.partial(solve, chunks, mesh)
+            progress = chunks.fold(body, members, count * chosen, progress)
+        return progress
+
+    def _records(self, chunks: Chunks, mesh: Mesh | None, rows: Array) -> Record:
+        results = self.members.results(chunks, mesh, rows)
+        return jax.tree.unflatten(jax.tree.structure(self.family.shapes), results)
+
+    def _noted(
+        self, old: Progress, rows: Array, real: Array, kept: Array, record: Record, round: Any
+    ) -> Progress:
+        found, room = record.found, self.family.room
+        edges = jax.vmap(lambda x: resized(x, room, 1).edges)(found)
+        found = found._replace(coefficients=found.coefficients[:, :room], edges=edges)
+        pairs = zip(old.results, self._needed(record._replace(found=found)), strict=True)
+        return Progress(
+            results=[x if x is None else stored_in(x, rows, kept, new) for x, new in pairs],
+            pending=stored_in(old.pending, rows, kept, jnp.zeros_like(kept)),
+            rounds=stored_in(old.rounds, rows, real, jnp.full_like(rows, round)),
+        )
+
+    def _needed(self, record: Record) -> list[Any]:
+        """Its leaves, with None for those that nothing will read."""
+        found, unread = record.found, [record.round]
+        if not self.members.context.moving:
+            unread += jax.tree.leaves(found.setting)
+            unread += [] if record.values is None else [found.coefficients, found.edges]
+        return [None if any(x is y for y in unread) else x for x in jax.tree.leaves(record)]
+
+    def _no_meshes(self, *leading: int) -> Mesh:
+        edges = jnp.zeros((*leading, self.family.shared_room + 1), self.family.like.real)
+        return Mesh(edges, jnp.zeros(leading, jnp.int32))
+
+
+def _passed(record: Record) -> Array:
+    return ~record.found.fault.found & record.found.setting.usable
+
+
+def _over_rounds(members: _Members, record: Record) -> list[Array]:
+    """The function of each member, in chunks that were solved in the same round."""
+    size, summed = members.batch.size, members.batch.summed
+    shared_room = members.family.shared_room
+
+    def add_round(kind: int, round: Any, mesh_of: Callable[[Array], Any], totals: Any) -> Any:
+        chunks, chosen = members.chunks(kind), record.round == round
+        queue, count = jnp.arange(size, dtype=jnp.int32), size
+        if members.share:
+            queue, count = jnp.argsort(~chosen).astype(jnp.int32), jnp.sum(chosen, dtype=jnp.int32)
+        mesh = mesh_of(queue[0])
+        results, shapes = close_over(
+            lambda rows: members.results(chunks, mesh, rows), queue[: chunks.size]
+        )
+
+        def add(rows: Array, real: Array, totals: list[Array]) -> list[Array]:
+            return [
+                total + jnp.where(real.reshape(-1, *[1] * total.ndim), x, 0).sum(axis=0)
+                if is_sum
+                else stored_in(total, rows, real, x)
+                for total, x, is_sum in zip(totals, results(rows), summed, strict=True)
+            ]
+
+        start = totals or [
+            jnp.zeros((size,) * (not is_sum) + x.shape[1:], x.dtype)
+            for x, is_sum in zip(shapes, summed, strict=True)
+        ]
+        return chunks.fold(add, queue, count, start)
+
+    def mesh_of(member: Array) -> Mesh:
+        return Mesh(record.found.edges[member, : shared_room + 1], record.found.elements[member])
+
+    def add_mesh(index: Array, active: Array, totals: list[Array]) -> list[Array]:
+        return add_round(FIRST_MESH, jnp.where(active, FIRST_MESH + index, -1), mesh_of, totals)
+
+    totals = add_round(ALONE, ALONE, lambda _: None, None)
+    if not members.share:
+        return totals
+    if members.family.one_element is not None:
+        totals = add_round(ONE_ELEMENT, ONE_ELEMENT, lambda _: None, totals)
+    return repeat(jnp.max(record.round) - ONE_ELEMENT, add_mesh, totals)

@@ -1,0 +1,1 @@
+"""From a call to a compiled program and back: options, devices, slabs and progress."""

@@ -1,0 +1,131 @@
+"""The bridge from a problem and its `args` to the solver, and from its result to a `Report`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._backend.program_cache import call_compiled, keeps_changing
+from .._backend.recording import example_of
+from .._backend.tracing import Split, close_over, split, standard_arithmetic, substitute
+from .._control.plan import Inputs, Parameters, Plan
+from .._equation.equation import Equation
+from .._equation.status import Status
+from .._families.records import Record
+from .._forms.binding import RecordedProblem, bind
+from .._forms.functions import Recorded, as_array_if_series
+from .._forms.recorder import record_data
+from .._forms.signatures import warn
+from .options import with_defaults
+from .report import NOT_ESTIMATED, Report, facts_of
+
+_REPEATED_COMPILATION = (
+    "The same code has now been compiled for several different equations, and each time takes "
+    "seconds. New numbers reuse a program, but not one that sets a size, an integer power or a "
+    "Python branch, or that is read inside `lax.scan`, `lax.cond` or a nested `jit`. Pass what "
+    "varies in `args`, as numbers or arrays in a dict, a tuple or a NamedTuple."
+)
+
+
+class Job(NamedTuple):
+    """The arguments of a compiled program."""
+
+    problem: RecordedProblem
+    args: list[Any]  # the numbers in the user's `args`
+    inputs: Inputs
+
+    @classmethod
+    def of(cls, problem: RecordedProblem, args: list[Any], plan: Plan, inputs: Inputs) -> "Job":
+        return cls(problem, args, with_defaults(plan, inputs, problem.dtype))
+
+    def parameters(self, members: tuple[int, ...] = ()) -> tuple[Parameters, Equation]:
+        """The solver's input, and the shapes of its equation.
+
+        `members` lists the numbers in `args` that have a leading axis of members.
+        """
+        own = [jnp.asarray(self.args[place]) for place in members]
+
+        def bound(own: list[Array]) -> Equation:
+            return bind(self.problem, substitute(self.args, members, own))
+
+        model, like = close_over(bound, [example_of(x, 1) for x in own])
+        return Parameters(self.inputs.cast(like), model, own), like
+
+    def report(self, parameters: Parameters, like: Equation, plan: Plan, record: Record) -> Report:
+        """For one member, or with a leading axis for all."""
+
+        def shown(x: Array, join: Callable[[Array, Array], Array]) -> Array:
+            x = x[..., : like.shown]
+            return join(x[..., ::2], x[..., 1::2]) if like.paired else x
+
+        found, ts, ys = record.found, parameters.inputs.ts, None
+        t0, t1 = (jnp.asarray(end, like.real) for end in self.problem.interval)
+        status, time = found.fault
+        detail = jnp.where((status == Status.ROUGH_DATA.value) & found.at_anchor, 1, -1)
+        codes = [jnp.int32(code) for code in (status, found.elements, found.coarse, detail)]
+        error = shown(found.error, jnp.hypot)
+        error = jnp.where(jnp.isnan(error), NOT_ESTIMATED, error)
+        if record.values is not None:
+            ts, ys = (
+                jnp.broadcast_to(ts, status.shape + ts.shape),
+                shown(record.values, lax.complex),
+            )
+        return Report(
+            _coefficients=shown(found.coefficients, lax.complex) if ys is None else None,
+            _offsets=found.edges if ys is None else None,
+            _times=jnp.stack(jnp.broadcast_arrays(t0, t1, time, found.reach), axis=-1),
+            _codes=jnp.stack(codes, axis=-1),
+            _error=error[..., 0] if like.scalar else error,
+            _scalar=like.scalar,
+            _method="indirect" if plan.discretisation(like).indirect else "direct",
+            _facts=facts_of(self.problem.form, like, plan, parameters.inputs),
+            _ts=ts,
+            _ys=ys[..., 0] if like.scalar and ys is not None else ys,
+        )
+
+
+def read_problem(
+    problem: Any, args: Any, family: bool = False
+) -> tuple[RecordedProblem, list[Any]]:
+    """An `IAE` as its functions are now, and the numbers in `args`.
+
+    Every number is traced, and a Series is an array, unless the functions cannot take that: they
+    may branch on a Python integer or bool, or look things up in a Series by its labels.
+    """
+    arrays = jax.tree.map(as_array_if_series, args)
+    traced = split(arrays, trace_integers=True)
+    try:
+        return _recorded(problem, traced, family), traced.numbers
+    except (AttributeError, IndexError, TypeError):
+        labelled = not family and any(map(_has_names, jax.tree.leaves(args)))
+        if not labelled and not any(isinstance(x, int) for x in traced.numbers):
+            raise
+    plain = split(args if labelled else arrays)
+    return _recorded(problem, plain, family), plain.numbers
+
+
+@standard_arithmetic()
+def _recorded(problem: Any, args: Split, family: bool) -> RecordedProblem:
+    """In a `family`, each array in `args` has a leading axis of members."""
+    examples = [example_of(x, int(family and np.ndim(x) > 0)) for x in args.numbers]
+    data, dtype = record_data(problem._data, problem.interval, args.with_numbers(examples))
+    code = tuple(getattr(x, "__code__", type(x)) for x in problem._data.others if x is not None)
+    parts = jax.tree.leaves(data, is_leaf=lambda x: isinstance(x, Recorded))
+    programs = tuple(x.closure.function for x in parts if isinstance(x, Recorded))
+    if keeps_changing((code, problem._form, dtype, *examples), programs):
+        warn(_REPEATED_COMPILATION)
+    return RecordedProblem(data, problem.interval, problem._form, problem.index, dtype)
+
+
+def _has_names(value: Any) -> bool:
+    labels = getattr(value, "index", ()) if as_array_if_series(value) is not value else ()
+    return any(isinstance(label, str) for label in labels[:1])
+
+
+def compiled(problem: RecordedProblem) -> Callable[..., Any]:
+    """`call(function, static, *arguments)`, which reuses the programs of this problem."""
+    return functools.partial(call_compiled, jax.tree.structure(problem))

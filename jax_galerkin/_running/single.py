@@ -1,0 +1,82 @@
+"""Running one solve. An eager one first tries a single element, where that looks likely to do."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from .._backend.sharding import callers_mesh, with_auto_axes
+from .._backend.tracing import is_eager, standard_arithmetic
+from .._control.one_element import looks_easy
+from .._control.plan import Plan
+from .._equation.status import Status
+from .._families.member import first_try, solve_one
+from .._families.records import Group, find_record, resized
+from . import progress
+from .job import Job, compiled
+from .report import STATUS, Report
+
+
+def run_one(plan: Plan, job: Job) -> Report:
+    call = compiled(job.problem)
+    if not is_eager():
+        return call(_traced_program, plan, job)
+    if glance(call, plan, job):
+        report = call(eager_program, (plan, "one element"), job)
+        if np.asarray(report._codes)[STATUS] == Status.SUCCESS:
+            return report
+    if progress.wants_bar(plan.capacity()):
+        return progress.watched(lambda: call(eager_program, (plan, "watched"), job))
+    return call(eager_program, (plan, "plain"), job)
+
+
+def glance(call: Callable[..., Any], plan: Plan, job: Job) -> bool:
+    """Whether one element is likely to be enough."""
+    return plan.adaptive and job.inputs.breakpoints is None and bool(call(_glance, plan, job))
+
+
+def _program(function: Callable[[Any, Job], Any]) -> Callable[[Any, Job], Any]:
+    @functools.wraps(function)
+    @standard_arithmetic()
+    def program(static: Any, job: Job) -> Any:
+        run = functools.partial(function, static)
+        return with_auto_axes(run, callers_mesh(job), PartitionSpec())(job)
+
+    return program
+
+
+@_program
+def _glance(plan: Plan, job: Job) -> Array | None:
+    parameters, like = job.parameters()
+    trial = first_try(plan, like, job.inputs)
+    if trial is None:
+        return None
+    return looks_easy(parameters.equation(), parameters.inputs, trial.discretisation(like).main.n)
+
+
+@_program
+def _traced_program(plan: Plan, job: Job) -> Report:
+    parameters, like = job.parameters()
+    return job.report(parameters, like, plan, solve_one(parameters, like, plan))
+
+
+@_program
+def eager_program(static: tuple[Plan, str], job: Job) -> Report:
+    """Its shapes are those of a traced solve, however the solution was found.
+
+    It keeps the mesh even with `ts`, since a pilot's is shared.
+    """
+    (plan, way), (parameters, like) = static, job.parameters()
+    trial = first_try(plan, like, job.inputs)
+    followed = trial if trial is not None and way == "one element" else plan
+    reporter = progress.report if way == "watched" else None
+    record = find_record(parameters, Group(followed), report=reporter)
+    found = record.found
+    if trial is not None:
+        found = resized(found, plan.max_elements, trial.discretisation(like).main.n)
+    report = job.report(parameters, like, followed, record._replace(found=found))
+    return dataclasses.replace(report, _offsets=found.edges)

@@ -1,0 +1,165 @@
+"""An eager `solve_batch`: the schedule runs in Python, and each round slab by slab.
+
+So it compiles only the programs that it needs, drops unused elements and can show its progress.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._control.plan import Plan
+from .._equation.status import Status
+from .._families.records import on_shared_mesh
+from .._families.schedule import (
+    ONE_ELEMENT,
+    PILOTS,
+    WORTH_SHARING,
+    Progress,
+    Trial,
+    shares_meshes,
+    solve_in_rounds,
+)
+from .._marching.mesh import Mesh
+from .devices import Layout, Sizes, sizes_program, slab_program
+from .gathering import Gathering
+from .job import Job, compiled
+from .progress import Bar, on_terminal
+from .report import COUNT, STATUS, Report
+from .single import eager_program, glance
+
+# A sweep returns to Python after this much, to report progress and drop unused elements.
+_SLAB_BYTES, _SLAB_CHUNKS = 2**24, 64
+_ROOMS = (16, 64, 256)  # for a shared mesh; each is a program, so there are few
+
+
+def sweep(job: Job, layout: Layout, progress: bool | None) -> Report:
+    shown = on_terminal() if progress is None else progress
+    with Bar("solve_batch", at_once=progress is True) as bar:
+        return _Runner(job, layout, bar.update if shown else lambda _: None).run()
+
+
+class _Runner:
+    xp = np
+
+    def __init__(self, job: Job, layout: Layout, show: Callable[[float], None]) -> None:
+        self.call, self.layout, self.plan, self.show = (
+            compiled(job.problem),
+            layout,
+            layout.plan,
+            show,
+        )
+        # Host arrays go to any device. An accelerator's data stay where they are.
+        self.job = jax.device_get(job) if layout.on_cpu else jax.device_put(job, layout.devices[0])
+        self.own = layout.own(self.job)
+        self.size = len(self.own[0])
+        sizes = self._sizes(self.plan)
+        self.one_element, self.has_one_element = sizes.one_element, sizes.one_element is not None
+        self.results = Gathering(self.size, sizes.terms, layout.devices[0], self.plan.adaptive)
+        self.real = np.finfo(job.problem.dtype).dtype
+
+    def run(self) -> Report:
+        everyone = np.arange(self.size)
+        progress = Progress(None, np.ones(self.size, bool), np.zeros(self.size, np.int32))
+        if not self.plan.adaptive:
+            self._in_slabs(self.plan, everyone)
+        elif not shares_meshes(self.size, self.layout.chunk):
+            self.alone(progress, everyone, self.size)
+        else:
+            looked_at = _evenly(everyone) if self.has_one_element else []
+            easy = sum(glance(self.call, self.plan, self._job_of(x)) for x in looked_at)
+            no_mesh = Mesh(self._no_edges(), 0)
+            solve_in_rounds(self, progress, no_mesh, looks_easy=2 * easy > PILOTS)
+        return self.results.whole()
+
+    def loop(self, more: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
+        while more(state):
+            state = body(state)
+        return state
+
+    def sample_size(self, trial: Trial) -> int:
+        usable = trial.round == ONE_ELEMENT or trial.mesh.elements
+        return usable and self._sizes(self._way(trial)[0]).chunks.size * len(self.layout.devices)
+
+    def alone(self, progress: Progress, members: Any, count: Any) -> tuple[Progress, Mesh]:
+        members, pending = members[:count], progress.pending.copy()
+        pending[members] = False
+        one_by_one = (self.layout.on_cpu and len(self.layout.devices) == 1) or count < WORTH_SHARING
+        pilots = _evenly(members) if one_by_one or pending.any() else members[:0]
+        meshes = Mesh(self._no_edges(PILOTS), np.zeros(PILOTS, np.int32))
+        for place, member in enumerate(pilots):
+            report = self._single(member)
+            meshes.edges[place], codes = report._offsets, np.asarray(report._codes)
+            meshes.elements[place] = 0 if codes[STATUS] else codes[COUNT]
+        others = members[~np.isin(members, pilots)]
+        if one_by_one:
+            for member in others:
+                self._single(member)
+        elif len(others):
+            self._in_slabs(self.plan, others)
+        return progress._replace(pending=pending), meshes
+
+    def together(self, progress: Progress, members: Any, count: Any, trial: Trial) -> Progress:
+        if not count:
+            return progress
+        (plan, mesh), pending = self._way(trial), progress.pending.copy()
+        pending[self._in_slabs(plan, members[:count], mesh)] = False
+        progress.rounds[members[:count]] = trial.round
+        return progress._replace(pending=pending)
+
+    def _way(self, trial: Trial) -> tuple[Plan, Mesh | None]:
+        if self.one_element is not None and trial.round == ONE_ELEMENT:
+            return self.one_element, None
+        count, most = int(trial.mesh.elements), self.plan.max_elements
+        room = min(next((x for x in _ROOMS if x >= count), most), most)
+        return on_shared_mesh(self.plan, room), Mesh(trial.mesh.edges[: room + 1], count)
+
+    def _single(self, member: int) -> Report:
+        with jax.default_device(self.layout.devices[0]):
+            report = self.call(eager_program, (self.plan, "plain"), self._job_of(member))
+        self._keep(np.array([member]), self.results.fetched(report, None))
+        return report
+
+    def _in_slabs(self, plan: Plan, members: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+        """Returns the members that are done. Slabs have one size, so one program serves all."""
+        sizes, devices = self._sizes(plan), len(self.layout.devices)
+        layout = self.layout._replace(plan=sizes.chunks.plan, chunk=sizes.chunks.size)
+        at_once = sizes.chunks.size * devices
+        fit = max(1, _SLAB_BYTES // (sizes.chunks.size * sizes.result_bytes))
+        slab, done = at_once * min(fit, _SLAB_CHUNKS, math.ceil(self.size / at_once)), []
+        for start in range(0, len(members), slab):
+            some = members[start : start + slab]
+            job = layout.with_own(self.job, [x[np.resize(some, slab)] for x in self.own])
+            if devices > 1 and not layout.on_cpu:
+                everywhere = jax.sharding.Mesh(np.array(layout.devices), ("members",))
+                job = jax.device_put(job, jax.NamedSharding(everywhere, jax.P()))
+            part = self.call(slab_program, layout, job, mesh, np.int32(len(some)))
+            part = self.results.fetched(part, len(some))
+            passed = np.asarray(part._codes)[:, STATUS] == Status.SUCCESS
+            if plan.trial and not passed.all():
+                some, part = some[passed], jax.tree.map(lambda x, rows=passed: x[rows], part)
+            self._keep(some, part)
+            done.append(some)
+        return np.concatenate(done)
+
+    def _keep(self, members: np.ndarray, part: Report) -> None:
+        if len(members):
+            self.results.add(members, part)
+            self.show(self.results.count / self.size)
+
+    def _job_of(self, member: int) -> Job:
+        return self.layout.with_own(self.job, [x[member] for x in self.own])
+
+    def _sizes(self, plan: Plan) -> Sizes:
+        return self.call(sizes_program, self.layout._replace(plan=plan), self.job, run=False)
+
+    def _no_edges(self, *leading: int) -> np.ndarray:
+        return np.zeros((*leading, self.plan.max_elements + 1), self.real)
+
+
+def _evenly(members: np.ndarray) -> np.ndarray:
+    """As many of them as there are pilots."""
+    places = (2 * np.arange(PILOTS) + 1) * len(members) // (2 * PILOTS)
+    return members[np.unique(places)] if len(members) else members
