@@ -15,7 +15,7 @@ from .._control.plan import Inputs, Parameters, Plan
 from .._equation.equation import Equation
 from .chunks import padded
 from .records import Group, Record, bare, find_record, record_shapes, resized
-from .schedule import ONE_ELEMENT, shares_meshes
+from .schedule import ONE_ELEMENT
 from .traced import Family
 
 # Under a trace every member pays for the room of the longest mesh that can be shared. A member
@@ -37,12 +37,8 @@ def solve_family(members: Parameters, like: Equation, plan: Plan, chunk: int | N
     family = _family_of(members, like, plan)._replace(terms=terms, chunk=chunk, always=True)
     element_bytes, slabs = like.dtype.itemsize * (like.size * terms + 1), 1
     if members.inputs.ts is not None:
-        most = _KEPT_BYTES_IF_QUICK if family.one_element else _KEPT_BYTES
-        if (
-            plan.adaptive
-            and shares_meshes(size, chunk)
-            and size * family.room * element_bytes > most
-        ):
+        most = _KEPT_BYTES_IF_QUICK if family.tries_one_element(size) else _KEPT_BYTES
+        if family.shares_meshes(size) and size * family.room * element_bytes > most:
             family = family._replace(room=family.shared_room)
         slabs = min(math.ceil(size * family.room * element_bytes / _KEPT_BYTES), size)
 

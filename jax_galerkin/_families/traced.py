@@ -9,15 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.deferred import Batch, Context, Function, vmapped
+from .._backend.fusion import pack
 from .._backend.lags import arguments_used
 from .._backend.loops import repeat, select, zeros
 from .._backend.recording import example_of
 from .._backend.tracing import close_over, substitute
+from .._control.pipeline import Found
 from .._control.plan import Plan
 from .._equation.equation import Equation
 from .._marching.mesh import Mesh
 from .chunks import Chunks, chunks_for, stored_in
-from .records import Group, Record, on_shared_mesh, resized
+from .records import Group, Record, bare, on_shared_mesh, resized
 from .schedule import (
     ALONE,
     FIRST_MESH,
@@ -28,6 +30,10 @@ from .schedule import (
     shares_meshes,
     solve_in_rounds,
 )
+
+# A trace must compile every way to solve that it might need, and each takes seconds. With fewer
+# members than these, a shared mesh, or one element, would not repay that in a thousand calls.
+_FEWEST_TO_SHARE, _FEWEST_FOR_ONE_ELEMENT = 16, 200
 
 
 class Family(NamedTuple):
@@ -47,6 +53,13 @@ class Family(NamedTuple):
     def kept_shapes(self) -> Record:
         found = jax.eval_shape(lambda x: resized(x, self.room, self.terms), self.shapes.found)
         return self.shapes._replace(found=found)
+
+    def shares_meshes(self, size: int) -> bool:
+        return self.plan.adaptive and size >= _FEWEST_TO_SHARE and shares_meshes(size, self.chunk)
+
+    def tries_one_element(self, size: int) -> bool:
+        possible = self.one_element is not None and self.shares_meshes(size)
+        return possible and size >= _FEWEST_FOR_ONE_ELEMENT
 
     def find_all(
         self, function: Function, batch: Batch, context: Context, operands: list[Array]
@@ -94,7 +107,7 @@ class _Members(NamedTuple):
 
     @property
     def share(self) -> bool:
-        return self.family.plan.adaptive and shares_meshes(self.batch.size, self.family.chunk)
+        return self.family.shares_meshes(self.batch.size)
 
     def chunks(self, round: int) -> Chunks:
         family = self.family
@@ -120,20 +133,19 @@ class _Runner:
 
     def __init__(self, members: _Members) -> None:
         self.members, self.family = members, members.family
-        self.has_one_element = self.family.one_element is not None
+        self.has_one_element = self.family.tries_one_element(members.batch.size)
 
     def run(self) -> Record:
         size, family = self.members.batch.size, self.family
-        empty = zeros(family.kept_shapes(), size)
-        progress = Progress(self._needed(empty), jnp.ones(size, bool), empty.round)
+        shapes, unpack = family.kept_shapes(), self._packed(zeros(family.kept_shapes()))[1]
+        empty = zeros(jax.eval_shape(lambda x: self._packed(x)[0], shapes), size)
+        progress = Progress(empty, jnp.ones(size, bool), jnp.zeros(size, jnp.int32))
         if self.members.share:
             # An attempt on one element costs less than a pilot, and is compiled in any case.
             progress = solve_in_rounds(self, progress, self._no_meshes(), looks_easy=True)
         else:
             progress = self.alone(progress, jnp.arange(size, dtype=jnp.int32), size)[0]
-        pairs = zip(progress.results, jax.tree.leaves(empty), strict=True)
-        leaves = [unread if x is None else x for x, unread in pairs]
-        return jax.tree.unflatten(jax.tree.structure(empty), leaves)._replace(round=progress.rounds)
+        return jax.vmap(unpack)(progress.results)._replace(round=progress.rounds)
 
     def sample_size(self, trial: Trial) -> Array:
         sizes = (self.members.chunks(round).size for round in (ONE_ELEMENT, FIRST_MESH))
@@ -175,23 +187,33 @@ class _Runner:
     def _noted(
         self, old: Progress, rows: Array, real: Array, kept: Array, record: Record, round: Any
     ) -> Progress:
-        found, room = record.found, self.family.room
-        edges = jax.vmap(lambda x: resized(x, room, 1).edges)(found)
-        found = found._replace(coefficients=found.coefficients[:, :room], edges=edges)
-        pairs = zip(old.results, self._needed(record._replace(found=found)), strict=True)
+        def packed(record: Record) -> list[Array]:
+            found, room = record.found, self.family.room
+            edges = resized(found, room, 1).edges
+            found = found._replace(coefficients=found.coefficients[:room], edges=edges)
+            return self._packed(record._replace(found=found))[0]
+
+        pairs = zip(old.results, jax.vmap(packed)(record), strict=True)
         return Progress(
-            results=[x if x is None else stored_in(x, rows, kept, new) for x, new in pairs],
+            results=[stored_in(whole, rows, kept, new) for whole, new in pairs],
             pending=stored_in(old.pending, rows, kept, jnp.zeros_like(kept)),
             rounds=stored_in(old.rounds, rows, real, jnp.full_like(rows, round)),
         )
 
-    def _needed(self, record: Record) -> list[Any]:
-        """Its leaves, with None for those that nothing will read."""
-        found, unread = record.found, [record.round]
-        if not self.members.context.moving:
-            unread += jax.tree.leaves(found.setting)
-            unread += [] if record.values is None else [found.coefficients, found.edges]
-        return [None if any(x is y for y in unread) else x for x in jax.tree.leaves(record)]
+    def _packed(self, record: Record) -> tuple[list[Array], Callable[[list[Array]], Record]]:
+        """What will be read of a record, in few arrays; and the way back, with zeros for the rest."""
+        needed: Any = record if self.members.context.moving else bare(record)
+        large = [x for x in [needed.found.coefficients] if x is not None]
+        small = needed._replace(found=needed.found._replace(coefficients=None))
+        arrays, unpack = pack(small, self.family.like.real)
+
+        def unpacked(arrays: list[Array]) -> Record:
+            small = unpack(arrays[len(large) :])
+            found = small.found._replace(coefficients=arrays[0] if large else None)
+            pairs = zip(found, zeros(self.family.kept_shapes().found), strict=True)
+            return small._replace(found=Found(*(zero if x is None else x for x, zero in pairs)))
+
+        return [*large, *arrays], unpacked
 
     def _no_meshes(self, *leading: int) -> Mesh:
         edges = jnp.zeros((*leading, self.family.shared_room + 1), self.family.like.real)
@@ -240,6 +262,6 @@ def _over_rounds(members: _Members, record: Record) -> list[Array]:
     totals = add_round(ALONE, ALONE, lambda _: None, None)
     if not members.share:
         return totals
-    if members.family.one_element is not None:
+    if members.family.tries_one_element(size):
         totals = add_round(ONE_ELEMENT, ONE_ELEMENT, lambda _: None, totals)
     return repeat(jnp.max(record.round) - ONE_ELEMENT, add_mesh, totals)
