@@ -14,8 +14,8 @@ from jax.scipy.special import gamma
 from timing import once, race, show
 
 import jax_galerkin as jg
-from jax_galerkin._backend import chunk_inverse, fusion, hoisting, loops, programs
-from jax_galerkin._control import chunks
+from jax_galerkin._backend import chunk_inverse, fusion, hoisting, loops, program_cache
+from jax_galerkin._families import chunks
 
 
 def switch_off(trick):
@@ -26,7 +26,7 @@ def switch_off(trick):
     if trick == "stored":
         fusion._stored.bind = lambda x: x
     if trick == "wide vectors":
-        programs._compiler_options = lambda: None
+        program_cache._compiler_options = lambda: None
     if trick == "packing":
         loops._packed = lambda state, _: (state, lambda state: state)
     if trick == "inlining":

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from . import _messages
@@ -73,7 +74,8 @@ def solve(
         throw=throw,
     )
     job = Job.of(*read_problem(problem, args), plan, inputs)
-    solution = solution_of(run_one(plan, job))
+    with jax.debug_nans(False):  # a failure has its own report
+        solution = solution_of(run_one(plan, job))
     if is_traced(solution._codes):
         return solution
 

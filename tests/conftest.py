@@ -26,10 +26,10 @@ def _forget_programs():
 @pytest.fixture
 def compilations(monkeypatch):
     """A list that grows whenever the solver is traced for a new program."""
-    from jax_galerkin import _compiled
+    from jax_galerkin._running import job
 
-    traces, bind = [], _compiled.bind
-    monkeypatch.setattr(_compiled, "bind", lambda *x: traces.append(None) or bind(*x))
+    traces, bind = [], job.bind
+    monkeypatch.setattr(job, "bind", lambda *x: traces.append(None) or bind(*x))
     return traces
 
 

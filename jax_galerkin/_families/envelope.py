@@ -10,10 +10,11 @@ _SAME_EDGE = 1e-3  # as a share of its offset
 _STRETCH = 1.05  # an element may be this much wider than planned, to reach an edge that is kept
 
 
-def envelope(xp: Any, loop: Callable[..., Any], meshes: Mesh, margin: Any) -> Mesh:
+def envelope(xp: Any, loop: Callable[..., Any], meshes: Mesh, margin: Any, lean: Any) -> Mesh:
     """The envelope of `meshes`, which have a leading axis, with elements narrowed by `margin`.
 
-    A mesh of no elements is left out. The result has none if there is no room for it.
+    If `lean`, it is just the mesh with the most elements. A mesh of no elements is left out, and
+    the result has none if there is no room for it.
     `xp` is NumPy or `jnp`, and `loop` the `while_loop` that goes with it.
     """
     room = meshes.edges.shape[1] - 1
@@ -41,7 +42,8 @@ def envelope(xp: Any, loop: Callable[..., Any], meshes: Mesh, margin: Any) -> Me
     def unfinished(mesh: Mesh) -> Any:
         return valid.any() & (mesh.elements < room) & (mesh.edges[-1] < finest[-1])
 
-    mesh = loop(unfinished, add_edge, Mesh(xp.zeros_like(finest), xp.int32(0)))
+    start = Mesh(xp.where(lean, finest, 0), (counts.max() * lean).astype(xp.int32))
+    mesh = loop(unfinished, add_edge, start)
     return mesh._replace(elements=mesh.elements * (mesh.edges[-1] == finest[-1]))
 
 

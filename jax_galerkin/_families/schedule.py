@@ -27,6 +27,9 @@ _NEARLY_ALL = 0.9  # of a sample; a mesh that passes fewer is compared with a fi
 _WORTH_TRYING = 1 / 8  # of a sample: a member on a shared mesh costs about this share of a pilot
 _REFINEMENTS = 3  # at most, of the mesh for one round
 _MARGIN = 1.15  # by which each refinement narrows the elements: at n = 16, a tenth of the error
+# An envelope has a tenth more elements than its finest pilot. With so many members that costs more
+# than a wasted sample, so the pilot's own mesh is tried first.
+_MANY = 1000
 _BACKOFF, _MOST_BACKOFFS = 4, 12  # times as many are solved alone after each round that fails
 
 
@@ -118,7 +121,8 @@ def _with_trial(runner: Runner, state: _State, pilots: Mesh, easy: Any) -> tuple
         xp.concatenate([pilots.edges, last.mesh.edges[None]]),
         xp.append(pilots.elements, last.mesh.elements * extends),
     )
-    mesh = envelope(xp, runner.loop, meshes, xp.where(extends, _MARGIN, 1.0))
+    lean = ~refining & (xp.sum(state.progress.pending) >= _MANY)
+    mesh = envelope(xp, runner.loop, meshes, xp.where(extends, _MARGIN, 1.0), lean)
     short = (mesh.elements > 0) & (mesh.elements <= _FEW_ELEMENTS)
     one_element = easy | (short & ~state.one_element_tried & ~refining)
     new = Trial(xp.where(one_element, xp.int32(ONE_ELEMENT), FIRST_MESH + state.meshes), mesh)

@@ -20,10 +20,10 @@ def check_local_devices():
     p = np.linspace(0.5, 1.5, 50)
     np.testing.assert_allclose(jg.solve_batch(PROBLEM, p, **OPTIONS)(1.0), np.exp(-p))
 
-    def solve(p):
-        return jg.solve_batch(PROBLEM, p, n=14, mesh=2, estimate=False)
+    def solve(p, devices=None):
+        return jg.solve_batch(PROBLEM, p, n=14, mesh=2, estimate=False, devices=devices)
 
-    program = jax.jit(solve).lower(p[:6]).compile()
+    program = jax.jit(lambda p: solve(p, jax.devices())).lower(p[:6]).compile()
     assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", program.as_text())
     assert len(program(p[:6]).error.sharding.device_set) == 3
 
@@ -38,6 +38,9 @@ def check_local_devices():
     assert jg.solve_batch(PROBLEM, committed, **OPTIONS)(1.0).devices() == {jax.devices()[1]}
     slopes = jax.grad(lambda p: jg.solve_batch(PROBLEM, p, **OPTIONS)(1.0).sum())(committed)
     np.testing.assert_allclose(slopes, -np.exp(-p[:2]))
+    traced = jax.jit(solve)(committed)(1.0)
+    assert traced.devices() == {jax.devices()[1]}
+    np.testing.assert_allclose(traced, np.exp(-p[:2]))
     with jax.default_device(jax.devices()[2]):
         assert jg.solve_batch(PROBLEM, p[:2], **OPTIONS).error.devices() == {jax.devices()[2]}
     steep = np.append(p, [30, 40, 50, 60])
@@ -54,6 +57,19 @@ def check_local_devices():
     placed = jax.device_put(p[:6], jax.NamedSharding(jax.make_mesh((3,), ("x",)), jax.P("x")))
     for family in (jax.vmap(lambda p: jg.solve(PROBLEM, p, **OPTIONS)), solve):
         np.testing.assert_allclose(jax.jit(family)(placed)(1.0), np.exp(-p[:6]))
+
+    for callers in (mesh, placed.sharding.mesh):
+        with jax.set_mesh(callers):
+            for args in (p[:5], jax.device_put(p[:6], jax.P("x"))):
+                values = jg.solve_batch(PROBLEM, args, **OPTIONS)(1.0)
+                np.testing.assert_allclose(values, np.exp(-p[: len(args)]))
+                assert len(values.sharding.device_set) == 3
+
+    # Each device has enough members to share a mesh.
+    many = jax.device_put(p[:48], placed.sharding)
+    loss = jax.jit(jax.grad(lambda p: jg.solve_batch(PROBLEM, p, ts=1.0, max_elements=8).ys.sum()))
+    with jax.set_mesh(many.sharding.mesh):
+        np.testing.assert_allclose(loss(many), -np.exp(-p[:48]))
 
 
 def check_host(port, rank):

@@ -22,8 +22,9 @@ PROBLEM = jg.IAE(
         (lambda p: jg.solve(PROBLEM, p, n=6, mesh=64).derivative(0.5), ()),
         (jax.value_and_grad(lambda p: jg.solve(PROBLEM, p)(1.0)[1]), ()),
         (jax.value_and_grad(lambda p: jg.solve_batch(PROBLEM, p, n=6)(1.0).sum()), (100,)),
+        (jax.value_and_grad(lambda p: jg.solve_batch(PROBLEM, p, ts=1.0).ys.sum()), (1000,)),
     ],
-    ids=["solve", "adaptive gradient", "batch gradient"],
+    ids=["solve", "adaptive gradient", "batch gradient", "gradient of a default family"],
 )
 def test_float32_lowers_with_full_precision_products(function, shape):
     export = jax.export.export(jax.jit(function), platforms=["cuda", "rocm", "tpu"])

@@ -13,7 +13,7 @@ import pytest
 import scipy.special
 
 import jax_galerkin as jg
-from jax_galerkin._backend import programs
+from jax_galerkin._backend import program_cache
 
 BARE = {"n": 12, "estimate": False}
 
@@ -113,7 +113,7 @@ def test_a_changed_number_inside_a_loop_or_a_derivative_rule_is_seen():
 
 
 def test_a_loop_over_new_equations_warns_once_and_keeps_few_programs(monkeypatch):
-    monkeypatch.setattr(programs, "_MOST_PROGRAMS", 2)
+    monkeypatch.setattr(program_cache, "_MOST_PROGRAMS", 2)
     client, alive = jax.devices()[0].client, []
     with warnings.catch_warnings(record=True, action="always") as caught:
         for power in range(2, 7):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jax_galerkin as jg
-from jax_galerkin import _progress
+from jax_galerkin._running import progress
 
 ROTATION = jg.IAE.second_kind(kernel=lambda t, s, w: [[0, -w], [w, 0]], rhs=[1, 0], interval=(0, 2))
 
@@ -81,7 +81,7 @@ def test_the_kernel_is_called_only_inside_the_triangle(options):
 
 def test_a_long_eager_solve_shows_a_bar_and_a_traced_one_pays_nothing(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
 
     def solve():
         problem = jg.IAE.second_kind(kernel=-1, rhs=1, interval=(0, 1))

@@ -6,6 +6,8 @@ import re
 
 from pages import ROOT
 
+import jax_galerkin as jg
+
 PACKAGE = ROOT / "jax_galerkin"
 LAYERS = [
     "_backend",
@@ -15,6 +17,8 @@ LAYERS = [
     "_marching",
     "_control",
     "_forms",
+    "_families",
+    "_running",
     "jax_galerkin",
 ]
 
@@ -37,6 +41,15 @@ def test_imports_point_downward():
 
     upward = [(a, b) for a, targets in IMPORTS.items() for b in targets if layer(b) > layer(a)]
     assert upward == []
+
+
+def test_the_top_level_holds_only_public_names_and_their_words_and_pictures():
+    homes = {getattr(jg, name).__module__.split(".")[1] for name in jg.__all__}
+    assert {path.stem for path in PACKAGE.glob("*.py")} - homes == {
+        "__init__",
+        "_messages",
+        "_plot",
+    }
 
 
 def test_there_are_no_circles():
