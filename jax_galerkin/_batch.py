@@ -76,7 +76,7 @@ def solve_batch(
     if any(device.process_index != jax.process_index() for device in everywhere):
         return _reported_across_hosts(in_one_program())
     # A sweep divides the members itself, so it works outside the caller's mesh.
-    with jax.set_mesh(None), jax.debug_nans(False):
+    with jax.set_mesh(None), jax.debug_nans(False):  # type: ignore[arg-type]
         job, layout = prepared()
         layout = layout._replace(devices=chosen or _local_devices(job))
         solution = _reported(job, layout.members, solution_of(sweep(job, layout, progress)))

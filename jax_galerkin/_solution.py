@@ -224,8 +224,8 @@ class Solution(Report):
 
 
 def solution_of(report: Report) -> Solution:
-    offsets = None if report._coefficients is None else report._offsets
-    return Solution(**vars(report) | {"_offsets": offsets})
+    fields = vars(report)
+    return Solution(**fields if report._ts is None else {**fields, "_offsets": None})
 
 
 @jax.jit

@@ -50,6 +50,7 @@ class _Call:
     transposed: Function | None = None  # if it is linear in all but its first `fixed` operands
     fixed: int = 0
     rule: Rule | None = None  # with neither this nor `transposed`, it is a search
+    reads_value: bool = False  # whether the rule does
     moving: tuple[int, ...] = ()
     # It takes the innermost batch that maps one of the first `keys` operands.
     mapper: Mapper | None = None
@@ -75,19 +76,26 @@ def search(
     return jax.tree.unflatten(jax.tree.structure(shapes), call(leaves))
 
 
-def with_rule(value: Array, inputs: list[Array], rule: Rule, mapper: Mapper | None = None) -> Array:
+def with_rule(value: Array, inputs: list[Array], rule: Rule) -> Array:
     """`value`, as a function of `inputs`. The rule's maps get `[*inputs, value]` as fixed.
 
     JAX drops the rule of a `custom_jvp` when it linearises a scan, and a second derivative would
     then be zero without a word. This rule lasts through every transformation.
     """
-    call = _Call(lambda _, operands: operands[-1:], (shapes_of(value),), rule=rule, mapper=mapper)
-    return call([*inputs, value])[0]
+    return _Call(_last, (shapes_of(value),), rule=rule, reads_value=True)([*inputs, value])[0]
 
 
-def autodiff_rule(function: Function, moving: tuple[int, ...]) -> tuple[LinearMap, LinearMap]:
-    """The `Rule` that differentiates `function`."""
+def as_result_of(function: Function, inputs: list[Array], value: Array, mapper: Mapper) -> Array:
+    """`value`, which is known to be `function` of `inputs`. Only its derivatives are computed."""
+    rule = functools.partial(_autodiff_rule, lambda context, x: function(context, x[:-1]))
+    return _Call(_last, (shapes_of(value),), rule=rule, mapper=mapper)([*inputs, value])[0]
 
+
+def _last(_: Context, operands: list[Array]) -> list[Array]:
+    return operands[-1:]
+
+
+def _autodiff_rule(function: Function, moving: tuple[int, ...]) -> tuple[LinearMap, LinearMap]:
     def at(context: Context, operands: list[Array], values: list[Array]) -> list[Array]:
         return function(context._replace(differentiated=True), substitute(operands, moving, values))
 
@@ -165,8 +173,12 @@ def _differentiate(primals: Any, tangents: Any, *, call: _Call) -> Any:
     if not moving:
         return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
 
-    forward, transposed = call.rule(moving) if call.rule else autodiff_rule(call.function, moving)
-    count = len(primals)
+    forward, transposed = call.rule(moving) if call.rule else _autodiff_rule(call.function, moving)
+    count, batches = len(primals), call.batches
+    if call.rule is not None and call.reads_value:
+        # Unlike the operand, the result has a derivative, which a second derivative needs.
+        primals = [*primals[:-1], *results]
+        batches = tuple(batch._replace(mapped=(*batch.mapped[:-1], True)) for batch in batches)
     derivative = dataclasses.replace(
         call,
         function=lambda context, x: forward(context, x[:count], x[count:]),
@@ -175,7 +187,7 @@ def _differentiate(primals: Any, tangents: Any, *, call: _Call) -> Any:
         rule=None,
         batches=tuple(
             batch._replace(mapped=(*batch.mapped, *(batch.mapped[i] for i in moving)))
-            for batch in call.batches
+            for batch in batches
         ),
     )
     return results, derivative([*primals, *(tangents[i] for i in moving)])

@@ -96,8 +96,11 @@ def close_over(function: Callable[..., Any], *examples: Any) -> tuple[Closure, A
 
 
 def closure_of(jaxpr: Any, captured: Any, structure: Any) -> Closure:
+    # A jaxpr holds on to its constants, which may be tracers, so they become plain inputs.
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
     def evaluate(captured: list[Array], *arguments: Any) -> Any:
-        results = jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(arguments))
+        results = jax.core.eval_jaxpr(jaxpr, [], *captured, *jax.tree.leaves(arguments))
         # A constant result comes back as a Python number.
         return jax.tree.unflatten(structure, map(jnp.asarray, results))
 

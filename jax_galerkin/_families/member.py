@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.deferred import Context, autodiff_rule, search, with_rule
+from .._backend.deferred import Context, as_result_of, search
 from .._control.derivatives import moving_coefficients, moving_edges, values_at_ts
 from .._control.one_element import one_element_plan
 from .._control.pipeline import Found, found_shapes
@@ -91,13 +91,13 @@ def _solve_member(parameters: Parameters, family: Family) -> Record:
     leaves, structure = jax.tree.flatten((record, parameters))
 
     def result(context: Context, leaves: list[Array]) -> list[Array]:
-        record, parameters = jax.tree.unflatten(structure, leaves[:-1])
+        record, parameters = jax.tree.unflatten(structure, leaves)
         return [_result(record, parameters, family, context.group or Group(family.plan))]
 
-    rule, found = functools.partial(autodiff_rule, result), record.found
+    moving, found = functools.partial(as_result_of, result, leaves), record.found
     if record.values is not None:
-        return record._replace(values=with_rule(record.values, leaves, rule, family.over_rounds))
-    coefficients = with_rule(found.coefficients, leaves, rule, family.over_rounds)
+        return record._replace(values=moving(record.values, family.over_rounds))
+    coefficients = moving(found.coefficients, family.over_rounds)
     edges = moving_edges(found, parameters)
     return record._replace(found=found._replace(coefficients=coefficients, edges=edges))
 

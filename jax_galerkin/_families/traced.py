@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._backend.deferred import Batch, Context, Function, vmapped
 from .._backend.fusion import pack
 from .._backend.lags import arguments_used
-from .._backend.loops import repeat, select, zeros
+from .._backend.loops import Count, repeat, select, zeros
 from .._backend.recording import example_of
 from .._backend.tracing import close_over, substitute
 from .._control.pipeline import Found
@@ -74,7 +74,7 @@ class Family(NamedTuple):
         self, function: Function, batch: Batch, context: Context, operands: list[Array]
     ) -> list[Array]:
         """The `Mapper` of any derivative. Its operands begin with the record and the parameters."""
-        layout = jax.tree.structure(self.shapes)
+        layout: Any = jax.tree.structure(self.shapes)
         count = layout.num_leaves
         if not self._is_scheduled(operands[count:], batch.mapped[count:]):
             return vmapped(function, batch, context, operands)
@@ -128,7 +128,7 @@ class _Members(NamedTuple):
 class _Runner:
     """Each way to solve is a loop over chunks, which takes no turns when it is not needed."""
 
-    xp = jnp
+    xp: Any = jnp
     loop = staticmethod(lax.while_loop)
 
     def __init__(self, members: _Members) -> None:
@@ -201,7 +201,7 @@ class _Runner:
         )
 
     def _packed(self, record: Record) -> tuple[list[Array], Callable[[list[Array]], Record]]:
-        """What will be read of a record, in few arrays; and the way back, with zeros for the rest."""
+        """What will be read of a record, in few arrays; and the way back, which adds zeros."""
         needed: Any = record if self.members.context.moving else bare(record)
         large = [x for x in [needed.found.coefficients] if x is not None]
         small = needed._replace(found=needed.found._replace(coefficients=None))
@@ -231,7 +231,8 @@ def _over_rounds(members: _Members, record: Record) -> list[Array]:
 
     def add_round(kind: int, round: Any, mesh_of: Callable[[Array], Any], totals: Any) -> Any:
         chunks, chosen = members.chunks(kind), record.round == round
-        queue, count = jnp.arange(size, dtype=jnp.int32), size
+        count: Count = size
+        queue = jnp.arange(size, dtype=jnp.int32)
         if members.share:
             queue, count = jnp.argsort(~chosen).astype(jnp.int32), jnp.sum(chosen, dtype=jnp.int32)
         mesh = mesh_of(queue[0])

@@ -42,7 +42,7 @@ def sweep(job: Job, layout: Layout, progress: bool | None) -> Report:
 
 
 class _Runner:
-    xp = np
+    xp: Any = np
 
     def __init__(self, job: Job, layout: Layout, show: Callable[[float], None]) -> None:
         self.call, self.layout, self.plan, self.show = (
@@ -68,7 +68,7 @@ class _Runner:
         elif not shares_meshes(self.size, self.layout.chunk):
             self.alone(progress, everyone, self.size)
         else:
-            looked_at = _evenly(everyone) if self.has_one_element else []
+            looked_at = _evenly(everyone)
             easy = sum(glance(self.call, self.plan, self._job_of(x)) for x in looked_at)
             no_mesh = Mesh(self._no_edges(), 0)
             solve_in_rounds(self, progress, no_mesh, looks_easy=2 * easy > PILOTS)
@@ -80,26 +80,27 @@ class _Runner:
         return state
 
     def sample_size(self, trial: Trial) -> int:
-        usable = trial.round == ONE_ELEMENT or trial.mesh.elements
-        return usable and self._sizes(self._way(trial)[0]).chunks.size * len(self.layout.devices)
+        if trial.round != ONE_ELEMENT and not trial.mesh.elements:
+            return 0
+        return self._sizes(self._way(trial)[0]).chunks.size * len(self.layout.devices)
 
     def alone(self, progress: Progress, members: Any, count: Any) -> tuple[Progress, Mesh]:
         members, pending = members[:count], progress.pending.copy()
         pending[members] = False
         one_by_one = (self.layout.on_cpu and len(self.layout.devices) == 1) or count < WORTH_SHARING
         pilots = _evenly(members) if one_by_one or pending.any() else members[:0]
-        meshes = Mesh(self._no_edges(PILOTS), np.zeros(PILOTS, np.int32))
+        edges, counts = self._no_edges(PILOTS), self.xp.zeros(PILOTS, np.int32)
         for place, member in enumerate(pilots):
             report = self._single(member)
-            meshes.edges[place], codes = report._offsets, np.asarray(report._codes)
-            meshes.elements[place] = 0 if codes[STATUS] else codes[COUNT]
+            edges[place], codes = report._offsets, np.asarray(report._codes)
+            counts[place] = 0 if codes[STATUS] else codes[COUNT]
         others = members[~np.isin(members, pilots)]
         if one_by_one:
             for member in others:
                 self._single(member)
         elif len(others):
             self._in_slabs(self.plan, others)
-        return progress._replace(pending=pending), meshes
+        return progress._replace(pending=pending), Mesh(edges, counts)
 
     def together(self, progress: Progress, members: Any, count: Any, trial: Trial) -> Progress:
         if not count:
@@ -155,7 +156,7 @@ class _Runner:
     def _sizes(self, plan: Plan) -> Sizes:
         return self.call(sizes_program, self.layout._replace(plan=plan), self.job, run=False)
 
-    def _no_edges(self, *leading: int) -> np.ndarray:
+    def _no_edges(self, *leading: int) -> Any:
         return np.zeros((*leading, self.plan.max_elements + 1), self.real)
 
 

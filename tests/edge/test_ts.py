@@ -18,7 +18,7 @@ def test_the_values_are_those_of_a_call():
     sol, whole = jg.solve(DECAY, 2.0, ts=TS), jg.solve(DECAY, 2.0)
     np.testing.assert_allclose(sol.ys, whole(TS), rtol=1e-14)
     np.testing.assert_array_equal(sol.ts, TS)
-    assert sol.ok and sol.error == pytest.approx(whole.error, abs=1e-14)
+    assert sol.ok and sol.error == pytest.approx(float(whole.error), abs=1e-14)
     assert whole.ts is None and whole.ys is None
     assert "values at 3 times" in repr(sol)
     assert max(leaf.size for leaf in jax.tree.leaves(sol)) <= 4
