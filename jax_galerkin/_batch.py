@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from . import _messages
+from ._backend.sharding import NO_MESH
 from ._backend.tracing import committed_devices, is_eager, split
 from ._diagnose import SIGNS_OF_CANCELLATION, with_cause
 from ._equation.status import Status
@@ -76,7 +77,7 @@ def solve_batch(
     if any(device.process_index != jax.process_index() for device in everywhere):
         return _reported_across_hosts(in_one_program())
     # A sweep divides the members itself, so it works outside the caller's mesh.
-    with jax.set_mesh(None), jax.debug_nans(False):  # type: ignore[arg-type]
+    with jax.set_mesh(NO_MESH), jax.debug_nans(False):
         job, layout = prepared()
         layout = layout._replace(devices=chosen or _local_devices(job))
         solution = _reported(job, layout.members, solution_of(sweep(job, layout, progress)))

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 Tree = TypeVar("Tree")
+NO_MESH = jax.sharding.Mesh(np.empty((), object), ())  # jax 0.9 does not take None for it
 
 
 def callers_mesh(tree: Any) -> AbstractMesh | None:
