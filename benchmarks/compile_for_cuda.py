@@ -8,7 +8,7 @@ import time
 
 import jax
 import numpy as np
-from families import system
+from families import system, times
 from jax.experimental.topologies import get_topology_desc
 from timing import show
 
@@ -42,7 +42,7 @@ def main():
         return jg.solve(SYSTEM, p)(1.0)[1]
 
     def batch(p, **options):
-        return jg.solve_batch(SYSTEM, p, devices=devices, **options)(1.0).sum()
+        return jg.solve_batch(SYSTEM, p, ts=times(SYSTEM), **options).ys.sum()
 
     by_hand = functools.partial(batch, n=12)
 
@@ -53,7 +53,8 @@ def main():
             ("its gradient", jax.value_and_grad(solve), (2,)),
             ("a million members at n = 12", by_hand, (10**6, 2)),
             ("their gradient", jax.value_and_grad(by_hand), (10**6, 2)),
-            ("10,000 members with no options", batch, (10**4, 2)),
+            ("a million members with only `ts`", batch, (10**6, 2)),
+            ("their gradient", jax.value_and_grad(batch), (10**6, 2)),
         ]:
             start = time.perf_counter()
             argument = jax.ShapeDtypeStruct(shape, dtype, sharding=place)

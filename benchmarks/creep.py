@@ -23,7 +23,7 @@ def run(root):
 
 def main():
     theirs, ours = once(lambda: run(released.checkout())), once(lambda: run(released.ROOT))
-    target(f"{duration(ours)} / {duration(theirs)} at {released.COMMIT}", ours / theirs, most=0.333)
+    target(f"{duration(ours)} / {duration(theirs)} at {released.FIRST}", ours / theirs, most=0.333)
 
 
 if __name__ == "__main__":

@@ -42,3 +42,10 @@ def scalar_solution(t, a, b):
 
 def pairs(count):
     return np.random.default_rng(0).uniform(0.5, 1.5, (count, 2))
+
+
+def times(problem):
+    return np.linspace(0, problem.interval[1], 11)[1:]
+
+
+DEFAULT = {"scalar": 10_000, "system": 10_000, "abel": 1000, "ringing": 10_000}  # with their sizes

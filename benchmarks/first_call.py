@@ -49,7 +49,7 @@ def main():
     for name, (most, _) in CASES.items():
         theirs, ours = timed(name, "released"), timed(name, "current")
         target(
-            f"{name}: {duration(ours)} / {duration(theirs)} at {released.COMMIT}",
+            f"{name}: {duration(ours)} / {duration(theirs)} at {released.FIRST}",
             ours / theirs,
             most=most,
         )

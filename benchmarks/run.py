@@ -9,6 +9,8 @@ from pathlib import Path
 NAMES = [
     "default_families",
     "traced_families",
+    "beside_diffrax",
+    "beside_the_release",
     "hard_members",
     "million",
     "long_interval",

@@ -100,7 +100,7 @@ def read_problem(
     traced = split(arrays, trace_integers=True)
     try:
         return _recorded(problem, traced, family), traced.numbers
-    except (AttributeError, IndexError, TypeError):
+    except Exception:
         labelled = not family and any(map(_has_names, jax.tree.leaves(args)))
         if not labelled and not any(isinstance(x, int) for x in traced.numbers):
             raise

@@ -50,6 +50,9 @@ DERIVATIVES = [
     ("fractional threshold", ("order", "level", "height")),
     ("pendulum of index 2", ("angle", "rod")),
 ]
+# These are differentiated in one traced family, large enough to take every kind of round.
+FAMILY_DERIVATIVES = [("kernel along s", ("rate", "height")), ("f", ("place", "rate"))]
+TRACED_FAMILY_SIZE = 200
 DERIVATIVE_TOLERANCES, DERIVATIVE_FACTOR, STEP = (-8.5, -5), 100, 2e-6
 
 
@@ -84,16 +87,22 @@ def _alone(kind, random, precision, count, undeclared=None):
         yield p, rtol, jg.solve(problem, p, rtol=rtol, breakpoints=declared, throw=False)
 
 
+def _mostly_smooth(kind, random, precision, size):
+    """So that a mesh is shared, and the others must be caught on it."""
+    members = [_draw(kind, random, precision, 1.0) for _ in range(size)]
+    return [p | {"shape": p["shape"] * (random.random() < 0.4)} for p in members]
+
+
+def _stacked(members):
+    return jax.tree.map(lambda *x: np.array(x), *members)
+
+
 def _in_families(kind, random, precision, count):
     for _ in range(count // FAMILY_SIZE):
         rtol = 10 ** random.uniform(*PRECISIONS[precision])
-        members = [_draw(kind, random, precision, 1.0) for _ in range(FAMILY_SIZE)]
-        # Mostly smooth ones, so that a mesh is shared, and the others must be caught on it.
-        members = [p | {"shape": p["shape"] * (random.random() < 0.4)} for p in members]
+        members = _mostly_smooth(kind, random, precision, FAMILY_SIZE)
         with warnings.catch_warnings(action="ignore"):
-            family = jg.solve_batch(
-                kind.on(1.0), jax.tree.map(lambda *x: np.array(x), *members), rtol=rtol
-            )
+            family = jg.solve_batch(kind.on(1.0), _stacked(members), rtol=rtol)
         family = jax.device_get(family)
         yield from ((p, rtol, family[i]) for i, p in enumerate(members))
 
@@ -120,12 +129,7 @@ def _difference(kind, t, p, name, step):
     return (above - below).reshape(len(t), -1) / (2 * step)
 
 
-def search_derivatives(name, fitted, count, seed=0):
-    """As `search`, for the derivative of the whole solution by one of the `fitted` parameters."""
-    jax.config.update("jax_enable_x64", True)
-    kind, statuses, false = EQUATIONS[name], collections.Counter(), []
-    random = np.random.default_rng([seed, zlib.crc32(f"{name} {fitted}".encode())])
-
+def _derivatives_alone(kind, fitted, random, count):
     @jax.jit
     def derivative(p, direction, t, rtol):
         def values(moved):
@@ -137,7 +141,35 @@ def search_derivatives(name, fitted, count, seed=0):
     for _ in range(count):
         p, by = jax.tree.map(float, _draw(kind, random, "float64")), random.choice(fitted)
         rtol, t = 10 ** random.uniform(*DERIVATIVE_TOLERANCES), _times(p, "float64")
-        values, slopes, status = derivative(p, {x: float(x == by) for x in fitted}, t, rtol)
+        yield p, by, rtol, t, *derivative(p, {x: float(x == by) for x in fitted}, t, rtol)
+
+
+def _derivatives_in_families(kind, fitted, random, count):
+    t = np.linspace(0, 1, 1001)
+
+    @jax.jit
+    def derivative(family, direction, rtol):
+        def values(moved):
+            sol = jg.solve_batch(kind.on(1.0), family | moved, rtol=rtol, ts=t)
+            return sol.ys.reshape(TRACED_FAMILY_SIZE, len(t), -1), sol.status
+
+        return jax.jvp(values, ({x: family[x] for x in fitted},), (direction,), has_aux=True)
+
+    for _ in range(max(count // TRACED_FAMILY_SIZE, 1)):
+        members = _mostly_smooth(kind, random, "float64", TRACED_FAMILY_SIZE)
+        by, rtol = random.choice(fitted, len(members)), 10 ** random.uniform(*DERIVATIVE_TOLERANCES)
+        results = derivative(_stacked(members), {x: 1.0 * (by == x) for x in fitted}, rtol)
+        for p, name, *own in zip(members, by, *jax.device_get(results), strict=True):
+            yield jax.tree.map(float, p), name, rtol, t, *own
+
+
+def search_derivatives(name, fitted, count, seed=0, together=False):
+    """As `search`, for the derivative of the whole solution by one of the `fitted` parameters."""
+    jax.config.update("jax_enable_x64", True)
+    kind, statuses, false = EQUATIONS[name], collections.Counter(), []
+    random = np.random.default_rng([seed, zlib.crc32(f"{name} {fitted}".encode())])
+    derivatives = _derivatives_in_families if together else _derivatives_alone
+    for p, by, rtol, t, values, slopes, status in derivatives(kind, fitted, random, count):
         refused = status or np.isnan(slopes).all()
         statuses["NaN derivative" if refused and not status else jg.Status(int(status)).name] += 1
         if refused:
@@ -165,6 +197,9 @@ def _jobs(names, count, seed):
         for fitted in (fitted for each, fitted in DERIVATIVES if each == name):
             label = f"{name}, by {' '.join(fitted)}"
             yield label, functools.partial(search_derivatives, name, fitted, fewer, seed)
+        for fitted in (fitted for each, fitted in FAMILY_DERIVATIVES if each == name):
+            label = f"{name}, by {' '.join(fitted)}, in families"
+            yield label, functools.partial(search_derivatives, name, fitted, 3 * count, seed, True)
 
 
 def _run(job):
