@@ -24,8 +24,8 @@ from .jaxprs import interpret, rebind
 from .tracing import ByIdentity
 
 _ELEMENTWISE = frozenset({
-    "abs", "add", "add_any", "and", "atan2", "complex", "div", "eq", "ge", "gt", "le", "lt", "max",
-    "min", "mul", "ne", "or", "pow", "rem", "sub", "xor",
+    "abs", "add", "and", "atan2", "complex", "div", "eq", "ge", "gt", "le", "lt", "max", "min",
+    "mul", "ne", "or", "pow", "rem", "sub", "xor",
 })  # fmt: skip
 # XLA vectorises a written-out sum, but not a reduction over a leading axis.
 _UNROLLED_TERMS = 32
@@ -181,7 +181,7 @@ def _loop(step: Any, values: list[_Value], mapped: list[bool], size: int) -> lis
 def _laid_out(step: Any, values: list[_Value], size: int, bind: Any) -> list[Array] | None:
     name, params, first = step.primitive.name, step.params, values[0].array
     shape = step.outvars[0].aval.shape if step.outvars else ()
-    if name == "select_n":
+    if name in ("select_n", "add_any"):  # these do not broadcast
         return bind(*(_spread(value, size, shape) for value in values))
     if name in _ELEMENTWISE:
         # What members share stays one lane wide: a derivative would store it outside the loop.

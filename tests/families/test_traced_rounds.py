@@ -66,6 +66,13 @@ def test_vmap_over_solve_shares_meshes_and_has_the_same_gradient():
     assert len(np.unique(meshes, axis=0)) <= 4  # those of the pilots, and one more
 
 
+def test_vmap_over_a_gradient_whose_weights_all_members_share():
+    kernel = jg.Convolution(lambda lag, w: -(w**2) * lag)
+    problem, w = jg.IAE.second_kind(kernel=kernel, rhs=1, interval=(0, 1)), np.linspace(28, 30, 40)
+    slopes = jax.jit(jax.vmap(jax.grad(lambda w: jg.solve(problem, w, ts=TS).ys.sum())))(w)
+    np.testing.assert_allclose(slopes, -np.sin(np.outer(w, TS)) @ TS, atol=1e-6)
+
+
 def test_a_family_that_is_too_large_to_keep_is_solved_again_in_slabs(monkeypatch):
     monkeypatch.setattr(member, "_KEPT_BYTES", 5000)
     check_gradient(lambda *x: batch(*x, n=16), np.append(np.linspace(0.5, 2, 49), np.nan))
