@@ -4,6 +4,7 @@ This measures how far the function is from the polynomial through the nodes. `be
 what that means for the solution.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -113,15 +114,15 @@ class ElementScan(NamedTuple):
     def hidden(self, sample: Sampler, nonlinear: bool = False) -> Hidden:
         """`nonlinear` says whether the function may switch in y."""
         scheme, eps = self.system.method.auditor, self.system.equation.eps
-        samples = self.layers(sample)
+        samples = self.layers(sample, nonlinear)
         at_nodes, between = jnp.split(finite(samples), [scheme.n], axis=-1)
         expected = at_nodes @ scheme.cast(interpolation(scheme.nodes, self.x).T)
         sound = jnp.isfinite(samples[..., scheme.n :])
         noise = sampling_noise(at_nodes, self.reach, self.element.width)
         flat, tails = has_stopped_falling(scheme, at_nodes), tail(scheme, at_nodes)
         explained = noise
-        if len(samples) > 2:  # stretching harms only what is not smooth
-            explained = noise.at[2].add(jnp.where(flat[2], 0, SHOWN_BY_NODES * tails[2]))
+        if len(samples) > 2:  # the further layers only look for kinks
+            explained = noise.at[2:].add(jnp.where(flat[2:], 0, SHOWN_BY_NODES * tails[2:]))
         distance = jnp.where(sound, jnp.abs(between - expected), 0)
         early = jnp.maximum(distance[..., : self.early] - explained[..., None], 0)
         stray = jnp.maximum(distance[..., self.early :].max(axis=-1) - explained, 0)
@@ -146,8 +147,8 @@ class ElementScan(NamedTuple):
             jump_moves=moves | self.switches_in_y(sample) if nonlinear else moves,
         )
 
-    def layers(self, sample: Sampler) -> Array:
-        """The samples; with a probe, their change along it; and their change as the mesh stretches.
+    def layers(self, sample: Sampler, nonlinear: bool = False) -> Array:
+        """The samples and, with a probe, their changes: along it, by y alone, and by a stretch.
 
         A derivative by the interval or a delay moves the nodes, and so samples the data's slope.
         """
@@ -159,6 +160,11 @@ class ElementScan(NamedTuple):
             lambda x: sample(probe.shifted(x), self.t, self.y + x * tangent), (zero,), (zero + 1,)
         )
         layers = [value, finite(change)]
+        if nonlinear:
+            # The probe may move y and the level of a kink alike, which hides the kink. A single
+            # parameter would not, so the part that y contributes is looked at alone too.
+            in_y = functools.partial(sample, self.system.equation, self.t)
+            layers.append(finite(jax.jvp(in_y, (self.y,), (tangent,))[1]))
         if probe.may_stretch:
             speed = jnp.where(probe.mesh_moves, self._speed(), 0)
             # The chord serves to cross a switch in y, and has less noise than the slope.

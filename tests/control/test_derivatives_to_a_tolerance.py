@@ -65,3 +65,27 @@ def test_a_long_history_in_reverse():
         return jg.solve(problem)(100.0)
 
     assert jax.jit(jax.grad(end))(3.0) == pytest.approx(-100 * np.sin(300) / np.e, rel=1e-7)
+
+
+def test_a_kink_is_resolved_when_the_effects_of_two_parameters_on_it_cancel():
+    """Whatever direction the probe has, some `weight` makes the start move as the level does."""
+    problem = jg.IAE.caputo(
+        order=1,
+        rate=lambda t, y, p: 1 + 3 * jnp.maximum(y - p["level"], 0),
+        y0=lambda p: p["weight"] * p["start"],
+        interval=(0, 1),
+    )
+    t = np.linspace(0, 1, 50)
+
+    @jax.jit
+    def by_level(weight, level, rtol):
+        def values(start, level):
+            args = {"start": start, "level": level, "weight": weight}
+            return jg.solve(problem, args, rtol=rtol, ts=t).ys
+
+        return jax.jvp(values, (0.0, level), (0.0, 1.0))[1]
+
+    for level, rtol in [(0.61, 1e-5), (0.37, 1e-9)]:
+        exact = 1 - np.exp(3 * np.maximum(t - level, 0))
+        slopes = np.array([by_level(x, level, rtol) for x in np.geomspace(1 / 3, 3, 400)])
+        assert np.abs(slopes - exact).max() <= 100 * rtol * np.abs(exact).max()
