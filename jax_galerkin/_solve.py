@@ -76,7 +76,7 @@ def solve(
     job = Job.of(*read_problem(problem, args), plan, inputs)
     with jax.debug_nans(False):  # a failure has its own report
         solution = solution_of(run_one(plan, job))
-    if is_traced(solution._codes):
+    if is_traced(solution):  # under `grad` alone, the values are and the status is not
         return solution
 
     codes = np.asarray(solution._codes).tolist()

@@ -85,14 +85,15 @@ def lagrange_values(x: Array, nodes: np.ndarray, derivative: int = 0) -> Array:
 
     ℓ_j(x) = (w_j / (x - x_j)) / Σ_k w_k / (x - x_k), with w_j = 1 / Π_(k≠j) (x_j - x_k).
     """
-    weights = _barycentric_weights(nodes).astype(x.dtype)
+    dtype = x.dtype  # the rule below outlives the trace, so it must not capture x
+    weights = _barycentric_weights(nodes).astype(dtype)
 
     def slopes(values: Array) -> Array:
-        return values @ differentiation(nodes).astype(x.dtype)
+        return values @ differentiation(nodes).astype(dtype)
 
     @jax.custom_jvp
     def values(x: Array) -> Array:
-        return _barycentric(x, nodes.astype(x.dtype), weights, jnp.where)
+        return _barycentric(x, nodes.astype(dtype), weights, jnp.where)
 
     # The derivative of the quotient would lose every digit next to a node.
     values.defjvps(lambda change, _, x: slopes(values(x)) * change[..., None])

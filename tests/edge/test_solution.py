@@ -89,4 +89,4 @@ def test_a_long_eager_solve_shows_a_bar_and_a_traced_one_pays_nothing(monkeypatc
 
     assert solve()(1.0) == pytest.approx(np.exp(-1))
     assert "100%" in capsys.readouterr().err
-    assert "callback" not in str(jax.make_jaxpr(solve)())
+    assert "callback" not in jax.jit(solve).lower().as_text()

@@ -45,9 +45,9 @@ def test_reduced_complex_convolution_goes_through_the_fft():
         rhs=lambda t: [1, -1j * jnp.expm1(1j * t) - jnp.expm1(-t)],
         interval=(0, 50),
     )
-    traced = jax.jit(lambda: jg.solve(problem, n=10, mesh=75, estimate=False)).trace()
-    assert "fft" in str(traced.jaxpr)
-    sol = traced.lower().compile()()
+    lowered = jax.jit(lambda: jg.solve(problem, n=10, mesh=75, estimate=False)).lower()
+    assert "stablehlo.fft" in lowered.as_text()
+    sol = lowered.compile()()
     assert relative_error(sol, lambda t: [jnp.exp(1j * t), 1.0]) < 1e-11
 
 
