@@ -105,6 +105,7 @@ def _invert_in_lanes(matrix: Array, units: Array) -> Blocks:
     trial = units * np.random.default_rng(0).uniform(0.5, 1, (len(matrix), 1)).astype(units.dtype)
     error = blocks.apply(product(matrix, trial[:, None]), product)[:, 0] - trial
     sound = jnp.all(jnp.abs(error) < float(np.finfo(units.dtype).eps) ** 0.5 * trial, axis=0)
+    sound |= jnp.isnan(matrix[-1]).any(axis=0)  # no pivoting would save such a member
 
     def with_pivoting(turn: Array, blocks: Blocks) -> Blocks:
         # Tied to the turn, or XLA would lift the work out of the loop and always do it.
