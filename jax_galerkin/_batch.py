@@ -18,6 +18,7 @@ from ._forms.functions import as_array_if_series
 from ._forms.signatures import warn
 from ._problem import IAE, check_problem
 from ._running.devices import Layout, traced_program
+from ._running.fitting import fitted
 from ._running.job import Job, compiled, read_problem
 from ._running.options import count, read_options
 from ._running.report import COARSE, STATUS
@@ -63,7 +64,7 @@ def solve_batch(
     def prepared() -> tuple[Job, Layout]:
         job = Job.of(*read_problem(problem, args, family=True), plan, inputs)
         members = tuple(place for place, x in enumerate(job.args) if np.ndim(x))
-        return job, Layout(plan, members, chunk, chosen)
+        return job, Layout(fitted(plan, job.problem, job.inputs, False), members, chunk, chosen)
 
     def in_one_program() -> Solution:
         job, layout = prepared()

@@ -22,7 +22,7 @@ from ._index.survey import survey
 from ._marching.element import element_at
 from ._marching.history import no_past
 from ._marching.panels import own_integrals
-from ._marching.step import newton_step
+from ._marching.step import linearised
 from ._problem import IAE, check_problem, checked_interval
 from ._running.job import Job, compiled, read_problem
 from ._running.options import LIMIT_N, LIMIT_QUADRATURE, count, read_options
@@ -74,7 +74,7 @@ def assemble(
     plan, inputs = read_options(
         problem.interval, n=count("n", n), method=method, quadrature=quadrature, estimate=False
     )
-    job = Job(*read_problem(problem, args), inputs)
+    job = Job(*read_problem(problem, args, whole_kernel=True), inputs)
     return compiled(job.problem)(_assemble, plan, job)
 
 
@@ -91,9 +91,9 @@ def _assemble(plan: Plan, job: Job) -> tuple[Array, Array]:
     system = with_pieces(discretise(still, plan, seen.scales, seen.used, None), plan, seen.used)
     system = system._replace(equation=equation, reversible=True)
     element, scheme = element_at(system, 0 * equation.length, equation.length), system.method.main
-    solved = newton_step(system, element, own_integrals(system, element), no_past(system, 1), None)
-    load = tested(scheme, solved.local.load)
-    matrix, rhs = legendre_system(scheme, solved.operators[0].matrix, load)
+    at = linearised(system, element, own_integrals(system, element), no_past(system, 1), None)
+    load = tested(scheme, at.local.load)
+    matrix, rhs = legendre_system(scheme, at.matrices[0].matrix, load)
     return matrix, jnp.sqrt(equation.length) * rhs
 
 

@@ -12,7 +12,7 @@ from ._equation.status import Status
 from ._forms.signatures import warn
 from ._problem import IAE, check_problem
 from ._running.job import Job, read_problem
-from ._running.options import MAX_ELEMENTS, read_options
+from ._running.options import read_options
 from ._running.report import COARSE, STATUS
 from ._running.single import run_one
 from ._solution import Solution, SolveError, solution_of
@@ -30,7 +30,7 @@ def solve(
     quadrature: int | None = None,
     breakpoints: Any = None,
     ts: Any = None,
-    max_elements: int = MAX_ELEMENTS,
+    max_elements: int | None = None,
     estimate: bool = True,
     throw: bool = True,
 ) -> Solution:
@@ -53,7 +53,8 @@ def solve(
         breakpoints: Times at which the data jump or kink. They become edges.
         ts: Times at which the values are wanted. The solution then holds `ts` and `ys` in place
             of coefficients, and cannot be called.
-        max_elements: The most elements that may be chosen.
+        max_elements: The most elements that may be chosen. By default 1000, or as many as
+            memory allows for a system of hundreds of unknowns.
         estimate: False skips the error estimate and the checks that need it, on a fixed mesh.
         throw: Whether a failure raises `SolveError`, or is NaN under `jit`, `vmap` and `grad`.
             False gives the best values found. The status is set either way.

@@ -44,14 +44,15 @@ def magnitude(x: Array) -> Array:
     return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
 
 
-def product(left: Array, right: Array, spare_zeros: bool = False) -> Array:
+def product(left: Array, right: Array, spare_zeros: bool = False, busy: bool = False) -> Array:
     """(r, m, *points) times (m, c, *points), point by point. Points broadcast.
 
-    With `spare_zeros`, NaN in a row of `right` that meets only zeros is left out.
+    With `spare_zeros`, NaN in a row of `right` that meets only zeros is left out. A `busy` product
+    stands in Newton's loop. It has so many derivatives that a matrix product beats a reduction.
     """
     if spare_zeros:
         right = jnp.where(some(left != 0, 0)[:, None] | jnp.isfinite(right), right, 0)
-    if left.shape[1] > _LONGEST_PRODUCT:
+    if left.shape[1] > (_LONGEST_FOLD if busy else _LONGEST_PRODUCT):
         return jnp.einsum("ik...,kj...->ij...", left, right)
     if left.shape[1] > _LONGEST_FOLD:
         return (left[:, :, None] * right).sum(axis=1)

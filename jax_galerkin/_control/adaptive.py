@@ -9,6 +9,7 @@ from jax import Array
 from .._backend.fusion import stored, stored_together
 from .._backend.loops import select, until, write
 from .._equation.status import Fault, Status, fault, first_fault, no_fault
+from .._galerkin.basis import lagrange_values
 from .._index.survey import Survey
 from .._marching.breaks import Break, locate_break
 from .._marching.element import NEARLY, Discretisation, Element, edge_margin, element_at
@@ -47,6 +48,7 @@ _MOST_AIMS, _REAL_GAIN = 5, 0.01
 _FAULT_OF_OFFSET, _FAULT_OF_LENGTH = 1e-3, 1e-9
 # Errors of the integrals would mislead the choice of elements below this multiple of themselves.
 _ABOVE_QUADRATURE = 10
+_NEAR_MISS = 1000  # a trial is one if it is within this factor of passing, and has three digits
 
 
 class Demands(NamedTuple):
@@ -93,6 +95,7 @@ class _State(NamedTuple):
     aims: Array  # how many trials have had one since the last real gain
     sizes: Sizes
     rejected: Trial  # the last one since the last success, or zeros
+    near_miss: Array | None  # (r, n): its values, if the equation is nonlinear
     trials: Array
     fault: Fault
     done: Array
@@ -129,7 +132,10 @@ class _March(NamedTuple):
         element = element_at(system, here.start, end, (here.declared, end >= stop))
 
         own, past = own_integrals(system, element), past_integrals(system, element, index, memory)
-        step = advance(system, element, index, own, past, here.frontier, self.seen.ranks)
+        guess = self.guess(state, element)
+        step = advance(
+            system, element, index, own, past, here.frontier, self.seen.ranks, None, guess
+        )
         decision = self.decide(state, element, step, last_chance, end > stop)
         kept = self.after_success(state, element, end, stop, step, decision, last_chance)
         new = select(decision.accept, kept, self.after_failure(state, element, step, decision))
@@ -144,6 +150,17 @@ class _March(NamedTuple):
         memory = remember(system, memory._replace(edges=edges), index, step.stored, keep)
         new = new._replace(width=width, trials=state.trials + 1)
         return new, (memory, write(coefficients, place, step.coefficients))
+
+    def guess(self, state: _State, element: Element) -> Array | None:
+        """A wider trial that was nearly good enough lies on the right branch, and saves steps."""
+        if state.near_miss is None:
+            return None
+        method, (width, excess) = self.system.method, state.rejected
+        error = excess * self.demands.share * self.tolerance.rtol
+        near = (element.width < width) & (excess < _NEAR_MISS) & (error < 1 / _NEAR_MISS)
+        places = method.test_nodes * jnp.where(near, element.width / width, 1)
+        values = state.near_miss @ lagrange_values(places, method.auditor.nodes).T
+        return jnp.where(near, values, state.position.frontier.guess[:, None])
 
     def decide(
         self, state: _State, element: Element, step: Marched, last_chance: Array, overshoots: Array
@@ -251,6 +268,7 @@ class _March(NamedTuple):
             sizes=with_hints(system, state.sizes, step.audit, decision.found.found),
             aim=state.aim + np.inf,
             rejected=trial,
+            near_miss=None if equation.linear else step.audit.values,
             fault=select(decision.fatal, decision.found, state.fault),
             done=decision.fatal,
         )
@@ -302,6 +320,7 @@ class _March(NamedTuple):
             shortfall=none,
         )
         scale = self.demands.scale
+        no_values = jnp.zeros((equation.size, system.method.auditor.n), equation.dtype)
         return _State(
             position=position,
             jumps=no_jumps(equation),
@@ -310,6 +329,7 @@ class _March(NamedTuple):
             aims=jnp.int32(0),
             sizes=Sizes(scale, jnp.zeros_like(scale), jnp.zeros_like(scale), self.seen.forcing),
             rejected=Trial(zero, zero),
+            near_miss=None if equation.linear else no_values,
             trials=jnp.int32(0),
             fault=none,
             done=skip,

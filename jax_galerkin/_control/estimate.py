@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -69,7 +70,7 @@ class Estimate(NamedTuple):
     noise: Array
     rows: Array  # the size of each row's terms
     roughness: Array
-    sensitivity: Array  # (r, r)
+    sensitivity: Array | None  # (r, r)
     troughs: Troughs
     unseen: Array  # (): the largest error of a row, as a share of it, that the nodes do not show
     quadrature: Array  # (): the same, for errors of the integrals
@@ -98,7 +99,7 @@ def first_estimate(system: Discretisation, seen: Survey) -> Estimate:
         noise=zero,
         rows=seen.forcing,
         roughness=zero,
-        sensitivity=zero[:, None] + zero,
+        sensitivity=None if system.equation.large else zero[:, None] + zero,
         troughs=Troughs(jnp.stack([zero, zero]) > 0, jnp.zeros(2, bool)),
         unseen=zero[0],
         quadrature=zero[0] if pieces is None else pieces.missed,
@@ -129,8 +130,7 @@ def extended(
     An element that is not `sound` is known to be poor, so its rounding and residual mean nothing.
     """
     equation = system.equation
-    height = jnp.abs(audit.values).max(axis=-1)
-    scale = jnp.maximum(so_far.scale, height)
+    scale = jnp.maximum(so_far.scale, audit.height)
     own = (
         _SAFETY * _difference(system, element, coefficients, audit, start, stops, so_far.slow)
         + audit.rounding
@@ -148,8 +148,8 @@ def extended(
     error = jnp.maximum(so_far.error, own)
 
     # A residual of the original equation that the error cannot explain is an error itself.
-    sensitivity = jnp.maximum(so_far.sensitivity, audit.sensitivity)
-    explained = total(sensitivity * jnp.minimum(error, scale), 1)
+    sensitivity = jax.tree.map(jnp.maximum, so_far.sensitivity, audit.sensitivity)
+    explained = _in_rows(sensitivity, jnp.minimum(error, scale))
     unexplained = jnp.maximum(audit.residual - _ROW_SAFETY * explained, 0)
     roughness, unseen = jnp.maximum(so_far.roughness, audit.roughness), audit.unseen
     known = explained + unseen.in_rows + unseen.in_integrals
@@ -169,7 +169,7 @@ def extended(
         rows=rows,
         roughness=roughness,
         sensitivity=sensitivity,
-        troughs=so_far.troughs.extended(errors, height, scale),
+        troughs=so_far.troughs.extended(errors, audit.height, scale),
         unseen=jnp.maximum(so_far.unseen, jnp.where(too_early, 0, in_rows)),
         quadrature=jnp.maximum(so_far.quadrature, ratio(unseen.in_integrals, rows).max()),
         swamped=so_far.swamped | (sound & jnp.all(lost)),
@@ -193,6 +193,10 @@ def extended(
         improvable=jnp.where(so_far.within, improvable, so_far.improvable),
         within=~missed.any(),
     )
+
+
+def _in_rows(sensitivity: Array | None, error: Array) -> Array:
+    return error if sensitivity is None else total(sensitivity * error, 1)
 
 
 def _difference(
@@ -288,8 +292,8 @@ def tangent_error(system: Discretisation, audit: Audit, scale: Array) -> Array:
     scheme = system.method.auditor
     error = tail(scheme, audit.tangent)
     rows = audit.own_sensitivity
-    hidden = audit.unseen.along_probe - _SHOWN_BY_TANGENT * total(rows * (error + audit.noise), 1)
-    error += ratio(jnp.maximum(hidden, 0), total(rows * scale, 1)).max() * scale
+    hidden = audit.unseen.along_probe - _SHOWN_BY_TANGENT * _in_rows(rows, error + audit.noise)
+    error += ratio(jnp.maximum(hidden, 0), _in_rows(rows, scale)).max() * scale
     error = jnp.where(error > _TANGENT_NOISE * audit.noise, error, 0)
     if scheme.family != "radau":
         return error

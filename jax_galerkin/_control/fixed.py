@@ -12,13 +12,14 @@ from .._backend.loops import Count, repeat, select, write
 from .._equation.status import Fault, first_fault, no_fault
 from .._index.survey import Survey
 from .._marching import toeplitz
+from .._marching.dense import Dense
 from .._marching.element import Discretisation, element_on
 from .._marching.history import Past, no_past, past_integrals
 from .._marching.march import Frontier, advance, column_count, first_frontier
 from .._marching.memory import Memory, empty_memory, remember
 from .._marching.mesh import Mesh
 from .._marching.panels import own_integrals
-from .._marching.step import Operator, newton_step
+from .._marching.step import linearised
 from .estimate import Estimate, extended, first_estimate
 from .tolerance import Tolerance
 from .verdict import Outcome, judge, unjudged
@@ -54,7 +55,7 @@ def march_over(
         active: Array | bool,
         own: list[Array],
         past: Past,
-        operators: list[Operator] | None,
+        operators: list[Dense] | None,
         state: tuple[list[Array], Array],
     ) -> tuple[Array, tuple[list[Array], Array]]:
         (frontier, estimate, found), element = unpack(state[0]), element_of(index)
@@ -85,7 +86,7 @@ def march_over(
         first, operators = element_of(0), None
         own = own_integrals(system, first)
         if equation.linear and not callable(equation.A):
-            operators = newton_step(system, first, own, no_past(system, columns), None).operators
+            operators = linearised(system, first, own, no_past(system, columns), None).matrices
 
         def with_fft(index: Array, past: Past, state: tuple) -> tuple:
             return record(index, True, own, past, operators, state)

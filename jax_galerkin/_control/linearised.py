@@ -8,14 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.deferred import Context, linear_solve
-from .._backend.linear import solve_factored
 from .._backend.loops import Count, read, repeat, write, write_if
 from .._galerkin.assembly import tested
 from .._marching.element import Discretisation, Element, element_on
 from .._marching.history import no_past, past_integrals, spread_over_past
 from .._marching.memory import Memory, recall, remember
 from .._marching.panels import own_integrals
-from .._marching.step import Solved, integrate, newton_step
+from .._marching.step import Linearised, integrate, linearised
 from .plan import Plan
 from .residual import Point, Values, residual
 
@@ -42,11 +41,11 @@ def _march(plan: Plan, _: Context, point: Point, b: Values) -> Values:
     system = point.system(plan)
 
     def advance(index: Count, active: Array | bool, state: tuple[Memory, Values]) -> Any:
-        element, own, solved = _on_element(system, point, index)
-        (for_y, for_g), operator = read(b, index), solved.operators[0]
+        element, own, at = _on_element(system, point, index)
+        (for_y, for_g), operator = read(b, index), at.operators[0]
         past = past_integrals(system, element, index, state[0]).values[0]
-        load = for_y - _load(system, solved, own, past, for_g)
-        y = solve_factored(operator.factors, load[None])[0]
+        load = for_y - _load(system, at, own, past, for_g)
+        y = operator.solve(load[None])[0]
         g = for_g + operator.integrand_change(y)
         values = g[None] @ system.method.main.to_points
         return remember(system, state[0], index, values, active, False), write(
@@ -63,14 +62,14 @@ def _march_back(plan: Plan, _: Context, point: Point, b: Values) -> Values:
 
     def retreat(turn: Count, active: Array | bool, state: tuple[Memory, Values]) -> Any:
         index = 0 if isinstance(count, int) else jnp.maximum(count - 1 - turn, 0)
-        element, own, solved = _on_element(system, point, index)
-        (of_y, of_g), operator = read(b, index), solved.operators[0]
+        element, own, at = _on_element(system, point, index)
+        (of_y, of_g), operator = read(b, index), at.operators[0]
         memory, later = recall(system, state[0], index, active)
         of_g += later[0] @ system.method.main.to_points.T
-        of_y += jax.vjp(operator.integrand_change, of_y)[1](of_g)[0]
-        for_y = solve_factored(operator.factors, of_y[None], transposed=True)[0]
+        of_y += operator.integrand_weights(of_g, of_y)
+        for_y = operator.solve(of_y[None], transposed=True)[0]
         origin = no_past(system, 1).values[0], jnp.zeros_like(of_g)
-        of_past, for_g = jax.vjp(functools.partial(_load, system, solved, own), *origin)[1](-for_y)
+        of_past, for_g = jax.vjp(functools.partial(_load, system, at, own), *origin)[1](-for_y)
         memory = spread_over_past(system, element, index, memory, jnp.where(active, of_past, 0))
         return memory, write_if(active, state[1], index, (for_y, for_g + of_g))
 
@@ -79,7 +78,7 @@ def _march_back(plan: Plan, _: Context, point: Point, b: Values) -> Values:
 
 def _on_element(
     system: Discretisation, point: Point, index: Count
-) -> tuple[Element, Array, Solved]:
+) -> tuple[Element, Array, Linearised]:
     """An element, its own integrals, and its Jacobian."""
     element = element_on(system, point.memory.edges, index)
     own, past = own_integrals(system, element), no_past(system, 1)
@@ -87,10 +86,10 @@ def _on_element(
     if system.equation.local is not None and system.order:
         past = past_integrals(system, element, index, point.memory)
     y = None if system.equation.linear else read(point.values[0], index)
-    return element, own[0], newton_step(system, element, own, past, y)
+    return element, own[0], linearised(system, element, own, past, y)
 
 
-def _load(system: Discretisation, solved: Solved, own: Array, past: Array, g: Array) -> Array:
+def _load(system: Discretisation, at: Linearised, own: Array, past: Array, g: Array) -> Array:
     """What given values of g, on the element and before it, add to its equations."""
-    integrals = past + integrate(own, g)[:, :, None]
-    return tested(system.method.main, solved.local.reduced(integrals)[:, 0])
+    integrals = past + integrate(system, own, g)[:, :, None]
+    return tested(system.method.main, at.local.reduced(integrals)[:, 0])

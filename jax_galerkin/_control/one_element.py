@@ -11,7 +11,7 @@ from jax import Array
 from .._equation.equation import Equation
 from .._galerkin.basis import legendre_table
 from .._galerkin.quadrature import gauss
-from .plan import Inputs, Plan
+from .plan import DEFAULT_N, Inputs, Plan
 
 _EXTRA_DEGREE = 6  # over that of a chosen element: it then does the work of two or three
 _SLACK = 10  # on the tolerance, for the tail of the data
@@ -21,9 +21,10 @@ _STRONGEST_MEMORY = 8  # ∫ |k| over |A|: about the number of e-foldings or rad
 def one_element_plan(plan: Plan, equation: Equation, inputs: Inputs) -> Plan | None:
     """The plan of that trial, unless the integrals need panels or the user has chosen otherwise."""
     plain = not (equation.singular or equation.delays) and inputs.breakpoints is None
+    plain &= not equation.large  # its iteration needs narrower elements
     if not (plan.adaptive and plain and plan.quadrature is None and plan.method != "direct"):
         return None
-    n = plan.n or plan.discretisation(equation).main.n + _EXTRA_DEGREE
+    n = plan.n or DEFAULT_N[equation.real] + _EXTRA_DEGREE
     return plan._replace(adaptive=False, one_element=True, trial=True, n=n, max_elements=0)
 
 

@@ -173,7 +173,7 @@ def _found(
 
 def found_shapes(equation: Equation, plan: Plan, inputs: Inputs) -> Found:
     """The shapes of what `find` returns, from those of its input, without tracing it."""
-    r, m, real = equation.size, equation.integrands, equation.real
+    r, (rows, m), real = equation.size, equation.kernel_shape, equation.real
     capacity = plan.max_elements
     if not plan.adaptive:
         mesh = jax.eval_shape(lambda *x: given_mesh(x[0], plan, x[1])[0].edges, equation, inputs)
@@ -187,9 +187,11 @@ def found_shapes(equation: Equation, plan: Plan, inputs: Inputs) -> Found:
         array(dtype=np.int32),
         plan.discretisation(equation).main.n,
     )
-    rounds = 0 if equation.explicit else equation.rounds
-    scales = Scales(array(r, r), array(r, m), array(r), array(m), array(r, dtype=bool))
-    setting = Setting(scales, array(rounds + 1, r, dtype=bool), array(), array(), flag)
+    rounds, units = 0 if equation.explicit else equation.rounds, 1 if equation.large else r
+    scales = Scales(
+        array(rows, units), array(rows, m), array(units), array(m), array(rows, dtype=bool)
+    )
+    setting = Setting(scales, array(rounds + 1, rows, dtype=bool), array(), array(), flag)
     coefficients, found = array(capacity, n, r, dtype=equation.dtype), Fault(integer, array())
     return Found(
         coefficients, array(capacity + 1), integer, found, array(), array(r), flag, flag, setting

@@ -13,13 +13,12 @@ from .._backend.tracing import Closure, substitute
 from .._equation.equation import Equation
 from .._galerkin.scheme import Family, Method, Scheme
 from .._marching.element import Probe
+from .limits import check_size
 
-LIMIT_ELEMENT_ENTRIES = 2**28  # of one element's matrix, or of its samples of the kernel
-LIMIT_COEFFICIENTS = 2**27
 # At the default tolerances, higher degrees cost more on each element than they save in elements.
-_DEFAULT_N = {np.dtype(np.float64): 16, np.dtype(np.float32): 10}
+DEFAULT_N = {np.dtype(np.float64): 16, np.dtype(np.float32): 10}
 # A panel has more points than y has terms, so that the kernel is resolved beyond the solution.
-_EXTRA_POINTS = 4
+EXTRA_POINTS = 4
 _FEWEST_POINTS = {np.dtype(np.float64): 16, np.dtype(np.float32): 12}
 
 
@@ -38,6 +37,8 @@ class Plan(NamedTuple):
     throw: bool
     trial: bool = False  # whether the mesh is on trial, and a member that it fails is solved again
     wide: bool = False  # whether it runs on a chunk of members, on a CPU
+    usual_n: int | None = None  # in place of the default, where a loose tolerance needs fewer
+    usual_room: bool = False  # whether the user left `max_elements` to us
 
     @property
     def chooses_elements(self) -> bool:
@@ -51,7 +52,7 @@ class Plan(NamedTuple):
                 "not allow. Leave `method` out, or pass 'direct'."
             )
         indirect = self.method != "direct" and not (singular and equation.index > 0)
-        n = self.n or _DEFAULT_N[real]
+        n = self.n or self.usual_n or DEFAULT_N[real]
         if self.quadrature is not None and self.quadrature < n:
             raise ValueError(
                 f"`quadrature` is {self.quadrature}, too few points to tell {n} polynomials apart. "
@@ -60,13 +61,13 @@ class Plan(NamedTuple):
         graded = singular or self.marches(equation)
         points = self.quadrature or n
         if graded:
-            points = max(self.quadrature or max(n + _EXTRA_POINTS, _FEWEST_POINTS[real]), n + 2)
+            points = max(self.quadrature or max(n + EXTRA_POINTS, _FEWEST_POINTS[real]), n + 2)
         family = self._family(equation, indirect, n)
         tests = self.quadrature if family == "gauss" and self.quadrature and equation.linear else n
-        self._check_size(equation, n, tests * points)
+        check_size(equation, n, tests, points, self.capacity())
         main = Scheme(n, family, tests, points, real)
         method = Method((main,), indirect, graded, singular, self.wide)
-        return method.with_auditor() if self.estimate else method
+        return method.with_auditor(equation.large) if self.estimate else method
 
     def marches(self, equation: Equation) -> bool:
         """Whether there may be more than one element."""
@@ -79,27 +80,14 @@ class Plan(NamedTuple):
         # stiff fractional equation is not damped.
         if not indirect or (equation.singular and (self.adaptive or not equation.linear)):
             return "radau"
+        if equation.large and self.adaptive:  # a grid is stiff too
+            return "radau"
         # A chosen element may be so much wider than the kernel's memory that only a node on its
         # left edge still feels the past.
         return "lobatto" if self.adaptive and n > 2 else "gauss"
 
     def capacity(self) -> int:
         return self.max_elements if self.adaptive else self.elements
-
-    def _check_size(self, equation: Equation, n: int, samples: int) -> None:
-        r, entries = equation.size, equation.size * max(equation.size, equation.integrands)
-        if entries * samples > LIMIT_ELEMENT_ENTRIES:
-            raise ValueError(
-                f"The problem is too large: with {r} equations and n = {n}, one element needs "
-                f"{entries * samples:.1e} numbers, and the limit is {LIMIT_ELEMENT_ENTRIES:.1e}. "
-                "Lower `n` or `quadrature`, and use more elements."
-            )
-        if self.capacity() * r * max(n, r) > LIMIT_COEFFICIENTS:
-            raise ValueError(
-                f"The problem is too large: {self.capacity()} elements of {r} equations with "
-                f"n = {n} pass the limit of {LIMIT_COEFFICIENTS:.1e} stored numbers. "
-                "Lower `mesh`, `max_elements` or `n`."
-            )
 
 
 class Inputs(NamedTuple):

@@ -74,7 +74,7 @@ def residual(plan: Plan, reversible: bool, point: Point, values: Values) -> Valu
 
     def row(index: Count) -> Values:
         element, own_y, own_g = element_on(system, edges, index), read(y, index), read(g, index)
-        integrals = integrate(own_integrals(system, element)[0], own_g)
+        integrals = integrate(system, own_integrals(system, element)[0], own_g)
         integrals += past_integrals(system, element, index, memory).values[0][:, :, 0]
         at_tests = own_y if scheme.collocates else own_y @ scheme.at_tests.T
         of_y = tested(scheme, residual_at(system, element.t, at_tests, integrals))

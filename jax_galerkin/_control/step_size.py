@@ -51,7 +51,7 @@ class Trial(NamedTuple):
 
 def with_element(sizes: Sizes, audit: Audit) -> Sizes:
     change = 0 if audit.tangent is None else jnp.abs(audit.tangent).max(axis=-1)
-    own = jnp.abs(audit.values).max(axis=-1), audit.cancellation, change, audit.row_size
+    own = audit.height, audit.cancellation, change, audit.row_size
     return Sizes(*map(jnp.fmax, sizes, own))
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.banded import Band
 from .._backend.small_matrices import total
 from .._backend.tracing import Closure, static_field
 
@@ -23,8 +24,8 @@ class Term:
     k is handed t - s as a third argument, because the difference of two large times loses it.
     """
 
-    kernel: Closure  # (t, s, lag) -> (r, m)
-    alpha: Array | None  # (r, 1) or (1, 1), or None for a bounded term
+    kernel: Closure  # (t, s, lag) -> `Equation.kernel_shape`
+    alpha: Array | None  # (rows, 1) or (1, 1), or None for a bounded term
     start: Array | None
     end: Array | None
     uses_t: bool = static_field()
@@ -76,6 +77,19 @@ class Equation:
     paired: bool = static_field(default=False)
     # Trailing components that must come out as zero, or the rewriting that added them was invalid.
     vanishing: int = static_field(default=0)
+    # Both are None unless the system is `large`. How many components in a row share each entry of
+    # the kernel's diagonal, and where ∂g/∂y is not zero.
+    runs: tuple[int, ...] | None = static_field(default=None)
+    band: Band | None = None
+
+    @property
+    def large(self) -> bool:
+        """Whether it is explicit and only the kernel's diagonal is kept, so nothing grows as r²."""
+        return self.runs is not None
+
+    @property
+    def kernel_shape(self) -> tuple[int, int]:
+        return (self.size, self.integrands) if self.runs is None else (len(self.runs), 1)
 
     @property
     def length(self) -> Array:
@@ -109,8 +123,8 @@ class Equation:
 
     @property
     def alphas(self) -> Array:
-        """(count, r, 1): zero, and then the exponents of each singular term."""
-        zero = jnp.zeros((self.size, 1), self.real)
+        """(count, rows, 1): zero, and then the exponents of each singular term."""
+        zero = jnp.zeros((self.kernel_shape[0], 1), self.real)
         return jnp.stack([zero, *(zero + x.alpha for x in self.terms if x.alpha is not None)])
 
     @property
@@ -128,7 +142,9 @@ class Equation:
         return min(self.index, 1) if self.singular else self.index
 
     def sample_A(self, t: Array) -> Array:
-        """(r, r, len(t)), or (r, r, 1) for a constant."""
+        """(r, r, len(t)), or (r, r, 1) for a constant. A large system's is the number one."""
+        if self.large:
+            return jnp.ones((1, 1, 1), self.dtype)
         if isinstance(self.A, Closure):
             return jax.vmap(self.A, out_axes=-1)(t)
         return (jnp.eye(self.size, dtype=self.dtype) if self.A is None else self.A)[..., None]

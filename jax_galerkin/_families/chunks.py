@@ -21,6 +21,7 @@ _NARROWEST_WIDE_CHUNK = 16  # fewer members do not fill the vector lanes
 _FEW_CHUNKS = 4
 _SCAN_SAMPLES = 1024  # of each entry of the kernel that a tolerance keeps at a time
 _HISTORY_COPIES = 16  # of g on each element: eight functions, in twice as many blocks
+_KRYLOV_COPIES, _BAND_COPIES = 64, 4  # of y, and of the band, in the solve of a large system
 _PANEL_COPIES = 3  # of an element's samples that a march keeps at a time
 
 
@@ -71,11 +72,14 @@ def chunks_for(
 def _bytes_of_member(plan: Plan, equation: Equation) -> tuple[int, int]:
     """What one element is worked on in, and the history of all."""
     main, word = plan.discretisation(equation).main, equation.dtype.itemsize
-    r, entries = equation.size, equation.size * equation.integrands
+    r, entries = equation.size, math.prod(equation.kernel_shape)
     samples = entries * main.tests * main.points
     samples *= _PANEL_COPIES if plan.marches(equation) else 1
-    work = 2 * ((r * main.n) ** 2 + samples) + r * main.n * plan.elements
-    work += plan.has_tolerance * entries * _SCAN_SAMPLES
+    solver = (r * main.n) ** 2
+    if equation.band is not None:
+        solver = r * (_KRYLOV_COPIES * main.n + _BAND_COPIES * equation.band.block(r))
+    work = 2 * (solver + samples) + r * main.n * plan.elements
+    work += plan.has_tolerance * max(entries, r) * _SCAN_SAMPLES
     history = _HISTORY_COPIES * plan.max_elements * equation.integrands * main.points
     return word * work, word * history
 

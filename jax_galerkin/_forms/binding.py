@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._backend.banded import Band
 from .._backend.hoisting import close_over_constants
 from .._backend.holomorphy import is_holomorphic
 from .._backend.lags import arguments_used
@@ -45,19 +46,22 @@ class RecordedProblem:
     form: str = static_field()
     index: int = static_field()
     dtype: np.dtype = static_field()
+    band: Band | None = None  # of ∂g/∂y, for a large system
 
 
 def bind(problem: RecordedProblem, args: list[Any]) -> Equation:
     """`args` are the numbers in the user's `args`."""
-    read, dtype = Reader(args, problem.dtype), problem.dtype
+    read, dtype = Reader(args, problem.dtype, problem.band is not None), problem.dtype
     t0, t1 = (_strong(end, read.real) for end in problem.interval)
     start = {"t0": t0} if problem.form in _FROM_START else {}
     form = _FORMS[problem.form](read, **problem.data, **start)
 
-    size, integrands = form.kernel[0].shape
+    size, integrands = form.kernel[0].shape if form.runs is None else [sum(form.runs)] * 2
     y = jax.ShapeDtypeStruct((size,), dtype)
     of_y = [datum.evaluate for datum in (form.local, form.nonlinearity) if datum is not None]
     if dtype.kind == "c" and not all(is_holomorphic(x, read.time, y) for x in of_y):
+        if form.runs and any(_is_complex(term, read.time) for term in form.kernel):
+            return bind(dataclasses.replace(problem, band=None), args)  # it mixes the two parts
         form, dtype = in_real_parts(form, dtype), read.real
         size, integrands, y = 2 * size, 2 * integrands, jax.ShapeDtypeStruct((2 * size,), dtype)
     typed = functools.partial(_typed, dtype)
@@ -80,7 +84,13 @@ def bind(problem: RecordedProblem, args: list[Any]) -> Equation:
         dtype=dtype,
         paired=form.paired,
         vanishing=form.vanishing,
+        runs=form.runs,
+        band=problem.band if form.runs else None,
     )
+
+
+def _is_complex(term: Datum, time: jax.ShapeDtypeStruct) -> bool:
+    return jax.eval_shape(term.evaluate, time, time, time).dtype.kind == "c"
 
 
 def _merged(terms: list[Datum]) -> list[Datum]:

@@ -22,6 +22,7 @@ class Form(NamedTuple):
     guess: Array | None = None
     paired: bool = False
     vanishing: int = 0
+    runs: tuple[int, ...] | None = None
 
 
 def vector(datum: Datum, like: Datum | None = None) -> Datum:
@@ -48,10 +49,14 @@ def length_of(name: str, shape: tuple[int, ...], like: Datum | None = None) -> i
     return length
 
 
-def memory_shape(kernel: tuple[int, ...], g: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape of k g, from theirs."""
-    if len(kernel) == 1 and g in ((), (1,)):
+def memory_shape(kernels: list[tuple[int, ...]], g: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of k g, from those of the kernel's terms and of g."""
+    single = g in ((), (1,))
+    kernel = kernels[0] if single else max(kernels, key=len)
+    if single and len(kernel) == 1:
         return kernel
+    if not (single or kernel):
+        return g
     return kernel[:1] if len(kernel) > 1 else ()
 
 
@@ -67,8 +72,20 @@ def matrix(datum: Datum, rows: Datum, columns: Datum) -> Datum:
     return reshaped(datum, shape)
 
 
+def is_scalar(terms: list[Datum]) -> bool:
+    return not any(term.shape for term in terms)
+
+
 def matrices(terms: list[Datum], rows: Datum, columns: Datum) -> list[Datum]:
-    return [matrix(term, rows, columns) for term in terms]
+    """The terms of a kernel. Where a square matrix is needed, a scalar multiplies the identity."""
+    r = rows.shape[0]
+
+    def full(term: Datum) -> Datum:
+        if term.shape or r == 1 or r != columns.shape[0]:
+            return matrix(term, rows, columns)
+        return term.then(lambda k: jnp.where(jnp.eye(r, dtype=bool), k, 0), (r, r))
+
+    return [full(term) for term in terms]
 
 
 def reshaped(datum: Datum, shape: tuple[int, ...]) -> Datum:

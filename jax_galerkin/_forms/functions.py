@@ -48,8 +48,9 @@ class Datum(NamedTuple):
 class Reader:
     """Binds a problem's recorded functions to the numbers in its `args`."""
 
-    def __init__(self, args: list[Any], dtype: np.dtype) -> None:
-        self.args, self.real = args, np.finfo(dtype).dtype
+    def __init__(self, args: list[Any], dtype: np.dtype, large: bool = False) -> None:
+        """For a `large` system, a form keeps only the diagonal of its kernel if it can."""
+        self.args, self.real, self.large = args, np.finfo(dtype).dtype, large
         self.time = jax.ShapeDtypeStruct((), self.real)
         self.invalid = jnp.int32(0)
 

@@ -4,8 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from .blocks import Form, constant, matrices, matrix, negated, placed, stacked, summed, vector
+from .blocks import (
+    Form,
+    constant,
+    is_scalar,
+    matrices,
+    matrix,
+    negated,
+    placed,
+    stacked,
+    summed,
+    vector,
+)
 from .functions import Datum, Reader
+from .nonlinear import hammerstein, memory_form
 
 
 def general(read: Reader, A: Any, kernel: Any, rhs: Any) -> Form:
@@ -13,6 +25,8 @@ def general(read: Reader, A: Any, kernel: Any, rhs: Any) -> Form:
 
 
 def second_kind(read: Reader, kernel: Any, rhs: Any) -> Form:
+    if read.large and is_scalar(read.kernel("kernel", kernel)):
+        return hammerstein(read, kernel, rhs, None)
     form = _linear(read, None, kernel, rhs)
     return form._replace(kernel=negated(form.kernel))
 
@@ -46,6 +60,10 @@ def integro_differential(read: Reader, B: Any, kernel: Any, rhs: Any, y0: Any) -
     given, f = read.function("y0", y0), read.function("rhs", rhs)
     terms, start = read.kernel("kernel", kernel), vector(given)
     r = start.shape[0]
+    if read.large and is_scalar(terms):
+        slopes, source = matrix(read.function("B", B), start, start), vector(f, start)
+        rate = Datum("B", lambda t, y, m: slopes.evaluate(t) @ y + source.evaluate(t) + m, (r,))
+        return memory_form(read, given, rate, terms, Datum("y", lambda s, y: y, (r,)))
     shape = (2 * r, 2 * r)
     coupling = negated(placed([matrix(read.function("B", B), start, start)], r, 0, shape))
     integrals = placed([constant(np.eye(r))], 0, r, shape)

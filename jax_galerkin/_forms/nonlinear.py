@@ -8,8 +8,21 @@ from jax import Array
 from jax.scipy.special import gamma
 
 from .._equation.status import Status
-from .blocks import Form, constant, matrices, memory_shape, negated, placed, stacked, vector
+from .blocks import (
+    Form,
+    constant,
+    is_scalar,
+    matrices,
+    memory_shape,
+    negated,
+    placed,
+    reshaped,
+    stacked,
+    vector,
+)
 from .functions import Datum, Reader
+
+_MOST_PRODUCTS = 8  # for each component of y; with more, the kernel itself is of the size r²
 
 
 def hammerstein(read: Reader, kernel: Any, rhs: Any, nonlinearity: Any) -> Form:
@@ -17,8 +30,12 @@ def hammerstein(read: Reader, kernel: Any, rhs: Any, nonlinearity: Any) -> Form:
     given = read.function("rhs", rhs)
     f = vector(given)
     g = _integrand(read, nonlinearity, given.shape)
-    terms = matrices(read.kernel("kernel", kernel), f, g)
-    return Form(negated(terms), f.shape[0], not given.shape, rhs=f, nonlinearity=g)
+    terms, runs = read.kernel("kernel", kernel), None
+    if read.large and is_scalar(terms) and g.shape == f.shape:
+        terms, runs = [reshaped(term, (1, 1)) for term in terms], f.shape
+    else:
+        terms = matrices(terms, f, g)
+    return Form(negated(terms), f.shape[0], not given.shape, rhs=f, nonlinearity=g, runs=runs)
 
 
 def nonlinear(read: Reader, local: Any, kernel: Any, nonlinearity: Any, guess: Any) -> Form:
@@ -31,31 +48,49 @@ def nonlinear(read: Reader, local: Any, kernel: Any, nonlinearity: Any, guess: A
 
 
 def with_memory(read: Reader, rate: Any, kernel: Any, nonlinearity: Any, y0: Any) -> Form:
-    """With the memory m as more unknowns: y = y0 + ∫ rate and m = ∫ k g."""
-    given = read.function("y0", y0)
-    start, terms = vector(given), read.kernel("kernel", kernel)
+    given, terms = read.function("y0", y0), read.kernel("kernel", kernel)
     g = _integrand(read, nonlinearity, given.shape)
-    m_shape = memory_shape(terms[0].shape, g.shape)
-    memory = vector(Datum("m", lambda t: jnp.zeros(m_shape, jnp.int8), m_shape))
-    slope = vector(read.function("rate", rate), start)
+    return memory_form(read, given, vector(read.function("rate", rate), vector(given)), terms, g)
 
-    r, size = start.shape[0], start.shape[0] + memory.shape[0]
+
+def memory_form(read: Reader, y0: Datum, rate: Datum, terms: list[Datum], g: Datum) -> Form:
+    """With the memory m as more unknowns: y = y0 + ∫ rate and m = ∫ k g.
+
+    The kernel of a large system must be diagonal. So if k is a small matrix, each product of an
+    entry of k and one of g is an unknown, and m is their sum.
+    """
+    start, m_shape = vector(y0), memory_shape([term.shape for term in terms], g.shape)
+    (r,), (q,), memory = start.shape, g.shape, vector(_zeros(m_shape))
+    p, copies = memory.shape[0], 1
+    runs: tuple[int, ...] | None = None
+    if read.large and is_scalar(terms):
+        terms, runs = [reshaped(term, (1, 1)) for term in terms], (r, q)
+    elif read.large and p * q <= _MOST_PRODUCTS * r:
+        terms = [reshaped(term, (p * q, 1)) for term in matrices(terms, memory, g)]
+        memory, copies, runs = _zeros((p * q,)), p, (r, *[1] * (p * q))
 
     def integrands(s: Array, state: Array) -> Array:
-        y, m = state[:r].reshape(given.shape), state[r:].reshape(m_shape)
-        return jnp.concatenate([slope.evaluate(s, y, m), g.evaluate(s, state[:r])])
+        y, m = state[:r].reshape(y0.shape), state[r:].reshape(*m_shape, -1).sum(axis=-1)
+        return jnp.concatenate([rate.evaluate(s, y, m), jnp.tile(g.evaluate(s, state[:r]), copies)])
 
-    shape = (size, r + g.shape[0])
-    terms = placed([constant(np.eye(r))], 0, 0, shape) + placed(
-        matrices(terms, memory, g), r, r, shape
-    )
+    if runs is None:
+        shape, terms = (r + p, r + q), matrices(terms, memory, g)
+        terms = placed([constant(np.eye(r))], 0, 0, shape) + placed(terms, r, r, shape)
+    else:
+        shape = (len(runs), 1)
+        terms = placed([constant(np.eye(1))], 0, 0, shape) + placed(terms, 1, 0, shape)
     return Form(
         kernel=negated(terms),
         shown=r,
-        scalar=not given.shape,
+        scalar=not y0.shape,
         rhs=stacked(start._replace(evaluate=lambda t: start.evaluate()), memory),
-        nonlinearity=Datum("rate", integrands, shape[1:]),
+        nonlinearity=Datum("rate", integrands, (r + copies * q,)),
+        runs=runs,
     )
+
+
+def _zeros(shape: tuple[int, ...]) -> Datum:
+    return Datum("m", lambda t: jnp.zeros(shape, jnp.int8), shape)
 
 
 def caputo(
@@ -77,6 +112,13 @@ def caputo(
     value = start.evaluate()[:d]
     slope = None if dy0 is None else jnp.where(orders > 1, _first_slopes(read, dy0, d, r), 0)
     f = Datum("y0", lambda t: value if slope is None else value + (t - t0) * slope, (d,))
+    if read.large and constraint is None:
+        column = orders[:, None]
+        diagonal = -1 / gamma(column)
+        term = Datum("order", lambda *_: diagonal, column.shape, True, 1 - column)
+        runs = (r // len(orders),) * len(orders)
+        return Form([term], r, False, rhs=f, nonlinearity=g, runs=runs)
+
     weights = -jnp.eye(r, d, dtype=read.real) / gamma(orders)
     alpha = 1 - (orders if len(orders) == 1 else jnp.pad(orders, (0, r - d), constant_values=1))
     term = Datum("order", lambda *_: weights, (r, d), True, alpha[:, None])

@@ -13,6 +13,8 @@ from .functions import Datum
 
 
 def in_real_parts(form: Form, dtype: np.dtype) -> Form:
+    """If only the diagonal of the kernel is kept, it must be real."""
+
     def parts(values: Array) -> Array:
         return jnp.stack([values.real, values.imag], axis=-1).reshape(-1)
 
@@ -37,7 +39,8 @@ def in_real_parts(form: Form, dtype: np.dtype) -> Form:
         return datum.then(blocks, (2 * datum.shape[0], 2 * datum.shape[1]))._replace(alpha=alpha)
 
     return form._replace(
-        kernel=[term(datum) for datum in form.kernel],
+        kernel=form.kernel if form.runs else [term(datum) for datum in form.kernel],
+        runs=form.runs and tuple(2 * run for run in form.runs),
         shown=2 * form.shown,
         rhs=function(form.rhs),
         local=function(form.local),

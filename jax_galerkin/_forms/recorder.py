@@ -16,7 +16,7 @@ from .._backend.recording import example_of, record
 from .._backend.tracing import Split, split
 from .blocks import length_of, memory_shape
 from .functions import Recorded, as_array, type_of
-from .kernels import Convolution, Structured
+from .kernels import Convolution, Structured, Sum
 from .signatures import FROM_NUMPY, call_with_args, check_signature
 
 _OF_ARGS = ("y0", "dy0", "guess", "order")  # functions of `args` alone
@@ -101,19 +101,30 @@ class Recorder:
 def _arguments(name: str, recorded: dict[str, Any]) -> dict[str, tuple[int, ...] | None]:
     if name not in _OF_Y:
         return {} if name in _OF_ARGS else {"t": None}
-    start = next(x for x in _SHAPED_LIKE_Y if x in recorded)
-    y = _shape(recorded[start])
+    start, y = shape_of_y(recorded)
     length_of(start, y)
     if name != "rate" or "kernel" not in recorded:
         return {_OF_Y[name]: None, "y": y}
     g = y if recorded["nonlinearity"] is None else _shape(recorded["nonlinearity"])
-    return {"t": None, "y": y, "m": memory_shape(_shape(recorded["kernel"]), g)}
+    return {"t": None, "y": y, "m": memory_shape(_term_shapes(recorded["kernel"]), g)}
+
+
+def shape_of_y(recorded: dict[str, Any]) -> tuple[str, tuple[int, ...]]:
+    """The name of the datum that has it, and that shape."""
+    name = next(x for x in _SHAPED_LIKE_Y if x in recorded)
+    return name, _shape(recorded[name])
+
+
+def _term_shapes(kernel: Any) -> list[tuple[int, ...]]:
+    if isinstance(kernel, Sum):
+        return _term_shapes(kernel.left) + _term_shapes(kernel.right)
+    if isinstance(kernel, Structured):
+        return _term_shapes(kernel.tree_flatten()[0][0])
+    return [_shape(kernel)]
 
 
 def _shape(value: Any) -> tuple[int, ...]:
-    """Of a recording, a constant, or the first term of a kernel."""
-    if isinstance(value, Structured):
-        return _shape(value.tree_flatten()[0][0])
+    """Of a recording or a constant."""
     if isinstance(value, list):
         return (len(value), *(_shape(value[0]) if value else ()))
     return np.shape(value)

@@ -162,13 +162,14 @@ class Method:
 
         return [jax.tree.map(lambda x, i=i: part(x, i), samples) for i in range(len(self.schemes))]
 
-    def with_auditor(self) -> "Method":
+    def with_auditor(self, damped: bool) -> "Method":
         """Add a scheme of higher degree that shares no inner node with the main one.
 
         Lobatto nodes see both ends of an element. The direct method cannot use the left end, where
-        a constraint says nothing, and a singular history cannot be integrated up to it.
+        a constraint says nothing, and a singular history cannot be integrated up to it. Nor
+        do they damp a stiff mode, which is what `damped` asks for.
         """
-        main, both_ends = self.main, self.indirect and not self.singular
+        main, both_ends = self.main, self.indirect and not (self.singular or damped)
         n = main.n + (1 if both_ends else 2)
         points = main.points if self.graded else max(main.points + 1, n)
         auditor = Scheme(n, "lobatto" if both_ends else "radau", n, points, main.dtype)

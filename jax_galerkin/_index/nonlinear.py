@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.small_matrices import largest, product, total
+from .._backend.tracing import substitute
 from .._equation.equation import Equation, finite
 from .elimination import eliminate
 from .reduction import Round, Rows, Scales, combine, finite_size
@@ -54,9 +55,13 @@ def linearise(
         change = jnp.broadcast_to(direction[:, None], y.shape)
         return jax.jvp(lambda y: reduced(y, integrals), (y,), (change,), has_aux=True)
 
-    def along_integrals(direction: Array) -> Array:
-        changes = jnp.broadcast_to(direction.reshape(-1, r, 1), (len(integrals), *y.shape))
-        return jax.jvp(lambda x: reduced(y, x)[0][0], (integrals,), (list(changes),))[1]
+    def along_integral(j: int, direction: Array) -> Array:
+        """One at a time, since only the middle ones reach an elimination, which is costly."""
+
+        def moved(x: Array) -> Array:
+            return reduced(y, substitute(integrals, [j], [x]))[0][0]
+
+        return jax.jvp(moved, (integrals[j],), (jnp.broadcast_to(direction[:, None], y.shape),))[1]
 
     (residual, _), (matrix, parts), below = jax.vmap(along_y, 0, (None, 1, None))(
         jnp.eye(r, dtype=y.dtype)
@@ -64,8 +69,8 @@ def linearise(
     last, weights = _round(equation, scales, matrix, parts, below), []
     # Without a round, ∂R/∂I_0 is the identity.
     if len(integrals) > 1:
-        jacobian = jax.vmap(along_integrals, 0, 1)(jnp.eye(r * len(integrals), dtype=y.dtype))
-        weights = jnp.split(jacobian, len(integrals), axis=1)
+        each = jax.vmap(along_integral, (None, 0), 1)
+        weights = [each(j, jnp.eye(r, dtype=y.dtype)) for j in range(len(integrals))]
     last = last._replace(rows=last.rows._replace(weights=weights))
     return Linearisation([*below.residuals, residual], below.slopes, [*below.rounds, last])
 
@@ -113,7 +118,7 @@ def _reduced(
     directions = jnp.eye(r + 1, dtype=y.dtype)
     (residual, _), (jacobian, parts), below = jax.vmap(along, 0, (None, 1, None))(directions)
     latest, slope = _round(equation, scales, jacobian[:, :r], parts[:, :r], below), jacobian[:, r]
-    replacement = combine([latest.elimination.projector], [slope[:, None]])[:, 0]
+    replacement = combine([latest.elimination.projector], [slope[:, None]], busy=True)[:, 0]
     so_far = Linearisation(
         [*below.residuals, residual], [*below.slopes, slope], [*below.rounds, latest]
     )

@@ -60,12 +60,12 @@ def second_kind_weights(rounds: list[Round]) -> list[Array]:
     return [stored(product(inverse, weight)) for weight in rounds[-1].rows.weights]
 
 
-def combine(weights: Sequence[Array], samples: Sequence[Array]) -> Array:
+def combine(weights: Sequence[Array], samples: Sequence[Array], busy: bool = False) -> Array:
     """Σ C_j x_j, for samples of shape (r, c, P, ...). NaN in a row that is not used is no fault."""
 
     def term(weight: Array, sample: Array) -> Array:
         weight = weight.reshape(weight.shape + (1,) * (sample.ndim - weight.ndim))
-        return product(weight, sample, spare_zeros=True)
+        return product(weight, sample, spare_zeros=True, busy=busy)
 
     return functools.reduce(jnp.add, map(term, weights, samples))
 

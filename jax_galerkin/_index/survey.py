@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,6 +27,7 @@ _DISCOUNT = np.where(_PLACES < 0.2, 1, 1e-3)
 # times as much. A kernel that rises faster is a power, which must be declared.
 _POWER_LIKE = 4
 _STEP_LIKE = 1000  # times its next change, for the first change of f; t^0.01 gives 144
+_ROUGH_ANGLE = 2.4  # from one component to the next: a wave that no difference on a grid cancels
 _MODERATE_LAG = 1 / 16  # of the interval: it gives a size to a kernel that vanishes at s = t
 
 
@@ -103,10 +105,14 @@ def _sample_kernel(equation: Equation, t: Array) -> tuple[Array, Array, Array, A
 def _explicit(equation: Equation, t: Array, kernel: Array) -> Survey:
     r, none = equation.size, no_fault(equation.t0)
     (f,) = equation.sample_rhs(t)
+    if equation.large:
+        scales = _large_scales(equation, kernel, f[:, 0])
+    else:
+        scales = _scales(equation, jnp.eye(r, dtype=equation.real), kernel, f[:, 0])
     return Survey(
-        scales=_scales(equation, jnp.eye(r, dtype=equation.real), kernel, f[:, 0]),
+        scales=scales,
         ranks=jnp.full(1, r, jnp.int32),
-        used=jnp.ones((1, r), bool),
+        used=jnp.ones((1, len(kernel)), bool),
         forcing=_size_near_start(f),
         start=f[:, 0],
         guess=jnp.where(jnp.isfinite(f[:, 0]), f[:, 0], f[:, 1]),
@@ -228,6 +234,15 @@ def _scales(equation: Equation, A: Array, kernel: Array, y: Array | None) -> Sca
     units = _units(A + equation.length * kernel @ slopes)
     integrand_units = slopes @ units
     return Scales(A, kernel, units, jnp.where(integrand_units > 0, integrand_units, 1), none)
+
+
+def _large_scales(equation: Equation, kernel: Array, y: Array) -> Scales:
+    """All components count as one, whose g is as steep as the steepest of theirs."""
+    middle, one = (equation.t0 + _PLACES[1].item() * equation.length)[None], jnp.ones_like(kernel)
+    rough = jnp.cos(_ROUGH_ANGLE * jnp.arange(len(y), dtype=equation.real)).astype(y.dtype)
+    g = functools.partial(equation.sample_integrand, middle)
+    slope = finite_size(jax.jvp(g, (beside(y)[:, None],), (rough[:, None],))[1]).max(axis=0)
+    return Scales(one, kernel, one[0], jnp.where(slope > 0, slope, 1), one[:, 0] == 0)
 
 
 def _units(size: Array) -> Array:

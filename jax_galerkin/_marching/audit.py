@@ -7,18 +7,20 @@ equation that has lost a jump, or step over a feature that lies between all thei
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._backend.loops import Count
 from .._backend.small_matrices import largest, magnitude, product, total
+from .._equation.products import entrywise, kernel_times, weighted_entries
 from .between_nodes import Magnitudes, Unseen, look_between_nodes
+from .dense import Dense
 from .element import Discretisation, Element
 from .element_scan import ElementScan
+from .fronts import counted
 from .history import Past
 from .responses import Audited, SharedErrors, jitter, to_probe, to_rounding, to_shared_errors
 from .scanning import has_stopped_falling, tail
-from .step import Solved, integrate
+from .step import Operator, Solved, integrate
 
 _RESIDUAL_ROUNDINGS = 64  # of a row's terms: what a residual may hold without meaning anything
 # In roundings. A flat tail of g above the first may be a kink, and counts in the estimate. Only
@@ -43,6 +45,7 @@ class Audit(NamedTuple):
 
     # Of each component:
     values: Array  # (r, n): the auditor's solution
+    height: Array  # its size, as far as a tolerance goes
     rounding: Array  # the effect of all rounding so far
     noise: Array  # that of this element's rounding alone
     cancellation: Array  # that noise, as far as it shows the size of terms that cancel
@@ -50,8 +53,8 @@ class Audit(NamedTuple):
     tangent: Array | None  # (r, n): the change of the solution along the probe
     # Of each row of the equation as it was given:
     row_size: Array  # of all its terms together
-    sensitivity: Array  # (r, r): to an error in each component
-    own_sensitivity: Array  # (r, r): the same, for an error on this element alone
+    sensitivity: Array | None  # (r, r): to an error in each component. None in a large system.
+    own_sensitivity: Array | None  # the same, for an error on this element alone
     residual: Array  # beyond rounding
     roughness: Array  # the tail of an integral that the solution's own tail does not show
     unseen: Unseen
@@ -69,48 +72,44 @@ def audit(
     so_far: Inherited,
 ) -> tuple[Array, Audit]:
     """The perturbations of g that later elements carry on, (columns, m, n), and the audit."""
-    method, eps, scheme = system.method, system.equation.eps, system.method.auditor
+    equation, method = system.equation, system.method
+    eps, scheme = equation.eps, method.auditor
     t, local = method.each((element.t, solved.local))[1]
     y, g, operator = solved.values[1], solved.integrands[1], solved.operators[1]
     assert past.sizes is not None and past.unresolved is not None
     part = Audited(t, y, g, operator, local, own[1], past.values[1], past.sizes)
     rounding = to_rounding(system, element, index, part, solved.leftover)
     tangent, integrand_tangent = (None, None) if system.probe is None else to_probe(system, part)
-    slopes = None if operator.slopes is None else jnp.abs(operator.slopes).max(axis=-1)
-
-    def on_y(mass: Array) -> Array:
-        return mass if slopes is None else product(mass, slopes)
 
     lead, forcing = jnp.abs(local.A).max(axis=-1), jnp.abs(local.forcing).max(axis=-1)
-    terms = past.sizes[0] + (magnitude(part.own[0]) * magnitude(g)[:, None]).sum(axis=-1)
+    terms = past.sizes[0] + weighted_entries(equation, magnitude(part.own[:1]), magnitude(g))[0]
     terms = terms.max(axis=-1) + so_far.summed
     height, largest_g = jnp.abs(y).max(axis=-1), so_far.largest_g
-    row_size = total(lead * height, 1) + total(terms, 1) + forcing
+    row_size = (height if equation.large else total(lead * height, 1)) + total(terms, 1) + forcing
     floor = eps * row_size + jitter(element, t, local.forcing)
 
     own_mass = jnp.abs(part.own[0, :, :, -1]).sum(axis=-1)
     lasting_mass = own_mass * _later_growth(system, element)
-    noise_in_g = eps * largest_g + (
-        rounding.own if slopes is None else total(slopes * rounding.own, 1)
-    )
+    noise_in_g = eps * largest_g + rounding.in_integrand
     flat_tail = jnp.where(has_stopped_falling(scheme, g), tail(scheme, g), 0)
     kink = jnp.maximum(flat_tail - _ABOVE_NOISE * noise_in_g, 0)
     maybe_kink = jnp.maximum(flat_tail - _MAYBE_KINK * noise_in_g, 0)
     mismatch = roughness = jnp.zeros_like(forcing)
-    if slopes is not None:
-        floor += eps * total(on_y(own_mass) * height, 1)
-        tails = jnp.maximum(own_mass * tail(scheme, g), lasting_mass * kink)
+    if not equation.linear:
+        floor += eps * kernel_times(equation, own_mass, operator.integrand_bound(height))
+        tails = entrywise(equation, own_mass, tail(scheme, g))
+        tails = jnp.maximum(tails, entrywise(equation, lasting_mass, kink))
         roughness = total(tails, 1) / scheme.n
     floor *= _RESIDUAL_ROUNDINGS
     if system.order and local.rounds is not None:
-        integral = integrate(part.own[:1], g)[0] + part.past[0, :, 0]
+        integral = integrate(system, part.own[:1], g)[0] + part.past[0, :, 0]
         side = total(local.A * y, 1) + integral
         mismatch = jnp.abs(side - local.forcing).max(axis=-1)
         constraint = jnp.any(local.rounds[0].elimination.spare_rows, axis=-1)
-        smooth = side if system.equation.linear else integral
+        smooth = side if equation.linear else integral
         roughness += jnp.where(constraint, tail(scheme, smooth), 0)
     own_g = jnp.abs(g).max(axis=-1)
-    sizes = Magnitudes(slopes, lasting_mass, own_g, largest_g, row_size, rounding.own)
+    sizes = Magnitudes(operator, lasting_mass, own_g, largest_g, row_size, rounding.own)
     scan = ElementScan.of(system, element, y, tangent, so_far.left_value) if system.scans else None
     unseen = look_between_nodes(system, element, y, g, scan, local, sizes)
 
@@ -127,16 +126,24 @@ def audit(
         carried.append(of_g[None])
     if integrand_tangent is not None:
         carried.append(integrand_tangent[None])
+    outgrows = jnp.array(False)
+    if system.second_kind and not system.given:
+        outgrows = operator.outgrows(scheme, local)
+    if equation.large:  # an iteration that fails is cured by a narrower element too
+        results = [shared, rounding.own] + ([] if tangent is None else [tangent[:, -1]])
+        outgrows |= ~jnp.all(jnp.isfinite(jnp.stack(results)))
+    mass = terms if equation.large else terms / jnp.where(largest_g > 0, largest_g, 1)
     return jnp.concatenate(carried), Audit(
         values=y,
+        height=counted(equation.band, height),
         rounding=largest(jnp.abs(rounding.responses).max(axis=-1), 0),
         noise=rounding.own,
         cancellation=jnp.minimum(rounding.own, _MOST_AMPLIFIED * rounding.direct),
         shared=shared,
         tangent=tangent,
-        row_size=row_size,
-        sensitivity=lead + on_y(terms / jnp.where(largest_g > 0, largest_g, 1)),
-        own_sensitivity=lead + on_y(own_mass),
+        row_size=counted(equation.band, row_size),
+        sensitivity=_sensitivity(operator, lead, mass),
+        own_sensitivity=_sensitivity(operator, lead, own_mass),
         residual=jnp.maximum(mismatch - floor, 0),
         roughness=jnp.maximum(roughness - floor, 0),
         unseen=unseen._replace(
@@ -144,7 +151,7 @@ def audit(
             in_integrals=jnp.maximum(unseen.in_integrals + past.unresolved - floor, 0),
         ),
         converges_slowly=jnp.any(maybe_kink > 0),
-        outgrows=_outgrows(system, part),
+        outgrows=outgrows,
     )
 
 
@@ -157,20 +164,9 @@ def _later_growth(system: Discretisation, element: Element) -> Array | float:
     return ahead ** -equation.alphas.min(axis=0)
 
 
-def _outgrows(system: Discretisation, part: Audited) -> Array:
-    """Whether the equation has a mode that grows by more than e^n over the element.
-
-    A polynomial damps such a mode, so a small seed of it would vanish without a trace. The Laplace
-    transform of the operator, at that rate, has then gone through zero.
-    """
-    scheme, (r, n) = system.method.auditor, part.y.shape
-    if not system.second_kind or system.given:
-        return jnp.array(False)
-    decay = scheme.cast(np.exp(-n * (1 - scheme.nodes)))
-    symbol = part.operator.matrix.reshape(r, n, r, n)[:, -1] @ decay
-    if part.local.lead is not None and part.local.rounds is not None:
-        symbol = product(part.local.rounds[-1].elimination.inverse[..., -1], symbol)
-    negative = jnp.trace(symbol).real < 0
-    if r == 1 or jnp.iscomplexobj(symbol):
-        return negative
-    return negative | (jnp.linalg.det(symbol) < 0)
+def _sensitivity(operator: Operator, lead: Array, mass: Array) -> Array | None:
+    """Of each row to each component, from the sizes of A and of ∫ k."""
+    if not isinstance(operator, Dense):
+        return None
+    slopes = operator.slopes
+    return lead + (mass if slopes is None else product(mass, jnp.abs(slopes).max(axis=-1)))

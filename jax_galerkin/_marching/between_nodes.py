@@ -13,6 +13,7 @@ from jax import Array
 from .._backend.fusion import stored
 from .._backend.small_matrices import total
 from .._equation.equation import Equation, derivatives, finite
+from .._equation.products import kernel_times
 from .constraint_slope import error_from_slope
 from .element import Discretisation, Element
 from .element_scan import FOOT_TO_PEAK, SHOWN_BY_NODES, ElementScan
@@ -26,7 +27,9 @@ from .scanning import (
     roughness,
     sampling_noise,
     scan_points,
+    top_terms,
 )
+from .step import Operator
 from .thin_layers import thin_layer
 
 _PASSED_ON = 3  # a tail in the data of up to so many times that of y is the cause of it
@@ -34,6 +37,7 @@ _LASTING = 10  # the kernel's errors on an element stay in every later integral,
 _PULSE_WIDTH = 4 / SCAN_POINTS  # of an element: a wider pulse would have met a node or more samples
 # The coefficients of a kink fall by less than this factor over so many degrees.
 _KINK_DECAY, _KINK_DEGREES = 10, 6
+_MISS_TO_TAIL = 10  # an error at the left edge counts like a tail that is this much smaller
 _EARLY_SAFETY = 2  # on the mean of what lies before the first node, where the points are few
 
 
@@ -50,8 +54,8 @@ class Unseen(NamedTuple):
 
 
 class Magnitudes(NamedTuple):
-    slopes: Array | None  # (m, r): of ∂g/∂y
-    own_mass: Array  # (r, m): of ∫ k over the element, now or at any later time
+    operator: Operator  # for those of ∂g/∂y
+    own_mass: Array  # of ∫ k over the element, now or at any later time
     own_g: Array  # (m,), on the element
     largest_g: Array  # (m,), so far
     rows: Array  # (r,): of the terms in each row
@@ -137,21 +141,20 @@ class _Look(NamedTuple):
         # Where y cancels a term of F, the noise of that term shows in y, and not at F's nodes.
         flat = has_stopped_falling(system.method.auditor, scan.y[:, : system.method.auditor.n])
         noise = SHOWN_BY_NODES * (self.sizes.noise + jnp.where(flat, scan.y_tail, 0))
-        to_peak, slopes = system.equation.eps**FOOT_TO_PEAK, self.sizes.slopes
+        to_peak = system.equation.eps**FOOT_TO_PEAK
         pulse = jnp.maximum(pulse - noise * to_peak, 0)
         mean = _PULSE_WIDTH / to_peak * pulse
         return unseen._replace(
             in_solution=jnp.maximum(stray - cancelled, 0),
             pulse=pulse,
-            in_integrand=mean if slopes is None else total(slopes * mean, 1),
+            in_integrand=self.sizes.operator.integrand_bound(mean),
         )
 
     def integrand(self) -> Unseen:
         sizes, scan, equation = self.sizes, self.scan, self.system.equation
         found = scan.hidden(Equation.sample_integrand, nonlinear=True)
-        assert sizes.slopes is not None
-        # Between the nodes, a stiff g magnifies the error of y.
-        shown = SHOWN_BY_NODES * (found.tail + total(sizes.slopes * scan.y_tail, 1))
+        of_y, of_tangent = self.magnified_errors()
+        shown = SHOWN_BY_NODES * (found.tail + of_y)
         error, change = jnp.maximum(found.stray - shown, 0), found.change
         unseen = self.nothing._replace(in_integrand=error, jump_moves=found.jump_moves)
         if scan.early:
@@ -163,9 +166,28 @@ class _Look(NamedTuple):
             unseen = unseen._replace(before_nodes=_EARLY_SAFETY * (early * lasting).max(axis=-1))
             error += (early * share).max(axis=-1)
             change += (found.early_change * share).max(axis=-1)
-        return unseen._replace(
-            in_rows=total(sizes.own_mass * error, 1), along_probe=total(sizes.own_mass * change, 1)
-        )
+        change = jnp.maximum(change - SHOWN_BY_NODES * of_tangent, 0)
+        rows, along_probe = kernel_times(equation, sizes.own_mass, jnp.stack([error, change]))
+        return unseen._replace(in_rows=rows, along_probe=along_probe)
+
+    def magnified_errors(self) -> tuple[Array, Array | int]:
+        """What a stiff g makes of the error of y between the nodes, and of that of its change.
+
+        On a fine grid the terms of g are huge, and cancel for an error that is smooth in space. A
+        bound on them would excuse any pulse, so there the signs of the error are kept.
+        """
+        scan, operator, scheme = self.scan, self.sizes.operator, self.system.method.auditor
+        if not self.system.equation.large:
+            return operator.integrand_bound(scan.y_tail), 0  # `tangent_error` allows for the other
+
+        def magnified(values: Array, miss: Array | int) -> Array:
+            values = values[:, : scheme.n]
+            error = jnp.abs(operator.integrand_change(top_terms(scheme, values) + miss))
+            rounding = self.system.equation.eps * jnp.abs(values).max(axis=-1)
+            return error.max(axis=-1) + operator.integrand_bound(rounding)
+
+        of_y = magnified(scan.y, scan.miss[:, None] / _MISS_TO_TAIL)
+        return of_y, 0 if scan.tangent is None else of_y + magnified(scan.tangent, 0)
 
     def along_t(self, number: int) -> Unseen:
         """What the kernel does in t multiplies the whole integral at that time."""
@@ -247,4 +269,5 @@ class _Look(NamedTuple):
         """The effect on each row of an error, (..., r, m), in a term over the shortest lags."""
         alpha = self.system.equation.terms[number].alpha
         weight = span if alpha is None else span ** (1 - alpha)
-        return (error * weight * (self.sizes.largest_g if g is None else g)).sum(axis=-1)
+        g = self.sizes.largest_g if g is None else g
+        return kernel_times(self.system.equation, error * weight, g)

@@ -69,6 +69,7 @@ class ElementScan(NamedTuple):
     y: Array  # there
     tangent: Array | None  # the change of y along the probe
     y_tail: Array
+    miss: Array  # (r,): what was added to y at the left edge
 
     @staticmethod
     def of(
@@ -81,7 +82,7 @@ class ElementScan(NamedTuple):
         both = np.append(scheme.nodes, x)
         t = equation.t0 + (element.start + element.width * scheme.cast(both))
         table = scheme.cast(interpolation(scheme.nodes, both).T)
-        between = y @ table
+        between, miss = y @ table, jnp.zeros_like(left)
         if radau and not equation.linear:
             # Before the first node y is only extrapolated, and may miss a switch that it passed.
             miss = finite(left - between[:, scheme.n])
@@ -94,6 +95,7 @@ class ElementScan(NamedTuple):
             y=between,
             tangent=None if tangent is None else tangent @ table,
             y_tail=tail(scheme, y),
+            miss=miss,
         )
 
     @property

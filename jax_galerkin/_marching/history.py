@@ -8,12 +8,14 @@ each time with the largest block on which the kernel is smooth.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._backend.loops import Count, read, while_loop, write
 from .._backend.walks import Walk, sum_over
+from .._equation.products import kernel_times, weighted, weighted_entries
 from .element import Discretisation, Element
 from .memory import Memory
 from .panels import Source, Weights, source_weights
@@ -57,7 +59,7 @@ def no_past(system: Discretisation, columns: int) -> Past:
     ]
     if not method.audited:
         return Past(values, None, None)
-    shape = (system.order + 1, r, equation.integrands, method.auditor.tests)
+    shape = (system.order + 1, r, equation.kernel_shape[1], method.auditor.tests)
     return Past(values, jnp.zeros(shape, equation.real), jnp.zeros(r, equation.real))
 
 
@@ -85,31 +87,31 @@ def spread_over_past(
     def turn(carry: tuple[_Block, Array]) -> tuple[_Block, Array]:
         block, blocks = walk.advance(carry[0]), carry[1]
         weights, place = _weights(system, element, memory, block).values, block.first + block.last
-        share = jnp.einsum("labpq,lacp->cbq", weights, cotangent)
-        return block, write(blocks, place, read(blocks, place) + share)
+        so_far, forward = read(blocks, place), functools.partial(weighted, system.equation, weights)
+        return block, write(blocks, place, so_far + jax.vjp(forward, so_far)[1](cotangent)[0])
 
     blocks = while_loop(lambda carry: walk.more(carry[0]), turn, (walk.start, memory.blocks))[1]
     return memory._replace(blocks=blocks)
 
 
 def _applied(system: Discretisation, weights: Weights, block: Array) -> Past:
-    parts = system.method.each(weights.values, -2)
+    equation, parts = system.equation, system.method.each(weights.values, -2)
     audited = block[1:-1]
     if system.follows_shared_errors:
         # Both solves leave out what lies above a block's degree. Its top terms show how much.
         top = block[1] @ system.method.top_terms
         audited += (np.arange(len(audited)) == SHARED_COLUMN)[:, None, None] * top
     values = [
-        jnp.einsum("labpq,cbq->lacp", part, columns)
+        weighted(equation, part, columns)
         for part, columns in zip(parts, (block[:1], audited), strict=False)
     ]
     if not system.method.audited:
         return Past(values, None, None)
     size = jnp.abs(block[-1].real)
-    sizes = jnp.einsum("labpq,bq->labp", jnp.abs(parts[1][: system.order + 1]), size)
-    unresolved = (
-        weights.unresolved @ size.mean(axis=-1) if system.scans else np.zeros((), size.dtype)
-    )
+    sizes = weighted_entries(equation, jnp.abs(parts[1][: system.order + 1]), size)
+    unresolved: Array | np.ndarray = np.zeros((), size.dtype)
+    if system.scans:
+        unresolved = kernel_times(equation, weights.unresolved, size.mean(axis=-1))
     return Past(values, sizes, jnp.asarray(unresolved))
 
 

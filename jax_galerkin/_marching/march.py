@@ -7,14 +7,17 @@ import numpy as np
 from jax import Array
 
 from .._backend.loops import Count
+from .._equation.products import by_component
 from .._equation.status import Check, Fault, Status, fault, first_failed, first_fault
 from .._index.structure import nonfinite, opposite, structure_changes
 from .._index.survey import Survey
 from .audit import Audit, Inherited, audit
+from .dense import Dense
 from .element import Discretisation, Element
 from .history import ROUNDING_COLUMNS, Past
+from .newton import solve_element
 from .running_sums import RunningSums, no_sums
-from .step import Operator, Solved, solve_element
+from .step import Solved
 
 _HUGE = 0.8  # the power of the largest number from which a product may overflow
 _CEILING = 1e-4  # of the largest number: just below overflow, sums over the values are infinite
@@ -75,15 +78,18 @@ def advance(
     past: Past,
     frontier: Frontier,
     ranks: Array,
-    operators: list[Operator] | None = None,
+    operators: list[Dense] | None = None,
+    guess: Array | None = None,
 ) -> Marched:
-    """`ranks` are the generic ones, to which every node is held."""
+    """`ranks` are the generic ones, to which every node is held.
+
+    Without a `guess`, Newton's method sets out from the last value, so that it stays on its branch.
+    """
+    guess = frontier.guess[:, None] if guess is None else guess
     method, summed = system.method, jnp.zeros((), system.equation.real)
     if frontier.sums is not None:
         past, summed = frontier.sums.added_to(past), frontier.sums.sizes(system)
-    solved = solve_element(
-        system, element, own, past, frontier.guess, frontier.largest_y, operators
-    )
+    solved = solve_element(system, element, own, past, guess, frontier.largest_y, operators)
     y, g = solved.values[-1], solved.integrands[-1]
     following = frontier._replace(
         guess=y[:, -1],
@@ -138,10 +144,11 @@ def _broken_data(
     equation, t, local = system.equation, element.t, solved.local
     count, largest = system.order + 1, float(np.finfo(equation.real).max)
     # Every term of the quadrature enters each integral, so one column shows them all.
-    parts = zip(own, past.values, strict=True)
-    integrals = jnp.concatenate([x[:count, ..., 0] + y[:count, :, :1] for x, y in parts], axis=-1)
+    recent = [by_component(equation.runs, x[:count, ..., 0], 1) for x in own]
+    parts = zip(recent, past.values, strict=True)
+    integrals = jnp.concatenate([x + y[:count, :, :1] for x, y in parts], axis=-1)
     values = jnp.concatenate(solved.values, axis=-1)
-    singular = jnp.stack([operator.factors.singular for operator in solved.operators]).any()
+    singular = jnp.stack([operator.singular for operator in solved.operators]).any()
     # An infinite integral over values that were already huge is no fault of the kernel.
     huge = jnp.max(frontier.largest_g) > largest**_HUGE
     if equation.local is None:

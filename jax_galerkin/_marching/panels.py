@@ -86,7 +86,7 @@ def _own_integrals(system: Discretisation, element: Element) -> list[Array]:
             ]
         return totals
 
-    shape = (system.layers, equation.size, equation.integrands)
+    shape = (system.layers, *equation.kernel_shape)
     nothing = [jnp.zeros((*shape, x.tests, x.n), equation.dtype) for x in method.schemes]
     walk = _cuts(system, 0 * element.width, element.width, True)
     return sum_over(walk, panel, nothing, system.reversible)
@@ -260,7 +260,7 @@ def _weighted(
         terms = jnp.concatenate([values, along_probe + samples[: len(values)] * changes[0]])
     terms = terms if active is True else jnp.where(active, terms, 0)
 
-    unresolved = jnp.zeros((equation.size, equation.integrands), equation.real)
+    unresolved = jnp.zeros(equation.kernel_shape, equation.real)
     if system.scans and system.method.graded and term.uses_t and term.uses_s:
         # A feature along a slanted line in (t, s) escapes the surveys, but not this rule.
         row, (nodes, plain) = samples[0, :, :, -1], gauss(lag.shape[-1])

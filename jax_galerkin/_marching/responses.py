@@ -3,19 +3,19 @@
 Each response goes into the history like g itself, so it grows or fades as the equation dictates.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.linear import solve_factored
 from .._backend.loops import Count, read
 from .._backend.small_matrices import magnitude, product, smallest, total
 from .._equation.equation import finite
 from .element import Discretisation, Element
 from .history import ROUNDING_COLUMNS, SHARED_COLUMN
+from .matrix_free import MatrixFree
 from .pointwise import Pointwise, residual_at
 from .step import Operator, integrate
 
@@ -24,6 +24,7 @@ _SIGN_PATTERNS = 62  # for errors of unknown sign; more elements than this repea
 _LEVELS = (np.cumsum(np.random.default_rng(2).integers(1, 3, _SIGN_PATTERNS)) % 3 - 1).astype(
     np.int8
 )
+_GOLDEN_BITS = np.uint32(0x9E3779B1)  # 2³² over the golden ratio, which spreads numbers evenly
 _ALTERNATING = np.array([1, -1], np.int8)
 _PAST_ROUNDINGS = 2  # in a sum over the past, whose weights and terms are rounded too
 _WIDER_BLOCKS = 3  # a kink does more harm in a block than on the element where it was measured
@@ -38,7 +39,7 @@ class Audited(NamedTuple):
     g: Array
     operator: Operator
     local: Pointwise
-    own: Array  # (layers, r, m, n, n)
+    own: Array  # (layers, *kernel, n, n)
     past: Array  # (layers, r, columns, n)
     past_sizes: Array
 
@@ -47,6 +48,7 @@ class Rounding(NamedTuple):
     responses: Array  # (ROUNDING_COLUMNS, r, n): to all rounding so far
     own: Array  # (r,): the size of the response to this element's rounding alone
     direct: Array  # (r,): that size before the integrals amplify it
+    in_integrand: Array  # (m,): the size of what this element's rounding does to g
 
 
 class SharedErrors(NamedTuple):
@@ -71,6 +73,19 @@ def _for_element(table: np.ndarray, index: Count) -> Array | np.ndarray:
     return table[0] if isinstance(index, int) else read(jnp.asarray(table), index % len(table))
 
 
+def _random_signs(system: Discretisation, index: Count) -> Array | np.ndarray:
+    """(r, n), with another pattern on each element."""
+    scheme, r = system.method.auditor, system.equation.size
+    if not system.equation.large:
+        shape = (_SIGN_PATTERNS, r, scheme.n)
+        return _for_element(scheme.cast(np.random.default_rng(0).choice([-1, 1], shape)), index)
+    # A table would make the program grow with r, so the bits of each entry's number are mixed.
+    bits = jnp.arange(r * scheme.n, dtype=jnp.uint32) + jnp.uint32(index) * np.uint32(r * scheme.n)
+    for _ in range(3):
+        bits = (bits ^ (bits >> 16)) * _GOLDEN_BITS
+    return (1 - 2 * (bits >> 31).astype(scheme.dtype)).reshape(r, scheme.n)
+
+
 def to_rounding(
     system: Discretisation, element: Element, index: Count, part: Audited, leftover: Array | None
 ) -> Rounding:
@@ -78,18 +93,23 @@ def to_rounding(
 
     What Newton's method has `leftover` is rounding too.
     """
-    scheme, (r, n), count = system.method.auditor, part.y.shape, system.order + 1
+    scheme, n, count = system.method.auditor, part.y.shape[1], system.order + 1
     local, first, eps = part.local, isinstance(index, int), system.equation.eps
-    of_y = magnitude(part.y) + (0 if leftover is None else leftover[:, None] / eps)
-    size = local.load_size + (magnitude(part.operator.matrix) @ of_y.ravel()).reshape(r, n)
+    of_y, stalled = magnitude(part.y), 0 if leftover is None else leftover[:, None] / eps
+    operator, signs = part.operator, _random_signs(system, index)
+    if isinstance(operator, MatrixFree):
+        # On a fine grid the terms of a row are far larger than their sum, and a stall is smooth.
+        size = local.load_size + operator.rounded_sizes(jnp.asarray(signs)) + stalled
+    else:
+        size = local.load_size + operator.term_sizes(of_y + stalled)
     if not first:
         # The errors of a long sum mostly cancel.
         sums = total(part.past_sizes, 2) / jnp.sqrt(jnp.asarray(1 + index * n, scheme.dtype))
         size += local.reduced_size(sums[:, :, None] + jnp.abs(part.past[:count, :, :1]))[:, 0]
     error = eps / 2 * size
-    signs = scheme.cast(np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_PATTERNS, r, n)))
+    steady_signs = _random_signs(system, 0)[:, :1]
     unsigned = error + jitter(element, part.t, local.load)[:, None]
-    random, steady = unsigned * _for_element(signs, index), error * signs[0, :, :1]
+    random, steady = unsigned * signs, error * steady_signs
     if not first and system.second_kind:
         # The sum over the past is rounded alike at all nodes, and differently on the next element.
         # Unlike errors from node to node, such a step does not average out in a trough.
@@ -97,7 +117,7 @@ def to_rounding(
         past = jnp.abs(part.past[:count, :, 0])
         in_blocks = jnp.minimum(past, total(part.past_sizes, 2))
         past = _PAST_ROUNDINGS * (in_blocks if system.equation.explicit else past)
-        step = eps * local.reduced_size(past[:, :, None])[:, 0] * signs[0, :, :1]
+        step = eps * local.reduced_size(past[:, :, None])[:, 0] * steady_signs
         # The steps of one pattern may cancel by chance, so each response has its own.
         random += step * _for_element(_LEVELS, index)
         steady += step * _for_element(_ALTERNATING, index)
@@ -105,12 +125,17 @@ def to_rounding(
     if not first:
         carried = local.reduced(part.past[:count, :, 1 : 1 + ROUNDING_COLUMNS])
         loads = jnp.concatenate([loads - jnp.swapaxes(carried, 0, 1), loads[:1]])
-    responses = solve_factored(part.operator.factors, loads, rough=True)
-    own = jnp.abs(responses[0 if first else -1]).max(axis=-1)
+    responses = operator.solve(loads, rough=True)
+    alone = responses[0 if first else -1]
+    own = jnp.abs(alone).max(axis=-1)
     if local.lead is not None and local.rounds is not None and system.second_kind:
         unsigned = product(jnp.abs(local.rounds[-1].elimination.inverse), unsigned[:, None])[:, 0]
     direct = unsigned.max(axis=-1) if system.second_kind else own
-    return Rounding(responses[:ROUNDING_COLUMNS], own, direct)
+    large = system.equation.large
+    in_integrand = operator.integrand_bound(eps * of_y.max(axis=-1) if large else own)
+    if large:  # the response is smooth too, so a bound on its terms would be far too high
+        in_integrand += jnp.abs(operator.integrand_change(alone)).max(axis=-1)
+    return Rounding(responses[:ROUNDING_COLUMNS], own, direct, in_integrand)
 
 
 def to_shared_errors(
@@ -121,14 +146,17 @@ def to_shared_errors(
     crowded = scheme.cast((1 + _CROWDING) * (1 - scheme.nodes) ** _CROWDING)
     first_node = scheme.cast((np.arange(scheme.n) == 0) / scheme.to_coefficients[0, 0])
     # The signs are generic, so that the errors of two components seldom cancel.
-    signs = scheme.cast(np.random.default_rng(1).choice([-1, 1], (len(part.g), 1)))
+    signs: Any = scheme.cast(np.random.default_rng(1).choice([-1, 1], (len(part.g), 1)))
+    if system.equation.large:
+        # Generic signs would cancel in a diffusion, and a kink that all components share does not.
+        signs = jnp.where((part.g @ scheme.to_coefficients[:, -1:]).real < 0, -1, 1)
     error = signs * (errors.in_g[:, None] * crowded + errors.before_nodes[:, None] * first_node)
     error += (0 if system.pieces is None else system.pieces.missed) * part.g
     in_rows = errors.in_rows + _WIDER_BLOCKS * errors.uneven * _for_element(_LEVELS, index)
-    integrals = integrate(part.own[:count], error) + part.past[:count, :, SHARED_COLUMN]
+    integrals = integrate(system, part.own[:count], error) + part.past[:count, :, SHARED_COLUMN]
     integrals += (np.arange(count) == 0)[:, None, None] * in_rows[None, :, None]
     load = -part.local.reduced(integrals[:, :, None])[:, 0]
-    change = solve_factored(part.operator.factors, load[None], rough=True)[0]
+    change = part.operator.solve(load[None], rough=True)[0]
     return change, error + part.operator.integrand_change(change)
 
 
@@ -137,8 +165,8 @@ def to_probe(system: Discretisation, part: Audited) -> tuple[Array, Array]:
     probe, count = system.probe, system.order + 1
     assert probe is not None
     direct = system.with_probe(lambda equation: equation.sample_integrand(part.t, part.y))[1]
-    integrals, changes = jnp.split(integrate(part.own, part.g) + part.past[:, :, 0], 2)
-    changes += integrate(part.own[:count], direct) + part.past[:count, :, -1]
+    integrals, changes = jnp.split(integrate(system, part.own, part.g) + part.past[:, :, 0], 2)
+    changes += integrate(system, part.own[:count], direct) + part.past[:count, :, -1]
 
     def moved(x: Array) -> Array:
         shifted = system._replace(equation=probe.shifted(x))
@@ -146,5 +174,7 @@ def to_probe(system: Discretisation, part: Audited) -> tuple[Array, Array]:
 
     zero = jnp.zeros((), system.equation.real)
     defect = finite(jax.jvp(moved, (zero,), (zero + 1,))[1])
-    change = finite(solve_factored(part.operator.factors, -defect[None])[0])
+    change = part.operator.solve(-defect[None])[0]
+    # In a large system NaN means that the iteration failed, and the audit must see that.
+    change = change if system.equation.large else finite(change)
     return change, direct + part.operator.integrand_change(change)

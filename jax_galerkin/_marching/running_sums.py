@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._equation.products import entrywise, kernel_times
 from .element import Discretisation, Element
 from .history import Past
 
@@ -24,7 +25,7 @@ class RunningSums(NamedTuple):
     ) -> "RunningSums":
         """`values` are those that the history stores."""
         integrals = element.width * (values @ system.method.rule[1])
-        term = jnp.sum(_kernel(system) * integrals[:-1, None], axis=-1)
+        term = kernel_times(system.equation, _kernel(system), integrals[:-1])
         high = self.high + term
         taken = high - self.high
         lost = (self.high - (high - taken)) + (term - taken)  # Knuth's error of a sum
@@ -40,7 +41,7 @@ class RunningSums(NamedTuple):
 
     def sizes(self, system: Discretisation) -> Array:
         """(r, m): of the terms in the sums."""
-        return jnp.abs(_kernel(system)) * self.mass
+        return entrywise(system.equation, jnp.abs(_kernel(system)), self.mass)
 
 
 def no_sums(system: Discretisation, columns: int) -> RunningSums | None:

@@ -65,6 +65,11 @@ def tail(scheme: Scheme, values: Array) -> Array:
     return jnp.abs(values @ (scheme.to_coefficients * scheme.peaks)[:, -count:]).sum(axis=-1)
 
 
+def top_terms(scheme: Scheme, values: Array) -> Array:
+    """The two highest terms themselves, at the nodes."""
+    return values @ (scheme.to_coefficients[:, -2:] @ scheme.to_values[-2:])
+
+
 def has_stopped_falling(scheme: Scheme, values: Array) -> Array:
     """Whether the top coefficients are flat, as they are for noise and for a kink."""
     before = (scheme.to_coefficients * scheme.peaks)[:, max(1, scheme.n - 6) : -2]

@@ -1,4 +1,4 @@
-"""The solve of one element, given its past. A linear equation takes a single step of Newton's."""
+"""The equations of one element, given its past: their residual, and their Jacobian."""
 
 from typing import NamedTuple
 
@@ -6,36 +6,42 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.fusion import stored
-from .._backend.linear import Factors, factor, solve_factored
-from .._backend.loops import select, until, zeros
-from .._backend.small_matrices import magnitude
-from .._backend.tracing import close_over
-from .._galerkin.assembly import direct_matrix, indirect_matrix, tested
-from .._galerkin.scheme import Scheme
+from .._equation.products import weighted
+from .._galerkin.assembly import tested
 from .._index.nonlinear import integrand_and_jacobian
+from .dense import Dense, dense_operator
 from .element import Discretisation, Element
 from .history import Past
-from .pointwise import Pointwise, pointwise
+from .matrix_free import Blend, MatrixFree
+from .pointwise import Pointwise, pointwise, residual_at
 
-# Steps of Newton's method, halvings included. A chosen element is better narrowed than laboured on.
-_MOST_STEPS_CHOSEN, _MOST_STEPS_GIVEN = 12, 50
-# Steps below eps to this power, as a share of the largest y so far, that have stopped shrinking are
-# rounding inside the user's functions.
-_STALLED_STEP, _STALLED_RATE = 0.6, 0.5
-_RESIDUAL_ROUNDINGS = 32  # a residual of so many roundings of its terms cannot be lowered
+Operator = Dense | MatrixFree
 
 
-class Operator(NamedTuple):
-    """The Jacobian of one scheme's equations on an element."""
+class Linearised(NamedTuple):
+    """The equations of an element, to first order about some y."""
 
-    matrix: Array
-    factors: Factors
-    slopes: Array | None  # (m, r, n): ∂g/∂y, or None for the identity
+    local: Pointwise  # on the shared axis of test nodes
+    jacobian: list[Dense] | MatrixFree  # one for each scheme, or one for them all
 
-    def integrand_change(self, change: Array) -> Array:
-        """The change in g, (..., m, n), for one in y."""
-        return change if self.slopes is None else (self.slopes * change[..., None, :, :]).sum(-2)
+    @property
+    def operators(self) -> list[Operator]:
+        """One for each scheme."""
+        return [*(self.jacobian if isinstance(self.jacobian, list) else self.jacobian.each())]
+
+    @property
+    def matrices(self) -> list[Dense]:
+        """The same, where the system is known not to be large."""
+        assert isinstance(self.jacobian, list)
+        return self.jacobian
+
+    def step(self, system: Discretisation, residual: Array) -> list[Array]:
+        """Each scheme's change in y that removes a residual."""
+        method = system.method
+        if isinstance(self.jacobian, MatrixFree):
+            return method.each(self.jacobian.newton_step(residual))
+        parts = zip(method.schemes, self.jacobian, method.each(residual), strict=True)
+        return [operator.solve(-tested(scheme, x)[None])[0] for scheme, operator, x in parts]
 
 
 class Solved(NamedTuple):
@@ -44,160 +50,72 @@ class Solved(NamedTuple):
     values: list[Array]  # (r, n)
     integrands: list[Array]  # (m, n)
     operators: list[Operator]
-    local: Pointwise  # on the shared axis of test nodes
+    local: Pointwise
     converged: Array | bool = True
     leftover: Array | None = None  # (r,): the error at which Newton's method stalled, or zero
 
 
-def solve_element(
-    system: Discretisation,
-    element: Element,
-    own: list[Array],
-    past: Past,
-    guess: Array,
-    scale: Array,
-    operators: list[Operator] | None = None,
-) -> Solved:
-    """`own` holds the element's own integrals, and `scale` the size of y so far.
-
-    Newton's method sets out from `guess` at every node. That is the last value, so that it stays
-    on its branch. `operators` are those of an earlier element that has the same.
-    """
-    if system.equation.linear:
-        return newton_step(system, element, own, past, None, operators)
-    y = jnp.broadcast_to(guess[:, None], (len(guess), len(element.t)))
-    return _iterate(system, element, own, past, y, scale)
-
-
-def newton_step(
+def linearised(
     system: Discretisation,
     element: Element,
     own: list[Array],
     past: Past,
     y: Array | None,
-    operators: list[Operator] | None = None,
-) -> Solved:
-    """Linearise about y at all nodes, or about zero for None, and solve."""
-    method, count = system.method, system.order + 1
-    g, slopes, recent = None, None, None
-    if y is not None:
-        g, slopes = integrand_and_jacobian(system.equation, element.t, y)
-        recent = [integrate(x[:count], part) for x, part in zip(own, method.each(g), strict=True)]
-    local = _at_nodes(system, element, past, y, recent)
+    known: list[Dense] | Blend | None = None,
+) -> Linearised:
+    """About y at all nodes, or about zero for None. `own` holds the element's own integrals.
 
-    solved = Solved([], [], [], local)
-    for number, (here, y_part, g_part, slopes_part) in enumerate(
-        method.each((local, y, g, slopes))
-    ):
-        scheme = method.schemes[number]
-        if operators is None:
-            operator = _operator(system, scheme, here, own[number][:count], slopes_part)
-        else:
-            operator = operators[number]
-        step = solve_factored(operator.factors, -tested(scheme, here.residual)[None])[0]
-        solved.operators.append(operator)
-        solved.values.append(step if y is None else y_part + step)
-        solved.integrands.append(step if y is None else g_part + operator.integrand_change(step))
-    return solved
-
-
-def _at_nodes(
-    system: Discretisation, element: Element, past: Past, y: Array | None, own: list[Array] | None
-) -> Pointwise:
-    """`own` holds each scheme's integrals over the element itself, or is None where y is."""
-    before = jnp.concatenate([x[: system.order + 1, :, 0] for x in past.values], axis=-1)
-    recent = jnp.zeros_like(before) if own is None else jnp.concatenate(own, axis=-1)
-    if past.low is None or not system.equation.explicit:
-        return pointwise(system, element.t, y, before if own is None else before + recent)
-    # In a trough the past cancels against f. The small terms keep their digits if they come after.
-    local = pointwise(system, element.t, y, before)
-    main, auditor = past.low[..., None]
-    low = jnp.where(np.arange(len(element.t)) < system.method.main.tests, main, auditor)
-    return local._replace(residual=local.residual + (recent[0] + low))
-
-
-def integrate(own: Array, integrand: Array) -> Array:
-    """An element's own integrals, (layers, r, m, tests, n), applied to values of g, (m, n)."""
-    return jnp.einsum("labpj,bj->lap", own, integrand)
-
-
-def _operator(
-    system: Discretisation, scheme: Scheme, local: Pointwise, own: Array, slopes: Array | None
-) -> Operator:
-    if local.lead is None and local.weights is not None:
-        matrix = stored(indirect_matrix(scheme, local.weights, own))
-    else:
-        integrals = local.reduced(own)
-        if slopes is not None:
-            integrals = (integrals[:, :, None] * slopes[:, :, None]).sum(axis=1)
-        matrix = direct_matrix(scheme, local.A if local.lead is None else local.lead, integrals)
-    balanced = local.lead is None and slopes is None
-    return Operator(
-        matrix, factor(matrix, system.scales.units, balanced, system.method.wide), slopes
-    )
-
-
-class _Iterate(NamedTuple):
-    y: Array
-    step: Array  # that led to it
-    length: Array  # (r,): of the last full step
-    small: Array  # whether that step was small enough to be rounding
-    leftover: Array
-    steps: Array
-    converged: Array
-    done: Array
-
-
-def _iterate(
-    system: Discretisation, element: Element, own: list[Array], past: Past, y: Array, scale: Array
-) -> Solved:
-    """Iterate to rounding, in each component's size on this element.
-
-    Both schemes would share any error that is left, and the equation may amplify it later: a
-    solution that is tiny here may grow again.
+    What is `known` is not made again: the operators of a linear equation, or a large one's blend.
     """
-    eps, real = system.equation.eps, system.equation.real
-    most = _MOST_STEPS_GIVEN if system.given else _MOST_STEPS_CHOSEN
-    step_from, shapes = close_over(lambda y: newton_step(system, element, own, past, y)[:4], y)
-
-    def improve(old: _Iterate, _: tuple) -> tuple[_Iterate, tuple]:
-        solved = Solved(*step_from(old.y))
-        y = jnp.concatenate(solved.values, axis=-1)
-        step = y - old.y
-        length, size = jnp.abs(step).max(axis=-1), jnp.abs(y).max(axis=-1)
-        rate = jnp.where(length < old.length, length / old.length, 1)
-        exact = length * rate <= eps * size
-        small = jnp.all(length <= eps**_STALLED_STEP * jnp.maximum(size, scale))
-        stalled = small & old.small & (rate > _STALLED_RATE)
-        floor = _RESIDUAL_ROUNDINGS * eps * _term_sizes(solved)
-        at_floor = jnp.all(magnitude(solved.local.residual) <= floor)
-        sound = jnp.all(jnp.isfinite(step))
-        converged = sound & (jnp.all(exact | stalled) | at_floor)
-
-        onward = _Iterate(
-            y=y,
-            step=step,
-            length=length,
-            small=small,
-            leftover=jnp.where(converged & ~exact & ~at_floor, length, 0),
-            steps=old.steps + 1,
-            converged=converged,
-            done=converged,
-        )
-        # An iterate outside a function's domain retreats toward the one before.
-        back = old._replace(y=old.y - old.step / 2, step=old.step / 2, steps=old.steps + 1)
-        new = select(sound, onward, back)
-        done = converged | (new.steps >= most) | (~sound & (old.steps == 0))
-        return new._replace(y=jnp.where(done, old.y, new.y), done=done), tuple(solved[:4])
-
-    no, zero = jnp.array(False), jnp.zeros(len(y), real)
-    first = _Iterate(y, jnp.zeros_like(y), zero, no, zero, jnp.int32(0), no, no)
-    last, solved = until(lambda x: x.done, improve, first, zeros(shapes), real)
-    return Solved(*solved)._replace(converged=last.converged, leftover=last.leftover)
+    equation, method, count = system.equation, system.method, system.order + 1
+    g, slopes = None, None
+    if y is not None and equation.large:
+        g = equation.sample_integrand(element.t, y)
+    elif y is not None:
+        g, slopes = integrand_and_jacobian(equation, element.t, y)
+    first, later = _integrals(system, own, past, g)
+    local = pointwise(system, element.t, y, first)
+    local = local._replace(residual=local.residual + later)
+    if isinstance(known, list):
+        return Linearised(local, known)
+    if y is not None and equation.large:
+        blend = known or Blend.of(system, own)
+        return Linearised(local, MatrixFree.at(system, blend, element.t, y))
+    parts = zip(method.schemes, own, method.each((local, slopes)), strict=True)
+    operators = [
+        dense_operator(system, scheme, here, integrals[:count], slopes_part)
+        for scheme, integrals, (here, slopes_part) in parts
+    ]
+    return Linearised(local, operators)
 
 
-def _term_sizes(solved: Solved) -> Array:
-    """(r, tests): the size of the terms whose sum is the residual."""
-    pairs = zip(solved.operators, solved.values, strict=True)
-    sizes = [(magnitude(x.matrix) @ magnitude(y).ravel()).reshape(y.shape) for x, y in pairs]
-    return solved.local.load_size + jnp.concatenate(sizes, axis=-1)
+def residual_of(
+    system: Discretisation, element: Element, own: list[Array], past: Past, y: Array
+) -> Array:
+    """`linearised(...).local.residual`, without the work for a Jacobian."""
+    g = system.equation.sample_integrand(element.t, y)
+    first, later = _integrals(system, own, past, g)
+    return residual_at(system, element.t, y, first) + later
+
+
+def integrate(system: Discretisation, own: Array, integrand: Array) -> Array:
+    """An element's own integrals, (layers, *kernel, tests, n), applied to values of g, (m, n)."""
+    return weighted(system.equation, own, integrand[None])[:, :, 0]
+
+
+def _integrals(
+    system: Discretisation, own: list[Array], past: Past, g: Array | None
+) -> tuple[Array, Array | int]:
+    """The integrals at the test nodes, less a part that is to be added to the residual last."""
+    method, count = system.method, system.order + 1
+    before = jnp.concatenate([x[:count, :, 0] for x in past.values], axis=-1)
+    recent = jnp.zeros_like(before)
+    if g is not None:
+        parts = zip(own, method.each(g), strict=True)
+        recent = jnp.concatenate([integrate(system, x[:count], part) for x, part in parts], -1)
+    if past.low is None or not system.equation.explicit:
+        return before + recent, 0
+    # In a trough the past cancels against f. The small terms keep their digits if they come after.
+    main, auditor = past.low[..., None]
+    is_main = np.arange(len(method.test_nodes)) < method.main.tests
+    return before, recent[0] + jnp.where(is_main, main, auditor)

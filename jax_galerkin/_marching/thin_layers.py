@@ -7,6 +7,7 @@ from jax import Array
 from .._backend.fusion import stored
 from .._backend.small_matrices import total
 from .._equation.equation import finite
+from .._equation.products import kernel_times
 from .._galerkin.basis import interpolation, legendre_table
 from .._galerkin.quadrature import gauss
 from .element import Discretisation, Element
@@ -38,7 +39,7 @@ def thin_layer(
     strays = jnp.abs(below - expected[..., :-2]) - slack - equation.eps**0.5 * height
     strays = finite(jnp.maximum(strays, 0))
     g_size, size = jnp.abs(g).max(axis=-1), jnp.abs(y).max(axis=-1)
-    missed = total((strays @ (_RATIO / 2 * lag[0, len(nodes) :])) * g_size, 1)
+    missed = kernel_times(equation, strays @ (_RATIO / 2 * lag[0, len(nodes) :]), g_size)
     if local.lead is not None:
         # In a constraint, a layer in the kernel puts one of the same height into the solution.
         lead = total(jnp.abs(local.lead[..., -1]) * size, 1)

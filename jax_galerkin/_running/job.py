@@ -22,6 +22,7 @@ from .._forms.recorder import record_data
 from .._forms.signatures import warn
 from .options import with_defaults
 from .report import NOT_ESTIMATED, Report, facts_of
+from .sparsity import with_band
 
 _REPEATED_COMPILATION = (
     "The same code has now been compiled for several different equations, and each time takes "
@@ -89,12 +90,20 @@ class Job(NamedTuple):
 
 
 def read_problem(
-    problem: Any, args: Any, family: bool = False
+    problem: Any, args: Any, family: bool = False, whole_kernel: bool = False
 ) -> tuple[RecordedProblem, list[Any]]:
     """An `IAE` as its functions are now, and the numbers in `args`.
 
-    Every number is traced, and a Series is an array, unless the functions cannot take that: they
-    may branch on a Python integer or bool, or look things up in a Series by its labels.
+    A large system is recognised as one, unless the caller needs its `whole_kernel`.
+    """
+    recorded, numbers = _read(problem, args, family)
+    return recorded if whole_kernel else with_band(recorded, numbers, family), numbers
+
+
+def _read(problem: Any, args: Any, family: bool) -> tuple[RecordedProblem, list[Any]]:
+    """Every number is traced, and a Series is an array, unless the functions cannot take that.
+
+    They may branch on a Python integer or bool, or look things up in a Series by its labels.
     """
     arrays = jax.tree.map(as_array_if_series, args)
     traced = split(arrays, trace_integers=True)

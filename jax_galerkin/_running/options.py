@@ -29,7 +29,7 @@ def read_options(
     quadrature: Any = None,
     breakpoints: Any = None,
     ts: Any = None,
-    max_elements: Any = MAX_ELEMENTS,
+    max_elements: Any = None,
     estimate: bool = True,
     throw: bool = True,
 ) -> tuple[Plan, Inputs]:
@@ -38,7 +38,8 @@ def read_options(
     n = None if n is None else count("n", n, LIMIT_N, "For more detail, use more elements.")
     if quadrature is not None:
         quadrature = count("quadrature", quadrature, LIMIT_QUADRATURE, "Use more elements.")
-    max_elements = count("max_elements", max_elements, LIMIT_ELEMENTS, "Raise `n` instead.")
+    if max_elements is not None:
+        max_elements = count("max_elements", max_elements, LIMIT_ELEMENTS, "Raise `n` instead.")
     elements, edges = _mesh(mesh, interval)
     breakpoints = None if breakpoints is None else _breakpoints(breakpoints)
 
@@ -54,12 +55,13 @@ def read_options(
         n=n,
         quadrature=quadrature,
         elements=elements,
-        max_elements=max_elements if adaptive else 0,
+        max_elements=(max_elements or MAX_ELEMENTS) if adaptive else 0,
         adaptive=adaptive,
         one_element=not adaptive and elements == 1 and breakpoints is None,
         has_tolerance=asked or adaptive,
         estimate=bool(estimate),
         throw=bool(throw),
+        usual_room=adaptive and max_elements is None,
     )
     rtol, atol = _tolerances(rtol, atol)
     return plan, Inputs(edges, breakpoints, rtol, atol, None, None if ts is None else _ts(ts))

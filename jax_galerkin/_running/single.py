@@ -17,18 +17,26 @@ from .._equation.status import Status
 from .._families.member import first_try, solve_one
 from .._families.records import Group, find_record, resized
 from . import progress
+from .fitting import fitted, with_more_room
 from .job import Job, compiled
 from .report import STATUS, Report
 
 
 def run_one(plan: Plan, job: Job) -> Report:
-    call = compiled(job.problem)
+    call, plan = compiled(job.problem), fitted(plan, job.problem, job.inputs, is_eager())
     if not is_eager():
         return call(_traced_program, plan, job)
     if glance(call, plan, job):
         report = call(eager_program, (plan, "one element"), job)
         if np.asarray(report._codes)[STATUS] == Status.SUCCESS:
             return report
+    report, roomier = _marched(call, plan, job), with_more_room(plan, job.problem)
+    if roomier is None or np.asarray(report._codes)[STATUS] != Status.MAX_ELEMENTS:
+        return report
+    return _marched(call, roomier, job)
+
+
+def _marched(call: Callable[..., Any], plan: Plan, job: Job) -> Report:
     if progress.wants_bar(plan.capacity()):
         return progress.watched(lambda: call(eager_program, (plan, "watched"), job))
     return call(eager_program, (plan, "plain"), job)

@@ -1,0 +1,212 @@
+"""The Jacobian of a large system on an element, which is never formed.
+
+It is I + K J, where K holds the element's own integrals and acts along time, and J = ∂g/∂y acts
+across the components. GMRES solves with it. The preconditioner is the blended iteration of Brugnano
+and Magherini: with a number γ that is typical of K, and θ = (I + γ J)⁻¹,
+
+    (I + K J)⁻¹ ≈ θ [θ + (I - θ) γ K⁻¹].
+
+That is exact for modes that are very stiff and for those that are not stiff at all. θ uses only the
+band of J at one node. The products with J are exact, so a wrong band costs time and no accuracy.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.banded import Band, Banded, BandFactors
+from .._backend.fusion import stored
+from .._backend.krylov import gmres
+from .._backend.loops import repeat
+from .._backend.small_matrices import magnitude
+from .._backend.tracing import Closure, static_field
+from .._equation.equation import finite
+from .._equation.products import by_component, each_component
+from .._galerkin.scheme import Scheme
+from .element import Discretisation
+from .fronts import counted
+from .pointwise import Pointwise
+
+# γ is what K does to an exponential that grows by this many e-foldings for each node. It is then
+# near the geometric mean of the eigenvalues of K, at every order.
+_TYPICAL_GROWTH = 1.5
+_SHIFT = 0.5  # the power of eps that is added to K / γ, which is singular if the kernel vanishes
+# Relative errors. Newton's method corrects its own, and the audit needs only sizes.
+_FOR_NEWTON, _FOR_AUDIT = 1e-4, 3e-3
+_NEAR_ROUNDINGS = 37  # a move of so many roundings of y changes how everything in g is rounded
+
+
+class Blend(NamedTuple):
+    """What depends on the kernel alone. The first axis is that of its diagonal."""
+
+    own: Array  # (d, tests, tests): K, with a block for each scheme
+    inverse: Array  # γ K⁻¹
+    typical: Array  # (d,): γ
+
+    @staticmethod
+    def of(system: Discretisation, own: list[Array]) -> "Blend":
+        scheme, blocks = system.method.schemes[-1], [x[0, :, 0] for x in own]
+        decay = scheme.cast(np.exp(-_TYPICAL_GROWTH * scheme.n * (1 - scheme.nodes)))
+        typical = blocks[-1][:, -1] @ decay
+        scale, shift = typical[:, None, None], system.equation.eps**_SHIFT
+
+        def inverse(block: Array) -> Array:
+            eye = np.eye(block.shape[-1], dtype=scheme.dtype)
+            return jnp.linalg.inv(jnp.where(scale == 0, eye, block / scale + shift * eye))
+
+        return Blend(_side_by_side(blocks), _side_by_side([inverse(x) for x in blocks]), typical)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MatrixFree:
+    """It has the methods of `Dense`. Inside it, columns of values are (r, columns, tests)."""
+
+    nonlinearity: Closure
+    band: Band
+    blend: Blend
+    t: Array
+    y: Array  # about which g is linearised
+    slope_sizes: Banded  # |J|
+    factors: BandFactors  # of I + γ J
+    has_negative_pivot: Array
+    hopeless: Array  # whether the element will be rejected for that, so that solving is in vain
+    runs: tuple[int, ...] = static_field()
+    nodes: tuple[int, ...] = static_field()  # how many each scheme has
+
+    @staticmethod
+    def at(system: Discretisation, blend: Blend, t: Array, y: Array) -> "MatrixFree":
+        """For all schemes together."""
+        equation = system.equation
+        g, band, runs = equation.nonlinearity, equation.band, equation.runs
+        assert g is not None and band is not None and runs is not None
+
+        def along(direction: Array) -> Array:
+            return finite(jax.jvp(lambda y: g(t[-1], y), (y[:, -1],), (direction,))[1])
+
+        slopes = band.matrix_of(jax.vmap(along, 1, 1), len(y), y.dtype)
+        typical = jnp.broadcast_to(by_component(runs, blend.typical, 0), len(y))
+        factors, pivots = slopes.factor_shifted(band.in_blocks(typical[:, None]))
+        sizes, negative = Banded(magnitude(slopes.rows)), jnp.any(pivots.real < 0)
+        hopeless = negative & (system.scans and not system.given)
+        nodes = tuple(scheme.n for scheme in system.method.schemes)
+        return MatrixFree(g, band, blend, t, y, sizes, factors, negative, hopeless, runs, nodes)
+
+    def each(self) -> list["MatrixFree"]:
+        """The part of each scheme."""
+
+        def part(nodes: slice) -> "MatrixFree":
+            own, inverse = (x[:, nodes, nodes] for x in self.blend[:2])
+            blend = self.blend._replace(own=own, inverse=inverse)
+            return dataclasses.replace(self, blend=blend, t=self.t[nodes], y=self.y[:, nodes])
+
+        ends = np.cumsum([0, *self.nodes]).tolist()
+        return [part(slice(*ends[i : i + 2])) for i in range(len(self.nodes))]
+
+    @property
+    def singular(self) -> Array:
+        """Never known. A solve that fails gives NaN."""
+        return jnp.array(False)
+
+    def solve(self, loads: Array, *, transposed: bool = False, rough: bool = False) -> Array:
+        tolerance = _FOR_AUDIT if rough else float(np.finfo(loads.dtype).eps)
+        return jnp.swapaxes(self._solve(jnp.swapaxes(loads, 0, 1), tolerance, transposed), 0, 1)
+
+    def newton_step(self, residual: Array) -> Array:
+        """A step need not be more exact than the y that it is added to."""
+        size = counted(self.band, magnitude(self.y).max(axis=-1))[:, None]
+        least = float(np.finfo(size.dtype).eps) / _FOR_NEWTON * size
+        return self._solve(-residual[:, None], _FOR_NEWTON, False, least)[:, 0]
+
+    def integrand_change(self, change: Array) -> Array:
+        if change.ndim > 2:
+            return jax.vmap(self.integrand_change)(change)
+        # An infinite slope, as that of √y at zero, must not keep Newton's method from leaving it.
+        return finite(jax.jvp(self._integrand, (self.y,), (change,))[1])
+
+    def integrand_weights(self, weights: Array, like: Array | None = None) -> Array:
+        return finite(jax.vjp(self._integrand, self.y)[1](weights)[0])
+
+    def integrand_bound(self, size: Array) -> Array:
+        return self._bound(size[:, None])[:, 0]
+
+    def term_sizes(self, size: Array) -> Array:
+        return self._with_integrals(size, self._bound(size))
+
+    def rounded_sizes(self, signs: Array) -> Array:
+        """`term_sizes` at y, as far as those terms are really rounded.
+
+        Differences of neighbours on a grid are mostly exact, and float32 could not afford to count
+        them. So g is sampled again, so near to y that all it adds to the linear change is rounding.
+        """
+        eps, size = float(np.finfo(self.y.dtype).eps), magnitude(self.y)
+        near, g = stored(self.y + _NEAR_ROUNDINGS * eps * signs * self.y), self._integrand(self.y)
+        noise = self._integrand(near) - g - self.integrand_change(near - self.y)
+        measured = magnitude(noise).max(axis=-1, keepdims=True) / eps + magnitude(g)
+        return self._with_integrals(size, jnp.fmin(measured, self._bound(size)))
+
+    def spread(self, size: Array) -> Array:
+        return self._spread(self.factors, size[:, None])[:, 0]
+
+    def outgrows(self, scheme: Scheme, local: Pointwise) -> Array:
+        """As for `Dense`. I + γ J is that Laplace transform, at a somewhat higher rate."""
+        return self.has_negative_pivot
+
+    def _integrand(self, y: Array) -> Array:
+        return jax.vmap(self.nonlinearity, (0, 1), 1)(self.t, y)
+
+    def _bound(self, size: Array) -> Array:
+        return self.band.from_blocks(self.slope_sizes.times(self.band.in_blocks(size)), len(size))
+
+    def _with_integrals(self, y: Array, g: Array) -> Array:
+        return y + each_component(self.runs, magnitude(self.blend.own), g[:, None])[:, 0]
+
+    def _theta(self, factors: BandFactors, x: Array) -> Array:
+        solved = factors.solve(self.band.in_blocks(x.reshape(len(x), -1)))
+        return self.band.from_blocks(solved, len(x)).reshape(x.shape)
+
+    def _spread(self, factors: BandFactors, size: Array) -> Array:
+        """A component that is zero by symmetry still takes in the errors of its neighbours."""
+        nearby = magnitude(self._theta(factors, size.astype(self.y.dtype)))
+        return counted(self.band, jnp.maximum(size, nearby))
+
+    def _solve(
+        self, b: Array, tolerance: float, transposed: bool, least: Array | float = 0.0
+    ) -> Array:
+        """Entries below `least`, (r, 1), are solved for as if they had that size."""
+        runs, (own, inverse, _) = self.runs, self.blend
+        factors = self.factors.transposed() if transposed else self.factors
+
+        def matrix(x: Array) -> Array:
+            if transposed:
+                return x + jax.vmap(self.integrand_weights, 1, 1)(each_component(runs, own.mT, x))
+            return x + each_component(runs, own, jax.vmap(self.integrand_change, 1, 1)(x))
+
+        def precondition(x: Array) -> Array:
+            """θ is applied in a loop, so that it is compiled once."""
+            if transposed:
+                start = (x, x)
+                twice, once = repeat(2, lambda _, __, y: (self._theta(factors, y[0]), y[0]), start)
+                return twice + each_component(runs, inverse.mT, once - twice)
+            stiff = each_component(runs, inverse, x)
+
+            def turn(number: Array, _: bool, y: Array) -> Array:
+                return self._theta(factors, y + jnp.where(number == 0, -stiff, stiff))
+
+            return repeat(2, turn, x)
+
+        def unit_of(size: Array) -> Array:
+            return self._spread(factors, size.max(axis=-1) + least)[..., None]
+
+        return gmres(matrix, precondition, jnp.where(self.hopeless, jnp.nan, b), unit_of, tolerance)
+
+
+def _side_by_side(blocks: list[Array]) -> Array:
+    """Stacks of square matrices as one stack, with them on its diagonal."""
+    ends = np.cumsum([0, *(x.shape[-1] for x in blocks)]).tolist()
+    margins = [[(0, 0), (0, 0), (ends[i], ends[-1] - ends[i + 1])] for i in range(len(blocks))]
+    return jnp.concatenate(list(map(jnp.pad, blocks, margins)), axis=1)

@@ -1,0 +1,56 @@
+"""Numbering the unknowns so that those which depend on each other lie close together."""
+
+import functools
+
+import numpy as np
+
+from .._backend.banded import Band
+
+# A few unknowns that meet far more others than most do, as in a mean or a total, are left out.
+_HUB_FACTOR, _MOST_HUBS = 8, 8
+_NARROWEST_DENSE = 1 / 3  # of the unknowns: a wider band saves nothing
+
+
+def band_of(size: int, rows: np.ndarray, columns: np.ndarray) -> Band:
+    """`rows` and `columns` are the places of the entries that are not zero."""
+    pairs = np.unique(np.concatenate([rows * size + columns, columns * size + rows]))
+    return _band_of(size, pairs.astype(np.int64).tobytes())
+
+
+@functools.lru_cache(maxsize=4)
+def _band_of(size: int, pairs: bytes) -> Band:
+    rows, columns = np.divmod(np.frombuffer(pairs, np.int64), size)
+    degrees = np.bincount(rows, minlength=size)
+    hubs = degrees > _HUB_FACTOR * max(np.median(degrees), 1)
+    if hubs.sum() <= _MOST_HUBS:
+        kept = ~(hubs[rows] | hubs[columns])
+        rows, columns = rows[kept], columns[kept]
+    order = _breadth_first(size, rows, columns)
+    places = np.argsort(order).astype(np.int32)
+    as_given = int(np.abs(rows - columns).max(initial=0))
+    reordered = int(np.abs(places[rows] - places[columns]).max(initial=0))
+    if min(as_given, reordered) > _NARROWEST_DENSE * size:
+        return Band(None, None, None)
+    return Band(None, None, as_given) if as_given <= reordered else Band(order, places, reordered)
+
+
+def _breadth_first(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The order of Cuthill and McKee. `rows` is sorted."""
+    degrees = np.bincount(rows, minlength=size)
+    by_degree = columns[np.lexsort((degrees[columns], rows))]
+    neighbours = [x.tolist() for x in np.split(by_degree, np.cumsum(degrees)[:-1])]
+
+    def reached_from(start: int) -> list[int]:
+        found, seen = [start], {start}
+        for unknown in found:
+            new = [x for x in neighbours[unknown] if x not in seen]
+            seen.update(new)
+            found.extend(new)
+        return found
+
+    order: dict[int, None] = {}
+    for start in np.argsort(degrees, kind="stable").tolist():
+        if start not in order:
+            # The last to be reached lies at a far end, from which the fronts are narrowest.
+            order.update(dict.fromkeys(reached_from(reached_from(start)[-1])))
+    return np.array(list(order), np.int32)
