@@ -22,7 +22,7 @@ class IAE:
     Args:
         A: `A(t)`, of shape (r, r) and constant rank. It may be singular.
         kernel: `kernel(t, s)`, of shape (r, r), or a `Convolution`, a `WeaklySingular`, a
-            `Window`, or a sum with one of those.
+            `Window`, or a sum with one of those. A scalar multiplies the identity.
         rhs: `rhs(t)`, of shape (r,).
         interval: `(t0, t1)`.
         index: How many differentiations the solver may use, from 0 to 3.

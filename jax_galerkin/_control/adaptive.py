@@ -27,6 +27,7 @@ from .step_size import (
     excess_of,
     width_after_failure,
     width_after_success,
+    width_beside_power,
     with_element,
     with_hints,
 )
@@ -242,7 +243,11 @@ class _March(NamedTuple):
         )
         cut_short = _STRETCH * element.width < state.width  # by an anchor
         wary = (state.rejected.width > 0) & ~here.declared
-        width = width_after_success(system.method.auditor.n, trial, here.accepted, cut_short, wary)
+        n = system.method.auditor.n
+        width = width_after_success(n, trial, here.accepted, cut_short, wary)
+        if system.equation.singular:
+            graded = width_beside_power(n, trial, age, system.equation.length, wary)
+            width = jnp.where(at_anchor, width, jnp.maximum(width, graded))
         return state._replace(
             position=position.after_jump(at_anchor),
             jumps=state.jumps.reached(end),

@@ -37,6 +37,12 @@ def check_size(equation: Equation, n: int, tests: int, points: int, elements: in
         )
 
 
+def check_whole_kernel(size: int) -> None:
+    """What no options could mend, refused before any matrix of that size is made."""
+    if size**2 > LIMIT_COEFFICIENTS:
+        raise ValueError(f"The problem is too large: it has {size} equations. {_STRUCTURE}")
+
+
 def check_unknowns(size: int) -> None:
     if size > LIMIT_UNKNOWNS:
         raise ValueError(

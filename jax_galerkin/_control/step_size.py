@@ -30,6 +30,9 @@ _MOST_GROWTH, _MOST_SHRINKING, _LEAST_SHRINKING = 8.0, 0.25, 0.8
 _TREND_RANGE, _TREND_DAMPING = (0.5, 4.0), 0.7
 _CLEAR_TREND = 1.15  # a weaker one may be only the phase of an oscillation
 _LEAST_TELLING = 1e-3  # below this excess, a tail says little of the trend
+# Beside a power, an element ends at so many times the age at which it starts: the one after the
+# first, if that was below this share of the interval; and any later one at most.
+_FIRST_SPAN, _DIVED, _MOST_SPAN = 8.0, 1e-3, 20.0
 _LOWEST_ORDER = 0.05  # at which the error is taken to fall with the width
 _DEEPEST_DIVE = 1e-20  # toward a declared edge, in one trial
 _FAULT_SHRINKING = 1 / 16  # at a declared edge, after a trial that failed outright
@@ -140,6 +143,23 @@ def width_after_success(
     factor *= jnp.where(clear, trend, 1)
     least = jnp.where(cut_short, 1, _MOST_SHRINKING)
     return trial.width * jnp.clip(factor, least, jnp.where(wary, 1, _MOST_GROWTH))
+
+
+def width_beside_power(n: int, trial: Trial, age: Array, length: Array, wary: Array) -> Array:
+    """The next width if y is a power of the time since an edge, or zero where that says nothing.
+
+    The trial began at this `age`. If it ends at s times that, its error falls with the degree by
+    the factor (√s - 1) / (√s + 1). That levels off, so the width can grow faster than it seems.
+    """
+    span = 1 + trial.width / age
+    most = jnp.where(wary, span, _MOST_SPAN)
+    factor, limit = ((jnp.sqrt(x) - 1) / (jnp.sqrt(x) + 1) for x in (span, most))
+    # The power itself grows meanwhile, by about the next span.
+    factor *= (_AIM / (jnp.maximum(trial.excess, 1e-30) * _MOST_SPAN)) ** (1 / n)
+    factor = jnp.minimum(factor, limit)
+    span = jnp.where(age > 0, ((1 + factor) / (1 - factor)) ** 2, _FIRST_SPAN)
+    graded = (2 * trial.width > age) & ((age > 0) | (trial.width < _DIVED * length))
+    return jnp.where(graded, (age + trial.width) * (span - 1), 0)
 
 
 def width_after_failure(n: int, trial: Trial, before: Trial, declared: Array, deep: Array) -> Array:

@@ -11,6 +11,10 @@ _HUB_FACTOR, _MOST_HUBS = 8, 8
 _NARROWEST_DENSE = 1 / 3  # of the unknowns: a wider band saves nothing
 
 
+def is_narrow(size: int, width: int) -> bool:
+    return width <= _NARROWEST_DENSE * size
+
+
 def band_of(size: int, rows: np.ndarray, columns: np.ndarray) -> Band:
     """`rows` and `columns` are the places of the entries that are not zero."""
     pairs = np.unique(np.concatenate([rows * size + columns, columns * size + rows]))
@@ -29,7 +33,7 @@ def _band_of(size: int, pairs: bytes) -> Band:
     places = np.argsort(order).astype(np.int32)
     as_given = int(np.abs(rows - columns).max(initial=0))
     reordered = int(np.abs(places[rows] - places[columns]).max(initial=0))
-    if min(as_given, reordered) > _NARROWEST_DENSE * size:
+    if not is_narrow(size, min(as_given, reordered)):
         return Band(None, None, None)
     return Band(None, None, as_given) if as_given <= reordered else Band(order, places, reordered)
 

@@ -18,52 +18,62 @@ from .._backend.banded import Band
 from .._backend.program_cache import call_compiled
 from .._backend.sharding import NO_MESH
 from .._backend.tracing import standard_arithmetic
-from .._control.limits import check_band, check_unknowns
+from .._control.limits import check_band, check_unknowns, check_whole_kernel
 from .._equation.equation import finite
 from .._forms.binding import RecordedProblem, bind
 from .._forms.recorder import shape_of_y
-from .ordering import band_of
+from .ordering import band_of, is_narrow
 
 _FEWEST_UNKNOWNS = 13  # of a large system. For fewer, an element's matrix is quick to factor.
 _EXPLICIT_FORMS = ("second_kind", "hammerstein", "integro_differential", "with_memory", "caputo")
 _COLUMNS = 128  # of the Jacobian, that are held at a time
 _FULL = 1 / 3  # of a column. In a fuller one, entries below this share of the largest are left out.
 _WEAK = 1e-3
-_MOST_ENTRIES = 2**25  # with more, the Jacobian counts as dense
+_MOST_ENTRIES = 2**21  # with more, it would take too long to look for a better numbering
 _DENSE = Band(None, None, None)
 
 
 def with_band(problem: RecordedProblem, args: list[Any], family: bool) -> RecordedProblem:
     """The problem as it is, unless it is a large system. In a `family`, arrays hold all members."""
-    if problem.form not in _EXPLICIT_FORMS:
+    size = 0 if problem.form == "semi_explicit" else math.prod(shape_of_y(problem.data)[1])
+    band = None
+    if problem.form in _EXPLICIT_FORMS and size >= _FEWEST_UNKNOWNS:
+        band = _band_if_large(dataclasses.replace(problem, band=_DENSE), args, family)
+    if band is None:
+        check_whole_kernel(size)
         return problem
-    if math.prod(shape_of_y(problem.data)[1]) < _FEWEST_UNKNOWNS:
-        return problem
-    large = dataclasses.replace(problem, band=_DENSE)
+    return dataclasses.replace(problem, band=band)
+
+
+def _band_if_large(problem: RecordedProblem, args: list[Any], family: bool) -> Band | None:
     with jax.core.eval_context(), jax.set_mesh(NO_MESH), jax.debug_nans(False):
-        points = [_stand_ins(large, args, family, seed) for seed in range(2)]
-        like = call_compiled(jax.tree.structure(large), _start, (), *points[0], run=False)
+        points = jax.device_put([_stand_ins(problem, args, family, seed) for seed in range(2)])
+        like = call_compiled(jax.tree.structure(problem), _start, (), *points[0], run=False)
         if like is None:
-            return problem
+            return None
         check_unknowns(like.size)
         band = _DENSE if _hides_indices((problem, args), family) else _band(points, like.size)
     check_band(like.size, like.size if band.width is None else band.width)
-    return dataclasses.replace(problem, band=dataclasses.replace(band, size=like.size))
+    return dataclasses.replace(band, size=like.size)
 
 
 def _band(points: list[tuple], size: int) -> Band:
-    structure, rows, columns = jax.tree.structure(points[0][0]), [], []
+    structure, entries, count, width = jax.tree.structure(points[0][0]), [], 0, 0
     for first in range(0, size, _COLUMNS):
         parts = [
             call_compiled(structure, _pattern, (), *point, np.int32(first), np.int32(seed))
             for seed, point in enumerate(points)
         ]
-        column, row = np.divmod(np.flatnonzero(np.asarray(parts[0]) | np.asarray(parts[1])), size)
-        rows.append(row)
-        columns.append(first + column)
-        if sum(map(len, rows)) > min(_MOST_ENTRIES, 2 * _FULL * size**2):
+        places = np.flatnonzero(np.asarray(parts[0]) | np.asarray(parts[1])) + first * size
+        columns, rows = np.divmod(places, size)
+        count, width = count + len(rows), max(width, int(np.abs(rows - columns).max(initial=0)))
+        if count <= _MOST_ENTRIES:
+            entries.append(places)
+        elif not is_narrow(size, width):
             return _DENSE
-    return band_of(size, np.concatenate(rows), np.concatenate(columns))
+    if count > _MOST_ENTRIES:
+        return Band(None, None, width)
+    return band_of(size, *np.divmod(np.concatenate(entries), size))
 
 
 @standard_arithmetic()

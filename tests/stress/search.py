@@ -17,6 +17,7 @@ import zlib
 
 import jax
 import numpy as np
+from grids import GRIDS
 from kinds import BOX, KINDS
 from models import MODELS
 
@@ -24,9 +25,15 @@ import jax_galerkin as jg
 
 PRECISIONS = {"float64": (-10, -4), "float32": (-4.3, -2.5)}  # exponents of the tolerance
 # These also go through solve_batch, where members try each other's meshes.
-FAMILIES = ["kernel along s", "kernel along t - s", "f", "nonlinear second kind"]
+FAMILIES = [
+    "kernel along s",
+    "kernel along t - s",
+    "f",
+    "nonlinear second kind",
+    "grid with a pulsed source",
+]
 FAMILY_SIZE = 60
-EQUATIONS = KINDS | MODELS
+EQUATIONS = KINDS | MODELS | GRIDS
 MODEL_SHARE = 0.3  # of the count, for models and derivatives, whose references take longer
 # Shares of their own.
 SLOW = {"pendulum of index 3": 0.05} | {x: 0.3 for x in KINDS if x.startswith("Abel constraint")}
@@ -49,6 +56,8 @@ DERIVATIVES = [
     ("forced relaxation", ("place",)),
     ("fractional threshold", ("order", "level", "height")),
     ("pendulum of index 2", ("angle", "rod")),
+    ("grid with a switched reaction", ("rate", "height", "coupling")),
+    ("fractional grid, forced", ("alpha", "height", "coupling")),
 ]
 # These are differentiated in one traced family, large enough to take every kind of round.
 FAMILY_DERIVATIVES = [("kernel along s", ("rate", "height")), ("f", ("place", "rate"))]
@@ -222,7 +231,7 @@ def main():
     with concurrent.futures.ProcessPoolExecutor(min(os.cpu_count() or 1, 4), context) as pool:
         for label, (statuses, false) in zip(jobs, pool.map(_run, jobs.values()), strict=True):
             refusals = ", ".join(f"{n} {x}" for x, n in statuses.most_common() if x != "SUCCESS")
-            print(f"{label:<52}{len(false)} false. Refused: {refusals or 'none'}", flush=True)
+            print(f"{label:<60}{len(false)} false. Refused: {refusals or 'none'}", flush=True)
             print("".join(f"    FALSE SUCCESS: {line}\n" for line in false), end="")
             totals += statuses
             wrong += len(false)

@@ -10,6 +10,7 @@ import jax_galerkin as jg
 SLICE = [(name, "float64", 12, False) for name in KINDS]
 SLICE += [(name, "float32", 12, False) for name in ("kernel along s", "Caputo", "window")]
 SLICE += [("kernel along s", "float64", FAMILY_SIZE, True)]
+SLICE += [("grid with a pulsed source", "float64", 12, False)]
 
 
 @pytest.mark.parametrize(("name", "precision", "count", "together"), SLICE)
