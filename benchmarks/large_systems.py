@@ -8,6 +8,7 @@ import itertools
 import resource
 import subprocess
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -81,6 +82,7 @@ def growth():
 
 def main():
     use_float64()
+    warnings.filterwarnings("ignore", "The same code")
     growth()
     release = released.package(released.LATEST)
     calls = {size: solving(release, bump(size)) for size in (10, 30, 50)}

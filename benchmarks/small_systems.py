@@ -1,6 +1,12 @@
-"""Small nonlinear systems beside the latest release: first calls, and then warm ones."""
+"""Small nonlinear systems beside the latest release: first calls, and then warm ones.
+
+Each first call is timed in a process of its own.
+"""
 
 import functools
+import subprocess
+import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -50,17 +56,28 @@ CASES = {
 }
 
 
+def first_call(name, version):
+    jax.config.update("jax_enable_x64", True)
+    package = released.package(released.LATEST) if version == "released" else jg
+    jax.block_until_ready(jnp.ones(1) + 1)  # starts the backend
+    print(once(CASES[name][2](package)))
+
+
+def timed(*arguments):
+    command = [sys.executable, __file__, *arguments]
+    return float(subprocess.run(command, check=True, capture_output=True).stdout)
+
+
 def main():
     use_float64()
+    warnings.filterwarnings("ignore", "The same code")
     packages = jg, released.package(released.LATEST)
     for name, (least, rounds, prepare) in CASES.items():
-        jax.clear_caches()  # so that each first call compiles all that it needs
-        calls = [prepare(package) for package in packages]
-        ours, theirs = map(once, calls)
+        ours, theirs = timed(name, "current"), timed(name, "released")
         target(f"{name}, first: {duration(ours)} / {duration(theirs)}", ours / theirs, most=1.25)
-        ours, theirs = race(*calls, rounds=rounds)
+        ours, theirs = race(*map(prepare, packages), rounds=rounds)
         target(f"{name}, warm: {duration(theirs)} / {duration(ours)}", theirs / ours, least=least)
 
 
 if __name__ == "__main__":
-    main()
+    first_call(*sys.argv[1:]) if sys.argv[1:] else main()

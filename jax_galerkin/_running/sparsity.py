@@ -6,6 +6,7 @@ of a matrix that it multiplies by. Any number that is traced has a generic stand
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -22,14 +23,10 @@ from .._control.limits import check_band, check_unknowns, check_whole_kernel
 from .._equation.equation import finite
 from .._forms.binding import RecordedProblem, bind
 from .._forms.recorder import shape_of_y
-from .ordering import band_of, is_narrow
+from .pattern import shared_band
 
 _FEWEST_UNKNOWNS = 13  # of a large system. For fewer, an element's matrix is quick to factor.
 _EXPLICIT_FORMS = ("second_kind", "hammerstein", "integro_differential", "with_memory", "caputo")
-_COLUMNS = 128  # of the Jacobian, that are held at a time
-_FULL = 1 / 3  # of a column. In a fuller one, entries below this share of the largest are left out.
-_WEAK = 1e-3
-_MOST_ENTRIES = 2**21  # with more, it would take too long to look for a better numbering
 _DENSE = Band(None, None, None)
 
 
@@ -52,28 +49,18 @@ def _band_if_large(problem: RecordedProblem, args: list[Any], family: bool) -> B
         if like is None:
             return None
         check_unknowns(like.size)
-        band = _DENSE if _hides_indices((problem, args), family) else _band(points, like.size)
+        band = _DENSE if _hides_indices((problem, args), family) else _band(points, like)
     check_band(like.size, like.size if band.width is None else band.width)
     return dataclasses.replace(band, size=like.size)
 
 
-def _band(points: list[tuple], size: int) -> Band:
-    structure, entries, count, width = jax.tree.structure(points[0][0]), [], 0, 0
-    for first in range(0, size, _COLUMNS):
-        parts = [
-            call_compiled(structure, _pattern, (), *point, np.int32(first), np.int32(seed))
-            for seed, point in enumerate(points)
-        ]
-        places = np.flatnonzero(np.asarray(parts[0]) | np.asarray(parts[1])) + first * size
-        columns, rows = np.divmod(places, size)
-        count, width = count + len(rows), max(width, int(np.abs(rows - columns).max(initial=0)))
-        if count <= _MOST_ENTRIES:
-            entries.append(places)
-        elif not is_narrow(size, width):
-            return _DENSE
-    if count > _MOST_ENTRIES:
-        return Band(None, None, width)
-    return band_of(size, *np.divmod(np.concatenate(entries), size))
+def _band(points: list[tuple], like: jax.ShapeDtypeStruct) -> Band:
+    def product(seed: int, directions: np.ndarray) -> np.ndarray:
+        problem, args = points[seed]
+        arguments = problem, args, np.int32(seed), directions.astype(like.dtype)
+        return np.asarray(call_compiled(jax.tree.structure(problem), _changes, (), *arguments))
+
+    return shared_band([functools.partial(product, seed) for seed in range(len(points))], like.size)
 
 
 @standard_arithmetic()
@@ -83,10 +70,10 @@ def _start(_: tuple, problem: RecordedProblem, args: list[Any]) -> Array | None:
 
 
 @standard_arithmetic()
-def _pattern(
-    _: tuple, problem: RecordedProblem, args: list[Any], first: Array, seed: Array
+def _changes(
+    _: tuple, problem: RecordedProblem, args: list[Any], seed: Array, directions: Array
 ) -> Array:
-    """(_COLUMNS, r): where the columns from `first` on are not zero.
+    """The change in g along each of the `directions`, at the point that `seed` picks.
 
     One point lies beside the start. The other has values between 0 and 1, where most g are defined.
     """
@@ -99,13 +86,10 @@ def _pattern(
     beside = jnp.where(start == 0, 0.1 * jnp.abs(start).max(), start) * (0.9 + 0.1 * generic)
     y = jnp.where(seed == 0, generic, beside)
 
-    def column(number: Array) -> Array:
-        direction = (jnp.arange(r) == number).astype(y.dtype)
-        return jnp.abs(finite(jax.jvp(lambda y: g(t, y), (y,), (direction,))[1]))
+    def change(direction: Array) -> Array:
+        return finite(jax.jvp(lambda y: g(t, y), (y,), (direction,))[1])
 
-    sizes = jax.vmap(column)(first + np.arange(_COLUMNS, dtype=np.int32))
-    full = (sizes > 0).sum(axis=1, keepdims=True, dtype=jnp.int32) > int(_FULL * r)
-    return sizes > jnp.where(full, _WEAK * sizes.max(axis=1, keepdims=True), 0)
+    return jax.vmap(change)(directions)
 
 
 def _stand_ins(problem: RecordedProblem, args: list[Any], family: bool, seed: int) -> tuple:
