@@ -1,7 +1,7 @@
 """GMRES: solving with a matrix that is known only by what it does to a vector.
 
 The version in `jax.scipy` measures all components in one unit, and projects on its whole basis at
-every step, however little of it is filled. The solves here take about five steps.
+every step, however little of it is filled. The solves here mostly take four steps.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from .loops import batch_any, read, while_loop, write
 
 Map = Callable[[Array], Array]
 
-# A diffusion takes five steps for four digits, and a wave up to forty.
+# A diffusion takes four steps for four digits, and a wave up to forty.
 _BASIS, _MOST_CYCLES = 32, 10
 _DEEPEST_CYCLE = 0.4  # the power of eps that one cycle aims for, since its basis has rounding too
 # If a cycle falls short, no entry has a unit below eps to this power times the largest. Units

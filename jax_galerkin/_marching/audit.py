@@ -20,7 +20,7 @@ from .fronts import counted
 from .history import Past
 from .responses import Audited, SharedErrors, jitter, to_probe, to_rounding, to_shared_errors
 from .scanning import has_stopped_falling, tail
-from .step import Operator, Solved, integrate
+from .step import Solved, integrate
 
 _RESIDUAL_ROUNDINGS = 64  # of a row's terms: what a residual may hold without meaning anything
 # In roundings. A flat tail of g above the first may be a kink, and counts in the estimate. Only
@@ -132,7 +132,10 @@ def audit(
     if equation.large:  # an iteration that fails is cured by a narrower element too
         results = [shared, rounding.own] + ([] if tangent is None else [tangent[:, -1]])
         outgrows |= ~jnp.all(jnp.isfinite(jnp.stack(results)))
-    mass = terms if equation.large else terms / jnp.where(largest_g > 0, largest_g, 1)
+    sensitivity = own_sensitivity = None
+    if isinstance(operator, Dense):
+        mass = terms / jnp.where(largest_g > 0, largest_g, 1)
+        sensitivity, own_sensitivity = (lead + _on_y(operator, x) for x in (mass, own_mass))
     return jnp.concatenate(carried), Audit(
         values=y,
         height=counted(equation.band, height),
@@ -142,8 +145,8 @@ def audit(
         shared=shared,
         tangent=tangent,
         row_size=counted(equation.band, row_size),
-        sensitivity=_sensitivity(operator, lead, mass),
-        own_sensitivity=_sensitivity(operator, lead, own_mass),
+        sensitivity=sensitivity,
+        own_sensitivity=own_sensitivity,
         residual=jnp.maximum(mismatch - floor, 0),
         roughness=jnp.maximum(roughness - floor, 0),
         unseen=unseen._replace(
@@ -164,9 +167,7 @@ def _later_growth(system: Discretisation, element: Element) -> Array | float:
     return ahead ** -equation.alphas.min(axis=0)
 
 
-def _sensitivity(operator: Operator, lead: Array, mass: Array) -> Array | None:
-    """Of each row to each component, from the sizes of A and of ∫ k."""
-    if not isinstance(operator, Dense):
-        return None
+def _on_y(operator: Dense, mass: Array) -> Array:
+    """The size of ∫ k, (r, m), as it acts on y."""
     slopes = operator.slopes
-    return lead + (mass if slopes is None else product(mass, jnp.abs(slopes).max(axis=-1)))
+    return mass if slopes is None else product(mass, jnp.abs(slopes).max(axis=-1))

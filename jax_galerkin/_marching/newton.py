@@ -82,7 +82,8 @@ class _Newton(NamedTuple):
     def solve(self, y: Array) -> Solved:
         system, equation = self.system, self.system.equation
         blend = Blend.of(system, self.own) if equation.large else None
-        linearise, shapes = close_over(functools.partial(linearised, *self[:4], known=blend), y)
+        parts = system, self.element, self.own, self.past
+        linearise, shapes = close_over(functools.partial(linearised, *parts, known=blend), y)
 
         def with_new_jacobian(old: _Iterate, _: Linearised) -> tuple[_Iterate, Linearised]:
             at = linearise(old.y)
@@ -91,7 +92,7 @@ class _Newton(NamedTuple):
                 return self.improve(old, at, at.local.residual), at
 
             def turn(old: _Iterate, _: tuple) -> tuple[_Iterate, tuple]:
-                return self.improve(old, at, residual_of(*self[:4], old.y)), ()
+                return self.improve(old, at, residual_of(*parts, old.y)), ()
 
             return until(lambda x: x.spent, turn, old, (), equation.real)[0], at
 
@@ -105,15 +106,14 @@ class _Newton(NamedTuple):
             g, slopes = integrand_and_jacobian(equation, self.element.t, last.y)
             pairs = zip(at.matrices, each(slopes), strict=True)
             operators = [operator._replace(slopes=part) for operator, part in pairs]
-        parts = zip(operators, each(g), each(last.step), strict=True)
-        integrands = [part + operator.integrand_change(step) for operator, part, step in parts]
+        schemes = zip(operators, each(g), each(last.step), strict=True)
+        integrands = [part + operator.integrand_change(step) for operator, part, step in schemes]
         values = each(last.y + last.step)
         return Solved(values, integrands, operators, at.local, last.converged, last.leftover)
 
     @property
     def keeps_jacobian(self) -> bool:
-        """A large system's costs less than a step. The probe and the checks of a constraint need
-        one that is exact."""
+        """A large system's is cheap, and the probe and a constraint's checks need the true one."""
         equation = self.system.equation
         return equation.explicit and not equation.large and self.system.probe is None
 
