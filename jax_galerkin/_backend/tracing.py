@@ -58,6 +58,21 @@ def is_eager() -> bool:
         return current is plain
 
 
+@contextlib.contextmanager
+def untraced() -> Iterator[None]:
+    """Compute at once, whatever transformation is under way."""
+    with jax.core.eval_context():
+        yield
+
+
+def known_value(x: Any) -> np.ndarray | None:
+    """None under `jit`, or for an array that lies on other hosts too."""
+    value = x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
+    if value is None or not getattr(value, "is_fully_addressable", True):
+        return None
+    return np.asarray(value)
+
+
 def committed_devices(tree: Any) -> set[Any]:
     """The devices that arrays were put on. Under `grad` they can be told, but not under `jit`."""
     leaves = jax.tree.leaves(tree)

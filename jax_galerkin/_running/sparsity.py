@@ -18,7 +18,7 @@ from jax import Array
 from .._backend.banded import Band
 from .._backend.program_cache import call_compiled
 from .._backend.sharding import NO_MESH
-from .._backend.tracing import standard_arithmetic
+from .._backend.tracing import known_value, standard_arithmetic, untraced
 from .._control.limits import check_band, check_unknowns, check_whole_kernel
 from .._equation.equation import finite
 from .._forms.binding import RecordedProblem, bind
@@ -43,7 +43,7 @@ def with_band(problem: RecordedProblem, args: list[Any], family: bool) -> Record
 
 
 def _band_if_large(problem: RecordedProblem, args: list[Any], family: bool) -> Band | None:
-    with jax.core.eval_context(), jax.set_mesh(NO_MESH), jax.debug_nans(False):
+    with untraced(), jax.set_mesh(NO_MESH), jax.debug_nans(False):
         points = jax.device_put([_stand_ins(problem, args, family, seed) for seed in range(2)])
         like = call_compiled(jax.tree.structure(problem), _start, (), *points[0], run=False)
         if like is None:
@@ -100,7 +100,7 @@ def _stand_ins(problem: RecordedProblem, args: list[Any], family: bool, seed: in
     random = np.random.default_rng(seed)
 
     def known(x: Any, is_argument: bool = False) -> Any:
-        kind, value = jax.typeof(x), _value(x)
+        kind, value = jax.typeof(x), known_value(x)
         shape = kind.shape[is_argument and family :]
         inexact = jnp.issubdtype(kind.dtype, jnp.inexact)
         if value is None or (is_argument and inexact and not shape and seed == 0):
@@ -114,16 +114,9 @@ def _stand_ins(problem: RecordedProblem, args: list[Any], family: bool, seed: in
     return jax.tree.map(known, problem), [known(x, True) for x in args]
 
 
-def _value(x: Any) -> np.ndarray | None:
-    value = x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
-    if value is None or not getattr(value, "is_fully_addressable", True):
-        return None
-    return np.asarray(value)
-
-
 def _hides_indices(tree: Any, family: bool) -> bool:
     """Whether some array of integers is traced. It could join any two unknowns."""
     return any(
-        np.ndim(x) > family and jax.typeof(x).dtype.kind in "iu" and _value(x) is None
+        np.ndim(x) > family and jax.typeof(x).dtype.kind in "iu" and known_value(x) is None
         for x in jax.tree.leaves(tree)
     )
