@@ -143,7 +143,7 @@ def _reported(job: Job, members: tuple[int, ...], solution: Solution) -> Solutio
         solution = _with_causes(job, members, solution)
     coarse = np.count_nonzero(codes[:, COARSE] & (codes[:, STATUS] == Status.SUCCESS))
     lines = [solution.message] if codes[:, STATUS].any() else []
-    if coarse:
+    if coarse and "local" not in solution._facts:  # there it is expected, and the summary says so
         lines.append(f"{coarse} of {len(codes)} members {_messages.COARSE}")
     if lines:
         warn("\n".join(lines), RuntimeWarning)

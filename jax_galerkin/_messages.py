@@ -5,6 +5,7 @@ words for what is true of its problem and its options.
 """
 
 from ._equation.status import Status
+from ._running.report import MOST_DECADES
 from ._running.report import Facts as Facts  # a pickle of format 2 looks for it here
 
 COARSE = (
@@ -15,13 +16,24 @@ COARSE = (
 # Each message is a list of sentences. One that is a pair holds only if its condition does: every
 # word of the condition is a fact, or with "!" in front, is not.
 _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
-    Status.SUCCESS: ["The solve succeeded."],
+    Status.SUCCESS: [
+        "The solve succeeded.",
+        (
+            "no_digit",
+            "Each element met the tolerance, but the errors grew, and no digit of the trajectory "
+            "is left after t = {last_digit}. Beyond that, rely only on its statistics.",
+        ),
+    ],
     Status.BAD_INTERVAL: [
         "The `interval` is empty, reversed or not finite, or the edges in `mesh` do not rise from "
         "its start to its end. Give t0 < t1, and increasing edges from t0 to t1."
     ],
     Status.BAD_ALPHA: ["`alpha` of a WeaklySingular kernel is out of range. Keep 0 < alpha < 1."],
-    Status.BAD_ORDER: ["`order` is out of range or NaN. Keep 0 < order < 2."],
+    Status.BAD_ORDER: [
+        ("!delay", "`order` is out of range or NaN. Keep 0 < order < 2."),
+        ("delay", "`order` is out of range or NaN. Keep 0 < order <= 1."),
+    ],
+    Status.BAD_DELAY: ["One of the `delays` is negative, infinite or NaN. Give zero or more."],
     Status.BAD_WINDOW: ["A Window is empty, negative or NaN. Keep 0 <= `start` < `end`."],
     Status.BAD_TOLERANCE: ["`rtol` or `atol` is negative or NaN. Pass zero or more."],
     Status.NONFINITE_A: [
@@ -40,7 +52,11 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
             "infinite at t = {time}. Check its formula and `args` there, or end the interval "
             "earlier.",
         ),
-        ("initial", "An initial value, `y0` or `dy0`, is NaN or infinite. Check it and `args`."),
+        (
+            "initial !delay",
+            "An initial value, `y0` or `dy0`, is NaN or infinite. Check it and `args`.",
+        ),
+        ("delay", "`y0`, or the `history` at t0, is NaN or infinite. Check it and `args`."),
     ],
     Status.NONFINITE_FUNCTION: [
         "{functions}, or a derivative, is NaN or infinite at t = {time}, at the solution's own "
@@ -209,6 +225,7 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
             "If a component falls by many decades and then grows again, its trough is too deep "
             "for the arithmetic: make log y the unknown.",
         ),
+        ("!local reached", "{local}"),
         ("singular constraint", "If y jumps at some time, list that time in `breakpoints`."),
         ("float32", "{x64}"),
     ],
@@ -234,8 +251,16 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
         "the kernel, for instance with a cubic interpolant in place of a linear one."
     ],
     Status.MAX_ELEMENTS: [
-        "The solve ran out of elements at t = {time}.{reach} Raise `max_elements` or `n`, or "
-        "loosen `rtol`.",
+        "The solve ran out of elements at t = {time}.{reach}",
+        ("!detail", "Raise `max_elements` or `n`, or loosen `rtol`."),
+        (
+            "detail",
+            "It stopped because at its pace there it would need {needed} elements. The solution "
+            "varies far too fast for so long an interval, or ever faster, as where it chatters at "
+            "a switch. Shorten the interval, or smooth the switch. If the pace will slacken, "
+            "raise `max_elements`.",
+        ),
+        ("!local grown", "{local}"),
         ("!breakpoints", "If the data have jumps or kinks, list them in `breakpoints`."),
         ("float32", "{x64}"),
     ],
@@ -243,13 +268,17 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
         "The estimated error, {error}, is above the tolerance.{reach}",
         ("!adaptive", "Use a finer `mesh` or a larger `n`, or loosen `rtol`."),
         ("adaptive", "Narrower elements have stopped helping. Loosen `rtol`, or change `n`."),
+        ("adaptive !local reached", "{local}"),
         ("!breakpoints", "If the data have jumps, list them in `breakpoints`."),
         ("float32", "{x64}"),
     ],
 }
 
+# A tolerance that was lost within this share of the march was lost to errors that grew.
+_LOST_EARLY = 0.99
 _FUNCTIONS = {
     "caputo": "`rate` or `constraint`",
+    "delay": "`rate` or `history`",
     "with_memory": "`rate` or `nonlinearity`",
     "nonlinear": "`local` or `nonlinearity`",
 }
@@ -267,12 +296,20 @@ def describe(
     detail: int,
     facts: frozenset[str],
 ) -> str:
-    """`detail` is the index that is needed, or 1 for rough data at a declared edge, or negative."""
+    """`detail` is negative, or says more of some statuses.
+
+    It is the index that is needed, or 1 for rough data at a declared edge, or the power of ten of
+    the elements that the solve would need.
+    """
     # The first node lies a hair after t0.
     time = t0 if abs(time - t0) <= 1e-12 * (t1 - t0) else time
-    known = {*facts, dtype} | {
-        x for x, true in (("detail", detail >= 0), ("started", time > t0)) if true
+    truths = {
+        "detail": detail >= 0,
+        "started": time > t0,
+        "reached": reach > t0,
+        "grown": t0 < reach < t0 + _LOST_EARLY * (time - t0),
     }
+    known = {*facts, dtype} | {fact for fact, true in truths.items() if true}
 
     def holds(condition: str) -> bool:
         return all(
@@ -288,6 +325,10 @@ def describe(
         error=f"{error:.1e}",
         dtype=dtype,
         detail=detail,
+        needed=f"about 1e{detail}" if detail < MOST_DECADES else "endlessly many",
+        last_digit=f"{reach:.4g}",
+        local="If errors grow by the equation's nature, as in chaos, pass error_control='local': "
+        "each element then meets the tolerance, and the summary says how long the digits last.",
         functions=next((text for x, text in _FUNCTIONS.items() if x in facts), "`nonlinearity`"),
         guess="`y0`" if "caputo" in facts else "`guess`",
         x64="For more than float32 can reach, use float64: "

@@ -1,6 +1,7 @@
 """The problem as the user writes it."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -143,13 +144,56 @@ class IAE:
         """
         data = {"order": order, "rate": rate, "y0": y0, "dy0": dy0, "constraint": constraint}
         problem = cls.__new__(cls)._define("caputo", interval, 0, **data)
-        if not (callable(order) or is_traced(order)):
-            orders = np.asarray(order)
-            if orders.dtype.kind not in "fiu" or not np.all((orders > 0) & (orders < 2)):
-                raise ValueError(
-                    f"`order` must have 0 < order < 2, but it is {order!r}. For a higher order, "
-                    "make y' one more component."
-                )
+        if not _holds_if_known(order, lambda x: (x > 0) & (x < 2)):
+            raise ValueError(
+                f"`order` must have 0 < order < 2, but it is {order!r}. For a higher order, "
+                "make y' one more component."
+            )
+        return problem
+
+    @classmethod
+    def delay(
+        cls,
+        *,
+        rate: Any,
+        delays: Any,
+        history: Any,
+        interval: Any,
+        order: Any = 1,
+        y0: Any = None,
+    ) -> "IAE":
+        """D^order y = rate(t, y, past), where `past` holds earlier values of y.
+
+        Args:
+            rate: `rate(t, y, past)`, of the shape of y.
+            delays: One number, and then `past` is y(t - delays). Or a list, and then `past[j]` is
+                y(t - delays[j]). Zero is allowed.
+            history: `history(t)` is y for t <= t0.
+            interval: `(t0, t1)`.
+            order: Of Caputo's derivative from t0, with 0 < order <= 1. One number, or one for each
+                component. Order 1 is an ordinary derivative.
+            y0: y(t0), if that differs from `history(t0)`.
+
+        `delays`, `order` and `y0` may be functions of `args`. They and the history may be traced
+        and differentiated. A delay cannot vary with t or y, and `rate` cannot read an earlier y'.
+        """
+        if isinstance(delays, list | tuple) and any(map(callable, delays)):
+            raise TypeError(
+                "`delays` is a list with a function in it. Give one function of `args` that "
+                "returns the list. A delay that varies with t or with y is not supported."
+            )
+        data = {"rate": rate, "delays": delays, "history": history, "order": order, "y0": y0}
+        problem = cls.__new__(cls)._define("delay", interval, 0, **data)
+        if not _holds_if_known(order, lambda x: (x > 0) & (x <= 1)):
+            raise ValueError(
+                f"`order` must have 0 < order <= 1, but it is {order!r}. For a higher order, make "
+                "y' one more component."
+            )
+        if not _holds_if_known(delays, lambda x: (x >= 0) & (x < np.inf)):
+            raise ValueError(
+                f"`delays` must be finite and zero or more, but it is {delays!r}. Each is the τ "
+                "of y(t - τ), so give it without the minus sign."
+            )
         return problem
 
     @classmethod
@@ -172,7 +216,10 @@ class IAE:
             )
         self._form, self.index = form, int(index)
         self.interval = checked_interval(interval)
-        self._data: Split = split({name: _checked(name, value) for name, value in data.items()})
+        optional = {*_OPTIONAL, *["y0"] * (form == "delay")}
+        self._data: Split = split(
+            {x: None if data[x] is None and x in optional else _checked(x, data[x]) for x in data}
+        )
         return self
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
@@ -222,6 +269,14 @@ def checked_interval(interval: Any) -> tuple[Any, Any]:
     return t0, t1
 
 
+def _holds_if_known(value: Any, condition: Callable[[np.ndarray], Any]) -> bool:
+    """A function or a traced value is checked later, and a fault in it becomes a status."""
+    if callable(value) or is_traced(value):
+        return True
+    values = np.asarray(value)
+    return values.dtype.kind in "fiu" and bool(np.all(condition(values)))
+
+
 def _plain(value: Any) -> Any:
     """Numbers of every Python type become floats, so that they share one compiled program."""
     return float(value) if isinstance(value, int | float | np.integer) else value
@@ -230,7 +285,7 @@ def _plain(value: Any) -> Any:
 def _checked(name: str, value: Any) -> Any:
     if isinstance(value, Structured):
         return _checked_kernel(name, value)
-    if callable(value) or (value is None and name in _OPTIONAL):
+    if callable(value):
         return value
     if isinstance(value, list | tuple):
         if any(map(callable, value)):

@@ -21,6 +21,7 @@ from ._galerkin.piecewise import evaluate
 from ._messages import describe
 from ._plot import plot
 from ._running.report import (
+    COARSE,
     COUNT,
     DETAIL,
     END,
@@ -90,14 +91,19 @@ class Solution(Report):
             return self._describe()
         codes = np.asarray(self.status).ravel()
         counts = collections.Counter(codes[codes != Status.SUCCESS].tolist())
-        if not counts:
-            return f"All {codes.size} solves succeeded."
         lines = [f"{counts.total()} of {codes.size} members failed."]
+        if not counts:
+            lines = [f"All {codes.size} solves succeeded."]
         for code, number in counts.most_common():
             first = np.unravel_index(np.argmax(codes == code), self._batch_shape)
             place = ", ".join(map(str, first))
             lines.append(
                 f"{number} with {Status(code).name}, first sol[{place}]: {self[first].message}"
+            )
+        if lost := np.count_nonzero(self._without_digits):
+            lines.append(
+                f"In {lost} of them errors grew until no digit of the trajectory was left. Each "
+                "one's message says when."
             )
         return "\n".join(lines)
 
@@ -183,7 +189,15 @@ class Solution(Report):
             body = "estimated error " + ", ".join(f"{e:.1e}" for e in error.ravel()[:6])
             body += ", ..." * (error.size > 6)
         body = "error not estimated" if np.isnan(error).all() else body
-        return "\n  ".join([head, how, body, *([] if ok.all() else self.message.splitlines())])
+        plain = ok.all() and not self._without_digits.any()
+        return "\n  ".join([head, how, body, *([] if plain else self.message.splitlines())])
+
+    @property
+    def _without_digits(self) -> np.ndarray:
+        """Which members met a local tolerance, and lost every digit all the same."""
+        codes = np.asarray(self._codes)
+        lost = (codes[..., STATUS] == Status.SUCCESS) & (codes[..., COARSE] != 0)
+        return lost & ("local" in self._facts)
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
@@ -219,7 +233,7 @@ class Solution(Report):
             error=np.asarray(self.error).max(),
             dtype=times.dtype.name,
             detail=codes[DETAIL],
-            facts=self._facts,
+            facts=self._facts | ({"no_digit"} if self._without_digits else set()),
         )
 
 

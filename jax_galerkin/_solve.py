@@ -30,6 +30,7 @@ def solve(
     quadrature: int | None = None,
     breakpoints: Any = None,
     ts: Any = None,
+    error_control: Literal["global", "local"] = "global",
     max_elements: int | None = None,
     estimate: bool = True,
     throw: bool = True,
@@ -53,8 +54,10 @@ def solve(
         breakpoints: Times at which the data jump or kink. They become edges.
         ts: Times at which the values are wanted. The solution then holds `ts` and `ys` in place
             of coefficients, and cannot be called.
-        max_elements: The most elements that may be chosen. By default 1000, or as many as
-            memory allows for a system of hundreds of unknowns.
+        error_control: With "local", only the error that each element adds meets the tolerance, as
+            in an ODE solver. Use it for chaos. `error` still estimates the whole error.
+        max_elements: The most elements that may be chosen. By default an eager call takes what it
+            needs, up to 250,000, and a traced one has 1000. Large systems have fewer.
         estimate: False skips the error estimate and the checks that need it, on a fixed mesh.
         throw: Whether a failure raises `SolveError`, or is NaN under `jit`, `vmap` and `grad`.
             False gives the best values found. The status is set either way.
@@ -70,6 +73,7 @@ def solve(
         quadrature=quadrature,
         breakpoints=breakpoints,
         ts=ts,
+        error_control=error_control,
         max_elements=max_elements,
         estimate=estimate,
         throw=throw,
@@ -82,7 +86,7 @@ def solve(
 
     codes = np.asarray(solution._codes).tolist()
     if codes[STATUS] == Status.SUCCESS:
-        if codes[COARSE]:
+        if codes[COARSE] and not plan.local:  # there it is expected, and the summary says so
             warn(f"The solution {_messages.COARSE}", RuntimeWarning)
         return solution
     solution = with_cause(solution, job.problem, job.args)

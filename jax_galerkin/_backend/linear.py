@@ -57,7 +57,25 @@ class Inverted(NamedTuple):
         return x.T
 
 
-Factors = Triangular | Inverted
+class Condensed(NamedTuple):
+    """The matrix [[A, upper], [lower, I]], of which only A - upper lower is factored."""
+
+    rest: "Factors"
+    upper: Array
+    lower: Array
+
+    @property
+    def singular(self) -> Array:
+        return self.rest.singular
+
+    def solve(self, b: Array, transposed: bool, rough: bool) -> Array:
+        head, tail = jnp.split(b, [len(self.upper)], axis=1)
+        inward, outward = (self.lower, self.upper) if transposed else (self.upper.T, self.lower.T)
+        x = self.rest.solve(head - tail @ inward, transposed, rough)
+        return jnp.concatenate([x, tail - x @ outward], axis=1)
+
+
+Factors = Triangular | Inverted | Condensed
 
 
 def factor(matrix: Array, units: Array, balanced: bool, wide: bool) -> Factors:
@@ -74,6 +92,14 @@ def factor(matrix: Array, units: Array, balanced: bool, wide: bool) -> Factors:
     row_scale = 1 / jnp.where(size > 0, size, 1)
     lu, _, order = lax.linalg.lu(matrix * row_scale[:, None])
     return Triangular(lu, order, row_scale)
+
+
+def factor_condensed(matrix: Array, leading: int, units: Array, wide: bool) -> Factors:
+    """For a matrix that is the identity beyond its `leading` rows and columns."""
+    upper, lower = matrix[:leading, leading:], matrix[leading:, :leading]
+    return Condensed(
+        factor(matrix[:leading, :leading] - upper @ lower, units, False, wide), upper, lower
+    )
 
 
 def solve_factored(

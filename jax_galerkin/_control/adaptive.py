@@ -41,6 +41,7 @@ _NARROWEST = 32  # roundings of the offset
 _HOPELESS = 0.75  # the power of eps, as a share of the offset, below which narrowing cures nothing
 _BESIDE_BRANCH = 0.6  # the same, once the Jacobian is nearly singular
 _STRETCH = 1.05  # an element may be this much wider than planned, to reach an anchor
+_SLIVER = 0.1  # of the planned width, and of the allowed error
 # So many trials may end at a kink before the march gains this share of its width. If that does not
 # happen, the kink is not the cause.
 _MOST_AIMS, _REAL_GAIN = 5, 0.01
@@ -135,7 +136,15 @@ class _March(NamedTuple):
         own, past = own_integrals(system, element), past_integrals(system, element, index, memory)
         guess = self.guess(state, element)
         step = advance(
-            system, element, index, own, past, here.frontier, self.seen.ranks, None, guess
+            system,
+            element,
+            index,
+            own,
+            past,
+            here.frontier,
+            self.seen.ranks,
+            memory=memory,
+            guess=guess,
         )
         decision = self.decide(state, element, step, last_chance, end > stop)
         kept = self.after_success(state, element, end, stop, step, decision, last_chance)
@@ -231,7 +240,7 @@ class _March(NamedTuple):
             elements=here.elements + 1,
             start=end,
             last_stop=here.last_stop,
-            left_value=audit.values[:, -1],
+            left_value=step.frontier.guess,
             frontier=step.frontier,
             estimate=extended(
                 system, here.estimate._replace(rows=state.sizes.rows), element, *parts
@@ -248,6 +257,10 @@ class _March(NamedTuple):
         if system.equation.singular:
             graded = width_beside_power(n, trial, age, system.equation.length, wary)
             width = jnp.where(at_anchor, width, jnp.maximum(width, graded))
+        if system.equation.lookups is not None:
+            # Delays may crowd their edges together, and a sliver says nothing of the next width.
+            sliver = (element.width < _SLIVER * state.width) & (decision.excess < _SLIVER)
+            width = jnp.where(sliver, jnp.maximum(width, state.width), width)
         return state._replace(
             position=position.after_jump(at_anchor),
             jumps=state.jumps.reached(end),

@@ -64,7 +64,7 @@ class Estimate(NamedTuple):
     """Over the elements so far. Each is (r,), unless it says otherwise."""
 
     error: Array
-    judged: Array  # the error, less what the rounding of t explains
+    judged: Array  # the error, or under local control one element's, less what rounding t explains
     rounding: Array  # the part of that which is amplified rounding
     scale: Array  # max |y|
     noise: Array
@@ -82,6 +82,11 @@ class Estimate(NamedTuple):
     improvable: Array  # (): whether more than rounding took the solution out of it there
     jump: Fault
     tangent: Tangent | None
+    last_digit: Array | None  # (): under local control, the offset up to which y has a digit
+
+    def without_digits(self) -> Array:
+        """(r,): whether earlier errors have swamped a component that each element had resolved."""
+        return (self.error > self.scale / 2) & (self.judged < _LOST * self.scale)
 
     def total(self, error: Array) -> Array:
         return error + _ROW_SAFETY * (self.unseen + self.quadrature) * self.scale
@@ -111,6 +116,7 @@ def first_estimate(system: Discretisation, seen: Survey) -> Estimate:
         improvable=no,
         jump=no_fault(system.equation.t0),
         tangent=None if system.probe is None else Tangent(zero, zero, moves),
+        last_digit=zero[0] if system.local else None,
     )
 
 
@@ -129,7 +135,10 @@ def extended(
 
     An element that is not `sound` is known to be poor, so its rounding and residual mean nothing.
     """
-    equation = system.equation
+    equation, inherited = system.equation, jnp.zeros_like(audit.height)
+    if audit.earlier is not None:  # under local control, what it inherits is no fault of its own
+        inherited = _SAFETY * audit.earlier + audit.rounding + audit.shared
+        audit = audit._replace(rounding=audit.noise, shared=jnp.zeros_like(audit.shared))
     scale = jnp.maximum(so_far.scale, audit.height)
     own = (
         _SAFETY * _difference(system, element, coefficients, audit, start, stops, so_far.slow)
@@ -145,7 +154,7 @@ def extended(
     own, excused, scale = stored_together(
         (own, excused + jnp.zeros_like(own), scale), equation.real
     )
-    error = jnp.maximum(so_far.error, own)
+    error = jnp.maximum(so_far.error, own + jnp.where(too_early, 0, inherited))
 
     # A residual of the original equation that the error cannot explain is an error itself.
     sensitivity = jax.tree.map(jnp.maximum, so_far.sensitivity, audit.sensitivity)
@@ -182,9 +191,13 @@ def extended(
             so_far.jump, fault(Status.HIDDEN_JUMP, jumped & sound, equation.t0 + element.start)
         ),
         tangent=so_far.tangent and _extended_tangent(system, so_far.tangent, element, audit, scale),
+        last_digit=so_far.last_digit,
     )
     if tolerance is None:
         return new
+    if new.last_digit is not None:
+        gone, end = new.without_digits()[: equation.shown].any(), element.start + element.width
+        new = new._replace(last_digit=jnp.where(gone, new.last_digit, end))
     judged = new.total(new.judged)
     missed = ~(judged <= tolerance.allowed(scale, noise))[: equation.shown]
     improvable = jnp.all(~missed | (new.rounding < ROUNDING_SHARE * judged)[: equation.shown])

@@ -56,11 +56,22 @@ def march_over(
         own: list[Array],
         past: Past,
         operators: list[Dense] | None,
+        memory: Memory | None,
         state: tuple[list[Array], Array],
     ) -> tuple[Array, tuple[list[Array], Array]]:
         (frontier, estimate, found), element = unpack(state[0]), element_of(index)
         frontier = frontier.across(jnp.any(element.start == stops))
-        step = advance(system, element, index, own, past, frontier, seen.ranks, operators)
+        step = advance(
+            system,
+            element,
+            index,
+            own,
+            past,
+            frontier,
+            seen.ranks,
+            memory=memory,
+            operators=operators,
+        )
         if estimate is not None and step.audit is not None:
             start = jnp.where(element.start == 0, seen.start, jnp.nan)
             parts = step.coefficients, step.audit, start, stops, tolerance
@@ -78,7 +89,8 @@ def march_over(
     def with_blocks(index: Count, active: Array | bool, carry: tuple[Memory, tuple]) -> tuple:
         memory, element = carry[0], element_of(index)
         past = past_integrals(system, element, index, memory)
-        stored, state = record(index, active, own_integrals(system, element), past, None, carry[1])
+        own = own_integrals(system, element)
+        stored, state = record(index, active, own, past, None, memory, carry[1])
         return remember(system, memory, index, stored, active), state
 
     state = packed, jnp.zeros((capacity, equation.size, system.method.main.n), equation.dtype)
@@ -89,7 +101,7 @@ def march_over(
             operators = linearised(system, first, own, no_past(system, columns), None).matrices
 
         def with_fft(index: Array, past: Past, state: tuple) -> tuple:
-            return record(index, True, own, past, operators, state)
+            return record(index, True, own, past, operators, None, state)
 
         state = toeplitz.sweep(system, first, capacity, columns, with_fft, state)
     else:

@@ -16,7 +16,7 @@ from .._index.reduction import Scales
 from .._index.survey import Survey, survey
 from .._marching.element import Discretisation, Probe
 from .._marching.lag_survey import survey_lags
-from .._marching.mesh import Mesh, anchors, fixed_mesh
+from .._marching.mesh import Mesh, anchors, fixed_mesh, parts_from_edge
 from .fixed import Reporter, march_over
 from .plan import Inputs, Parameters, Plan
 from .refinement import FIRST_SHARE, integral_accuracy, solve_to_tolerance
@@ -105,6 +105,8 @@ def find(
     equation, inputs = lax.stop_gradient((parameters.equation(), parameters.inputs))
     seen, stops = survey(equation), anchors(equation, inputs.breakpoints)
     system, none = discretise(equation, plan, seen.scales, seen.used, probe), no_fault(equation.t0)
+    graded = system.method.graded
+    system = system._replace(summing=graded, local=plan.local and plan.has_tolerance and graded)
     tolerance, bad_tolerance = (
         read_tolerance(equation, inputs) if plan.has_tolerance else (None, none)
     )
@@ -126,6 +128,11 @@ def find(
             )
         system = with_pieces(system, plan, seen.used)
         outcome = march_over(system, seen, mesh, equal, stops, tolerance, report)
+
+    if probe is not None and equation.lookups is not None:
+        missed = parts_from_edge(probe.shifted, inputs.breakpoints, equation.real)
+        resolved = outcome.verdict.resolves_derivative & ~missed
+        outcome = outcome._replace(verdict=outcome.verdict._replace(resolves_derivative=resolved))
 
     # A sign may change at an anchor without passing through zero.
     crossing = select(outcome.has_jumps, none, seen.crossing) if len(stops) == 1 else none

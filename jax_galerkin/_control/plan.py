@@ -39,6 +39,7 @@ class Plan(NamedTuple):
     wide: bool = False  # whether it runs on a chunk of members, on a CPU
     usual_n: int | None = None  # in place of the default, where a loose tolerance needs fewer
     usual_room: bool = False  # whether the user left `max_elements` to us
+    local: bool = False  # whether the tolerance is for the error that each element adds
 
     @property
     def chooses_elements(self) -> bool:
@@ -67,7 +68,7 @@ class Plan(NamedTuple):
         check_size(equation, n, tests, points, self.capacity())
         main = Scheme(n, family, tests, points, real)
         method = Method((main,), indirect, graded, singular, self.wide)
-        return method.with_auditor(equation.large) if self.estimate else method
+        return method.with_auditor(equation.stiff) if self.estimate else method
 
     def marches(self, equation: Equation) -> bool:
         """Whether there may be more than one element."""
@@ -80,7 +81,7 @@ class Plan(NamedTuple):
         # stiff fractional equation is not damped.
         if not indirect or (equation.singular and (self.adaptive or not equation.linear)):
             return "radau"
-        if equation.large and self.adaptive:  # a grid is stiff too
+        if equation.stiff and (self.adaptive or not equation.large):
             return "radau"
         # A chosen element may be so much wider than the kernel's memory that only a node on its
         # left edge still feels the past.

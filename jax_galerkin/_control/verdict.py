@@ -121,7 +121,23 @@ def judge(
         limit = _DERIVATIVE_TOLERANCE * tolerance.relative(estimate.scale) * change.scale
         resolved = jnp.all((change.error <= limit)[:shown]) & ~change.jump_moves
         verdict = verdict._replace(resolves_derivative=resolved)
+    if estimate.last_digit is not None:
+        verdict = _under_local_control(system, estimate, verdict)
     return stored_together(verdict, equation.real)
+
+
+def _under_local_control(system: Discretisation, estimate: Estimate, verdict: Verdict) -> Verdict:
+    """A success may have lost every digit. Its reach is then the time at which the last one went."""
+    equation, gone = system.equation, estimate.without_digits()
+    coarse = gone[: equation.shown].any()
+    assert estimate.last_digit is not None
+    return verdict._replace(
+        # The estimate is of first order, and grows on where two paths can be no further apart.
+        error=jnp.where(gone, jnp.fmin(verdict.error, 2 * estimate.scale), verdict.error),
+        reach=jnp.where(verdict.fault.found, verdict.reach, equation.t0 + estimate.last_digit),
+        coarse=coarse,
+        resolves_derivative=verdict.resolves_derivative & ~coarse,
+    )
 
 
 def _invalid_rewriting(system: Discretisation, estimate: Estimate) -> Fault:

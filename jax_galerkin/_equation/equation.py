@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +38,11 @@ class Term:
         """The ends of its window."""
         return [end for end in (self.start, self.end) if end is not None]
 
+    @property
+    def constant(self) -> bool:
+        """Whether k is, inside its window and apart from the power of t - s."""
+        return not (self.uses_t or self.uses_s or self.uses_lag)
+
     def within_window(self, lag: Array) -> Array:
         """The nearest lag at which the term is in force, and so may be evaluated."""
         return jnp.clip(lag, *lax.stop_gradient((self.start, self.end))) if self.ends else lag
@@ -47,6 +53,17 @@ class Term:
         The arguments have two axes, which broadcast. What depends on fewer is computed less often.
         """
         return derivatives(lambda shift: _on_grid(self.kernel, t + shift, s, lag + shift), t, order)
+
+
+class Lookups(NamedTuple):
+    """Terms of the kernel that have all their weight at one lag, and so read an earlier value.
+
+    The user's r unknowns are followed by r more for each lag, which equal y at that lag. They read
+    it from g, whose second r entries are y itself.
+    """
+
+    lags: Array  # (delays,)
+    abrupt: Array  # whether y leaves its history by a jump, or infinitely steeply
 
 
 @jax.tree_util.register_dataclass
@@ -81,6 +98,9 @@ class Equation:
     # the kernel's diagonal, and where ∂g/∂y is not zero.
     runs: tuple[int, ...] | None = static_field(default=None)
     band: Band | None = None
+    lookups: Lookups | None = None
+    # Whether it comes from a differential equation, which may be stiff.
+    stiff: bool = static_field(default=False)
 
     @property
     def large(self) -> bool:
@@ -132,14 +152,27 @@ class Equation:
         return not any(term.uses_t or term.uses_s for term in self.terms)
 
     @property
-    def delays(self) -> list[Array]:
-        """The lags at which some term of the kernel starts or ends."""
+    def window_ends(self) -> list[Array]:
         return [end for term in self.terms for end in term.ends]
+
+    @property
+    def delays(self) -> list[Array]:
+        """The lags at which some term of the kernel starts or ends, or y is looked up."""
+        return self.window_ends + ([] if self.lookups is None else list(self.lookups.lags))
 
     @property
     def rounds(self) -> int:
         """Rounds of index reduction. For a singular kernel one is possible, and only as a test."""
         return min(self.index, 1) if self.singular else self.index
+
+    def constant_value(self, term: Term) -> Array:
+        return term.kernel(self.t0, self.t0, 0 * self.t0)
+
+    def with_copies(self, values: Array) -> Array:
+        """Each unknown that is looked up takes the entry of the component that it reads."""
+        if self.lookups is None:
+            return values
+        return jnp.concatenate([values[: self.shown]] * (self.size // self.shown))
 
     def sample_A(self, t: Array) -> Array:
         """(r, r, len(t)), or (r, r, 1) for a constant. A large system's is the number one."""

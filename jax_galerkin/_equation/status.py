@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     BAD_ORDER = 27
     BAD_WINDOW = 28
     KERNEL_CANCELS = 29
+    BAD_DELAY = 30
 
 
 # With these, the values solve the right equation, but not well enough.

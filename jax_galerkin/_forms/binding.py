@@ -18,6 +18,7 @@ from .._equation.equation import Equation, Term
 from . import linear, nonlinear
 from .blocks import Form, summed
 from .cumulative import cumulative
+from .delay import delay
 from .functions import Datum, Reader
 from .real_parts import in_real_parts
 
@@ -32,8 +33,9 @@ _FORMS: dict[str, Callable[..., Form]] = {
     "nonlinear": nonlinear.nonlinear,
     "with_memory": nonlinear.with_memory,
     "caputo": nonlinear.caputo,
+    "delay": delay,
 }
-_FROM_START = ("cumulative", "caputo")  # forms whose rewriting holds t0
+_FROM_START = ("cumulative", "caputo", "delay")  # forms whose rewriting holds t0
 
 
 @jax.tree_util.register_dataclass
@@ -47,11 +49,13 @@ class RecordedProblem:
     index: int = static_field()
     dtype: np.dtype = static_field()
     band: Band | None = None  # of ∂g/∂y, for a large system
+    ordinary: bool = static_field(default=False)  # whether all its orders are known to be 1
 
 
 def bind(problem: RecordedProblem, args: list[Any]) -> Equation:
     """`args` are the numbers in the user's `args`."""
-    read, dtype = Reader(args, problem.dtype, problem.band is not None), problem.dtype
+    dtype = problem.dtype
+    read = Reader(args, dtype, large=problem.band is not None, ordinary=problem.ordinary)
     t0, t1 = (_strong(end, read.real) for end in problem.interval)
     start = {"t0": t0} if problem.form in _FROM_START else {}
     form = _FORMS[problem.form](read, **problem.data, **start)
@@ -86,6 +90,8 @@ def bind(problem: RecordedProblem, args: list[Any]) -> Equation:
         vanishing=form.vanishing,
         runs=form.runs,
         band=problem.band if form.runs else None,
+        lookups=form.lookups,
+        stiff=form.stiff or form.runs is not None,  # so may a grid be
     )
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._equation.equation import Lookups
 from .functions import Datum
 
 
@@ -23,6 +24,8 @@ class Form(NamedTuple):
     paired: bool = False
     vanishing: int = 0
     runs: tuple[int, ...] | None = None
+    stiff: bool = False
+    lookups: Lookups | None = None
 
 
 def vector(datum: Datum, like: Datum | None = None) -> Datum:

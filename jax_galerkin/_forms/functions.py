@@ -48,9 +48,15 @@ class Datum(NamedTuple):
 class Reader:
     """Binds a problem's recorded functions to the numbers in its `args`."""
 
-    def __init__(self, args: list[Any], dtype: np.dtype, large: bool = False) -> None:
-        """For a `large` system, a form keeps only the diagonal of its kernel if it can."""
-        self.args, self.real, self.large = args, np.finfo(dtype).dtype, large
+    def __init__(
+        self, args: list[Any], dtype: np.dtype, large: bool = False, ordinary: bool = False
+    ) -> None:
+        """For a `large` system, a form keeps only the diagonal of its kernel if it can.
+
+        A problem is `ordinary` if all its orders are known to be 1.
+        """
+        self.args, self.real = args, np.finfo(dtype).dtype
+        self.large, self.ordinary = large, ordinary
         self.time = jax.ShapeDtypeStruct((), self.real)
         self.invalid = jnp.int32(0)
 
@@ -68,7 +74,8 @@ class Reader:
         """An exponent, a lag or an order, which may be a function of `args`."""
         result = self.function(name, value).evaluate()
         if result.ndim > most_axes or jnp.iscomplexobj(result):
-            wanted = "one real number" + ", or one for each component" * most_axes
+            several = ", or a list of them" if name == "delays" else ", or one for each component"
+            wanted = "one real number" + several * most_axes
             raise ValueError(
                 f"`{name}` must be {wanted}, but it has shape {result.shape} and "
                 f"type {result.dtype}."

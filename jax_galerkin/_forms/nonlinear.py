@@ -101,29 +101,20 @@ def caputo(
     start = vector(given)
     g = _of_y(read, "rate", rate, given.shape, start if constraint is None else None)
     r, d = start.shape[0], g.shape[0]
-    orders = read.real_value("order", order, most_axes=1).reshape(-1)
-    if len(orders) not in (1, d):
-        raise ValueError(
-            f"`order` has {len(orders)} entries, but `rate` gives {d}. Give one order, or one for "
-            "each differential component."
-        )
+    orders = read_orders(read, order, d)
     read.require((orders > 0) & (orders < 2), Status.BAD_ORDER)
 
     value = start.evaluate()[:d]
     slope = None if dy0 is None else jnp.where(orders > 1, _first_slopes(read, dy0, d, r), 0)
     f = Datum("y0", lambda t: value if slope is None else value + (t - t0) * slope, (d,))
     if read.large and constraint is None:
-        column = orders[:, None]
-        diagonal = -1 / gamma(column)
-        term = Datum("order", lambda *_: diagonal, column.shape, True, 1 - column)
+        term = derivative_kernel(read, orders, d, (len(orders), 1), diagonal=True)
         runs = (r // len(orders),) * len(orders)
         return Form([term], r, False, rhs=f, nonlinearity=g, runs=runs)
 
-    weights = -jnp.eye(r, d, dtype=read.real) / gamma(orders)
-    alpha = 1 - (orders if len(orders) == 1 else jnp.pad(orders, (0, r - d), constant_values=1))
-    term = Datum("order", lambda *_: weights, (r, d), True, alpha[:, None])
+    term = derivative_kernel(read, orders, d, (r, d), diagonal=False)
     if constraint is None:
-        return Form([term], r, not given.shape, rhs=f, nonlinearity=g)
+        return Form([term], r, not given.shape, rhs=f, nonlinearity=g, stiff=True)
 
     rest = _of_y(read, "constraint", constraint, given.shape)
     if d + rest.shape[0] != r:
@@ -133,7 +124,30 @@ def caputo(
             "hold a guess for each of them."
         )
     F = stacked(Datum("rate", lambda t, y: y[:d] - f.evaluate(t), (d,)), rest)
-    return Form([term], r, False, local=F, nonlinearity=g, guess=start.evaluate())
+    return Form([term], r, False, local=F, nonlinearity=g, guess=start.evaluate(), stiff=True)
+
+
+def read_orders(read: Reader, order: Any, rates: int) -> Array:
+    orders = read.real_value("order", order, most_axes=1).reshape(-1)
+    if len(orders) not in (1, rates):
+        raise ValueError(
+            f"`order` has {len(orders)} entries, but `rate` gives {rates}. Give one order, or one "
+            "for each differential component."
+        )
+    return orders
+
+
+def derivative_kernel(
+    read: Reader, orders: Array, rates: int, shape: tuple[int, int], *, diagonal: bool
+) -> Datum:
+    """-(t - s)^(order - 1) / Γ(order) on the leading `rates` integrands, and zero elsewhere."""
+    factors = -jnp.ones_like(orders) if read.ordinary else -1 / gamma(orders)
+    block = factors[:, None] if diagonal else jnp.diag(jnp.broadcast_to(factors, rates))
+    weights = jnp.pad(block, [(0, shape[0] - len(block)), (0, shape[1] - block.shape[1])])
+    if len(orders) > 1:
+        orders = jnp.pad(orders, (0, shape[0] - len(orders)), constant_values=1)
+    alpha = None if read.ordinary else 1 - orders[:, None]
+    return Datum("order", lambda *_: weights, shape, True, alpha)
 
 
 def _first_slopes(read: Reader, dy0: Any, differential: int, size: int) -> Array:

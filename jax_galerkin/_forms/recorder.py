@@ -15,11 +15,12 @@ from jax import Array
 from .._backend.recording import example_of, record
 from .._backend.tracing import Split, split
 from .blocks import length_of, memory_shape
+from .delay import check_shape_of_delays, shape_of_state
 from .functions import Recorded, as_array, type_of
 from .kernels import Convolution, Structured, Sum
 from .signatures import FROM_NUMPY, call_with_args, check_signature
 
-_OF_ARGS = ("y0", "dy0", "guess", "order")  # functions of `args` alone
+_OF_ARGS = ("y0", "dy0", "guess", "order", "delays")  # functions of `args` alone
 _OF_Y = {"nonlinearity": "s", "local": "t", "rate": "t", "constraint": "t"}  # with their times
 _SHAPED_LIKE_Y = ("y0", "guess", "rhs")  # the first of these that a problem has gives y its shape
 
@@ -103,6 +104,9 @@ def _arguments(name: str, recorded: dict[str, Any]) -> dict[str, tuple[int, ...]
         return {} if name in _OF_ARGS else {"t": None}
     start, y = shape_of_y(recorded)
     length_of(start, y)
+    if "delays" in recorded:
+        check_shape_of_delays(_shape(recorded["delays"]))
+        return {"t": None, "y": y, "past": _shape(recorded["delays"]) + y}
     if name != "rate" or "kernel" not in recorded:
         return {_OF_Y[name]: None, "y": y}
     g = y if recorded["nonlinearity"] is None else _shape(recorded["nonlinearity"])
@@ -111,6 +115,9 @@ def _arguments(name: str, recorded: dict[str, Any]) -> dict[str, tuple[int, ...]
 
 def shape_of_y(recorded: dict[str, Any]) -> tuple[str, tuple[int, ...]]:
     """The name of the datum that has it, and that shape."""
+    if "history" in recorded:
+        y0 = None if recorded["y0"] is None else _shape(recorded["y0"])
+        return "history", shape_of_state(_shape(recorded["history"]), y0)
     name = next(x for x in _SHAPED_LIKE_Y if x in recorded)
     return name, _shape(recorded[name])
 

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import warnings
 from typing import Any
 
@@ -9,6 +10,12 @@ import numpy as np
 
 # Not tau or lag, which are natural names for a delay that comes as `args`.
 _TIME_NAMES = frozenset({"t", "s", "tt", "ts", "time", "times", "now"})
+_STATE_NAMES = frozenset({"y", "u", "state"})
+_SLOPE_NAME = re.compile(r"d_?(y|past).*|.*(dot|prime|deriv|slope).*")
+_NEUTRAL = (
+    "A neutral equation, whose rate depends on an earlier y', is not supported: `rate` gets only "
+    "earlier values of y."
+)
 
 
 def call_with_args(function: Any, leading: tuple, args: tuple) -> Any:
@@ -30,10 +37,15 @@ def check_signature(name: str, function: Any, leading: tuple[str, ...], has_args
             f"The parameters of `{name}` are named (s, t), but it is called as {name}(t, s), with "
             "the present time first. Swap them, unless the first really is the present time."
         )
-    of_time = not leading and bool(names) and names[0].strip("_").lower() in _TIME_NAMES
+    varying = _TIME_NAMES | _STATE_NAMES if name == "delays" else _TIME_NAMES
+    of_time = not leading and bool(names) and names[0].strip("_").lower() in varying
+    neutral = "past" in leading and any(_SLOPE_NAME.fullmatch(x.lower()) for x in names[3:])
+    if neutral and has_args and _accepts(function, len(leading) + 1):
+        warn(f"The fourth parameter of `rate`, {names[3]}, receives `args`. {_NEUTRAL}")
     if of_time and has_args and _accepts(function, 1):
         warn(
-            f"The parameter of `{name}` is named {names[0]}, like a time, but it receives `args`. "
+            f"The parameter of `{name}` is named {names[0]}, like "
+            f"{'the solution' if names[0] in _STATE_NAMES else 'a time'}, but it receives `args`. "
             f"{_constancy(name)} If it does stand for `args`, rename it."
         )
     if _accepts(function, len(leading) + has_args) or _accepts(function, len(leading)):
@@ -41,6 +53,8 @@ def check_signature(name: str, function: Any, leading: tuple[str, ...], has_args
     call = f"{name}({', '.join([*leading, *['args'] * has_args])})"
     if of_time:
         remedy = f"{_constancy(name)} Give a number, or a function of `args` alone."
+    elif neutral:
+        remedy = _NEUTRAL
     elif has_args:
         remedy = "Give it those arguments. All parameters come as the one `args`, last."
     else:
@@ -55,6 +69,8 @@ def check_signature(name: str, function: Any, leading: tuple[str, ...], has_args
 def _constancy(name: str) -> str:
     if name in ("y0", "dy0", "guess"):
         return "It is the value at t0 alone, and cannot vary with time."
+    if name == "delays":
+        return "A delay that varies with t or with y is not supported: each must be constant."
     return "Orders, exponents and delays are constant: they cannot vary with time."
 
 

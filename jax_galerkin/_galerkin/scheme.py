@@ -86,6 +86,12 @@ class Scheme:
         return self.cast(legendre_table(np.zeros(1), self.n)[0])
 
     @cached_property
+    def integration(self) -> np.ndarray:
+        """(tests, n): values at the nodes to their integral from 0 to each test node."""
+        weights = self.test_nodes[:, None] * gauss(self.points)[1]
+        return self.cast(np.einsum("pq,pqj->pj", weights, interpolation(self.nodes, self.triangle)))
+
+    @cached_property
     def triangle(self) -> np.ndarray:
         """(tests, points): the places s = t (1 - ξ) of the inner integrals, for Gauss points ξ."""
         return self.test_nodes[:, None] * (1 - gauss(self.points)[0])

@@ -104,7 +104,7 @@ def _sample_kernel(equation: Equation, t: Array) -> tuple[Array, Array, Array, A
 
 def _explicit(equation: Equation, t: Array, kernel: Array) -> Survey:
     r, none = equation.size, no_fault(equation.t0)
-    (f,) = equation.sample_rhs(t)
+    f = equation.with_copies(equation.sample_rhs(t)[0])
     if equation.large:
         scales = _large_scales(equation, kernel, f[:, 0])
     else:
@@ -231,7 +231,7 @@ def _scales(equation: Equation, A: Array, kernel: Array, y: Array | None) -> Sca
         return Scales(A, kernel, units, units, none)
     middle = (equation.t0 + _PLACES[1].item() * equation.length)[None]
     slopes = finite_size(integrand_and_jacobian(equation, middle, beside(y)[:, None])[1][..., 0])
-    units = _units(A + equation.length * kernel @ slopes)
+    units = equation.with_copies(_units(A + equation.length * kernel @ slopes))
     integrand_units = slopes @ units
     return Scales(A, kernel, units, jnp.where(integrand_units > 0, integrand_units, 1), none)
 

@@ -18,7 +18,15 @@ from .element import Discretisation, Element
 from .element_scan import ElementScan
 from .fronts import counted
 from .history import Past
-from .responses import Audited, SharedErrors, jitter, to_probe, to_rounding, to_shared_errors
+from .responses import (
+    Audited,
+    SharedErrors,
+    jitter,
+    to_earlier_errors,
+    to_probe,
+    to_rounding,
+    to_shared_errors,
+)
 from .scanning import has_stopped_falling, tail
 from .step import Solved, integrate
 
@@ -38,6 +46,7 @@ class Inherited(NamedTuple):
     left_value: Array  # (r,): y at the start, or NaN if it may jump there
     uneven: Array  # (r,): the largest error that a kink in s has left in each row
     summed: Array  # (r, m): the size of the terms that running sums hold
+    misfit: Array | None  # (r,): the mean distance of each delayed value from the y that it reads
 
 
 class Audit(NamedTuple):
@@ -50,6 +59,7 @@ class Audit(NamedTuple):
     noise: Array  # that of this element's rounding alone
     cancellation: Array  # that noise, as far as it shows the size of terms that cancel
     shared: Array  # the effect of all errors so far that both solves make alike
+    earlier: Array | None  # under local control, the effect of the errors of earlier elements
     tangent: Array | None  # (r, n): the change of the solution along the probe
     # Of each row of the equation as it was given:
     row_size: Array  # of all its terms together
@@ -82,11 +92,15 @@ def audit(
     tangent, integrand_tangent = (None, None) if system.probe is None else to_probe(system, part)
 
     lead, forcing = jnp.abs(local.A).max(axis=-1), jnp.abs(local.forcing).max(axis=-1)
-    terms = past.sizes[0] + weighted_entries(equation, magnitude(part.own[:1]), magnitude(g))[0]
-    terms = terms.max(axis=-1) + so_far.summed
+    own_terms = weighted_entries(equation, magnitude(part.own[:1]), magnitude(g))[0]
+    terms = (past.sizes[0] + own_terms).max(axis=-1) + so_far.summed
     height, largest_g = jnp.abs(y).max(axis=-1), so_far.largest_g
-    row_size = (height if equation.large else total(lead * height, 1)) + total(terms, 1) + forcing
+    pointwise_size = (height if equation.large else total(lead * height, 1)) + forcing
+    row_size = pointwise_size + total(terms, 1)
     floor = eps * row_size + jitter(element, t, local.forcing)
+    if system.local and equation.explicit:
+        # The terms of the past grow with a long run, and would excuse ever larger errors.
+        row_size = pointwise_size + total(own_terms.max(axis=-1), 1)
 
     own_mass = jnp.abs(part.own[0, :, :, -1]).sum(axis=-1)
     lasting_mass = own_mass * _later_growth(system, element)
@@ -109,7 +123,9 @@ def audit(
         smooth = side if equation.linear else integral
         roughness += jnp.where(constraint, tail(scheme, smooth), 0)
     own_g = jnp.abs(g).max(axis=-1)
-    sizes = Magnitudes(operator, lasting_mass, own_g, largest_g, row_size, rounding.own)
+    sizes = Magnitudes(
+        operator, lasting_mass, own_g, largest_g, row_size, rounding.own, so_far.misfit
+    )
     scan = ElementScan.of(system, element, y, tangent, so_far.left_value) if system.scans else None
     unseen = look_between_nodes(system, element, y, g, scan, local, sizes)
 
@@ -124,6 +140,11 @@ def audit(
         of_y, of_g = to_shared_errors(system, index, part, errors)
         shared = jnp.abs(of_y).max(axis=-1)
         carried.append(of_g[None])
+    earlier = None
+    if system.local:
+        change = to_earlier_errors(system, part)
+        earlier = jnp.abs(change).max(axis=-1)
+        carried.append(operator.integrand_change(change)[None])
     if integrand_tangent is not None:
         carried.append(integrand_tangent[None])
     outgrows = jnp.array(False)
@@ -143,6 +164,7 @@ def audit(
         noise=rounding.own,
         cancellation=jnp.minimum(rounding.own, _MOST_AMPLIFIED * rounding.direct),
         shared=shared,
+        earlier=earlier,
         tangent=tangent,
         row_size=counted(equation.band, row_size),
         sensitivity=sensitivity,

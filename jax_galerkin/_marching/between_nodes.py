@@ -60,6 +60,7 @@ class Magnitudes(NamedTuple):
     largest_g: Array  # (m,), so far
     rows: Array  # (r,): of the terms in each row
     noise: Array  # (r,): of the rounding in y
+    misfit: Array | None  # (r,): as in `lookups.misfit`
 
 
 def look_between_nodes(
@@ -92,6 +93,7 @@ def look_between_nodes(
         look = _Look(system, element, scan, sizes, nothing)
         parts.append(look.pointwise_data(local))
         parts += [] if equation.linear else [look.integrand()]
+        parts += [] if sizes.misfit is None else [look.delayed_values(sizes.misfit)]
         if not system.second_kind and equation.rounds == 1 and local.rounds is not None:
             error = error_from_slope(system, element, y, local.rounds, sizes.largest_g)
             parts.append(nothing._replace(in_solution=error))
@@ -169,6 +171,21 @@ class _Look(NamedTuple):
         change = jnp.maximum(change - SHOWN_BY_NODES * of_tangent, 0)
         rows, along_probe = kernel_times(equation, sizes.own_mass, jnp.stack([error, change]))
         return unseen._replace(in_rows=rows, along_probe=along_probe)
+
+    def delayed_values(self, misfit: Array) -> Unseen:
+        """The polynomials through the delayed values must follow y, since g is scanned along them.
+
+        That holds even where g seems not to depend on them: it may switch at a value that no node
+        has. So the misfit counts by its share of the delay, and again by what g makes of it.
+        """
+        equation, sizes, width = self.system.equation, self.sizes, self.element.width
+        assert equation.lookups is not None
+        lags = jnp.repeat(jnp.append(0, equation.lookups.lags), equation.shown)
+        hidden = jnp.maximum(misfit - SHOWN_BY_NODES * (self.scan.y_tail + sizes.noise), 0)
+        in_g = sizes.operator.integrand_bound(hidden)
+        rows = misfit * width / jnp.maximum(lags, width)
+        rows += kernel_times(equation, sizes.own_mass, in_g)
+        return self.nothing._replace(in_rows=rows, in_integrand=in_g)
 
     def magnified_errors(self) -> tuple[Array, Array | int]:
         """What a stiff g makes of the error of y between the nodes, and of that of its change.

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._backend.fusion import stored
-from .._backend.linear import Factors, factor, solve_factored
+from .._backend.linear import Factors, factor, factor_condensed, solve_factored
 from .._backend.small_matrices import magnitude, product, total
 from .._galerkin.assembly import direct_matrix, indirect_matrix
 from .._galerkin.scheme import Scheme
@@ -77,5 +77,9 @@ def dense_operator(
         if slopes is not None:
             integrals = product(integrals, slopes[:, :, None], busy=True)
         matrix = direct_matrix(scheme, local.A if local.lead is None else local.lead, integrals)
+    if system.equation.lookups is not None:
+        units = system.scales.units[: system.equation.shown]
+        factors = factor_condensed(matrix, len(units) * scheme.n, units, system.method.wide)
+        return Dense(matrix, factors, slopes)
     balanced = local.lead is None and slopes is None
     return Dense(matrix, factor(matrix, system.scales.units, balanced, system.method.wide), slopes)

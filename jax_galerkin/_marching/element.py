@@ -48,6 +48,8 @@ class Discretisation(NamedTuple):
     probe: Probe | None = None
     pieces: LagPieces | None = None
     reversible: bool = False  # whether its loops must have a reverse derivative
+    summing: bool = False  # whether the past of constant terms is kept as sums, and not swept
+    local: bool = False  # whether the tolerance is for the error that each element adds
 
     @property
     def order(self) -> int:
@@ -69,12 +71,33 @@ class Discretisation(NamedTuple):
         """Whether errors that both solves make alike are carried on to later elements."""
         return self.scans and self.method.audited and self.method.graded and self.second_kind
 
-    def summed_rows(self, term: Term) -> Array | bool | None:
-        """The rows, (r, 1), whose past `running_sums` holds in place of the blocks, or None."""
-        varies = term.uses_t or term.uses_s or term.uses_lag or bool(term.ends)
-        if varies or not (self.scans and self.method.audited and self.method.graded):
-            return None
-        return True if term.alpha is None else term.alpha == 0
+    @property
+    def summed(self) -> list[int]:
+        """The numbers of the terms whose past is a running sum."""
+        return [i for i in self._constant_terms if not self.equation.terms[i].ends]
+
+    @property
+    def windowed(self) -> list[int]:
+        """Those whose past is the difference of two running sums, which are looked up."""
+        return [i for i in self._constant_terms if self.equation.terms[i].ends]
+
+    @property
+    def swept(self) -> list[int]:
+        """Those whose past is summed over blocks of elements."""
+        return [i for i in range(len(self.equation.terms)) if i not in self._constant_terms]
+
+    @property
+    def _constant_terms(self) -> list[int]:
+        terms = enumerate(self.equation.terms if self.summing else ())
+        return [i for i, term in terms if term.constant and term.alpha is None]
+
+    def summed_rows(self, term: Term) -> Array | None:
+        """The rows, (r, 1), of a singular term whose exponent is zero. They have running sums too.
+
+        That saves no time, but keeps the digits of a trough.
+        """
+        wanted = self.summing and self.scans and term.constant and not term.ends
+        return term.alpha == 0 if wanted and term.alpha is not None else None
 
     def is_instant(self, element: "Element") -> Array:
         """Whether this is the narrowest element at t0, on which y is held at its start.

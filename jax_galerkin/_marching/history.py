@@ -3,6 +3,9 @@
 Where the kernel is a polynomial across a block of elements, the projection of g on that block gives
 the same integral as g itself, however g oscillates. So the past is swept from the present backward,
 each time with the largest block on which the kernel is smooth.
+
+A constant kernel needs no sweep. Without a window it has `running_sums`. With one, only the elements
+under the window's ends are read, and those between them are the difference of two totals.
 """
 
 import functools
@@ -16,9 +19,10 @@ from jax import Array
 from .._backend.loops import Count, read, while_loop, write
 from .._backend.walks import Walk, sum_over
 from .._equation.products import kernel_times, weighted, weighted_entries
+from . import lookups
 from .element import Discretisation, Element
-from .memory import Memory
-from .panels import Source, Weights, source_weights
+from .memory import Memory, element_containing, place_of
+from .panels import Source, Weights, constant_layers, panel_weights, source_weights, swept_ends
 
 # One element needs no grading if it is further from a singularity than this share of its width.
 _NEAR = 0.4
@@ -26,9 +30,14 @@ _NEAR = 0.4
 # interpolate. It may be this much wider than a block.
 _GAUSS_GAIN = 1.5
 # The auditor's columns are g, the responses to rounding, the response to errors that both solves
-# share, and the change along the probe. The last two are there only where they are needed.
+# share, that to the errors of earlier elements under local control, and the change along the probe.
+# The last three are there only where they are needed.
 ROUNDING_COLUMNS = 2
 SHARED_COLUMN = 1 + ROUNDING_COLUMNS
+
+
+def earlier_errors_column(system: Discretisation) -> int:
+    return SHARED_COLUMN + system.follows_shared_errors
 
 
 class Past(NamedTuple):
@@ -65,15 +74,60 @@ def no_past(system: Discretisation, columns: int) -> Past:
 
 def past_integrals(system: Discretisation, element: Element, index: Count, memory: Memory) -> Past:
     """The past of element `index`. Only the blocks before it are read."""
-    nothing = no_past(system, memory.blocks.shape[1])
+    past = no_past(system, memory.blocks.shape[1])
     if len(memory.edges) == 2:
-        return nothing
+        return past
 
     def term(block: _Block) -> Past:
+        values = read(memory.blocks, block.first + block.last)
         weights = _weights(system, element, memory, block)
-        return _applied(system, weights, read(memory.blocks, block.first + block.last))
+        return _applied(system, weights, _with_omitted(system, values))
 
-    return sum_over(_sweep(system, element, index, memory), term, nothing, system.reversible)
+    if system.swept:
+        past = sum_over(_sweep(system, element, index, memory), term, past, system.reversible)
+    for number in system.windowed:
+        past = _with_window(system, element, index, memory, number, past)
+    if system.equation.lookups is None:
+        return past
+    found = system.method.each(lookups.past_values(system, element, index, memory))
+    parts = zip(past.values, found, (slice(1), slice(1, -1)), strict=False)
+    margins = [(0, system.layers - 1), (0, 0), (0, 0), (0, 0)]
+    return past._replace(values=[x + jnp.pad(y[None, :, own], margins) for x, y, own in parts])
+
+
+def _with_window(
+    system: Discretisation, element: Element, index: Count, memory: Memory, number: int, past: Past
+) -> Past:
+    """`past` plus that of a constant term with a window."""
+    equation, edges = system.equation, memory.edges
+    term, margin = equation.terms[number], 2 * jnp.abs(element.nudge).max()
+    never = jnp.array(np.inf, equation.real)
+    near, far = 0 * margin if term.start is None else term.start, term.end
+    far = never if far is None else far
+    early, late = element.start - margin, element.start + element.width + margin
+    offsets = jnp.stack([early - far, late - far, early - near, late - near])
+    holding = jnp.where(offsets < 0, -1, element_containing(edges, offsets))
+    oldest, before, after, newest = jnp.minimum(holding, index - 1)
+    # The elements from `before + 1` to `after - 1` lie inside the window for every node.
+    after = jnp.maximum(index if term.start is None else after, before + 1)
+    assert memory.totals is not None
+    inside = (read(memory.totals, after) - read(memory.totals, before + 1)).sum(axis=0)
+    weights = Weights(
+        constant_layers(system, number), jnp.zeros(equation.kernel_shape, never.dtype)
+    )
+    past = jax.tree.map(jnp.add, past, _applied(system, weights, inside[..., None]))
+
+    def following(source: Array) -> Array:
+        return jnp.where(source == before, after, source + 1)
+
+    def at_an_end(source: Array) -> Past:
+        start, end = read(edges, source), read(edges, source + 1)
+        stretch = Source(start, end - start, element.start - end)
+        weights = panel_weights(system, element, stretch, [number], (-never, never))
+        return _applied(system, weights, read(memory.blocks, place_of(system, source)))
+
+    walk = Walk(jnp.maximum(oldest, 0) - 1, lambda source: following(source) <= newest, following)
+    return sum_over(walk, at_an_end, past, reversible=False)
 
 
 def spread_over_past(
@@ -82,6 +136,8 @@ def spread_over_past(
     """The transpose of `past_integrals` for one column: adds to the blocks that it would read."""
     if len(memory.edges) == 2:
         return memory
+    if system.equation.lookups is not None:
+        memory = lookups.spread_values(system, element, index, memory, cotangent[0, :, 0])
     walk = _sweep(system, element, index, memory)
 
     def turn(carry: tuple[_Block, Array]) -> tuple[_Block, Array]:
@@ -94,16 +150,19 @@ def spread_over_past(
     return memory._replace(blocks=blocks)
 
 
+def _with_omitted(system: Discretisation, block: Array) -> Array:
+    """Both solves leave out what lies above a block's degree. Its top terms show how much."""
+    if not system.follows_shared_errors:
+        return block
+    top = block[1] @ system.method.top_terms
+    return block + (np.arange(len(block)) == 1 + SHARED_COLUMN)[:, None, None] * top
+
+
 def _applied(system: Discretisation, weights: Weights, block: Array) -> Past:
     equation, parts = system.equation, system.method.each(weights.values, -2)
-    audited = block[1:-1]
-    if system.follows_shared_errors:
-        # Both solves leave out what lies above a block's degree. Its top terms show how much.
-        top = block[1] @ system.method.top_terms
-        audited += (np.arange(len(audited)) == SHARED_COLUMN)[:, None, None] * top
     values = [
         weighted(equation, part, columns)
-        for part, columns in zip(parts, (block[:1], audited), strict=False)
+        for part, columns in zip(parts, (block[:1], block[1:-1]), strict=False)
     ]
     if not system.method.audited:
         return Past(values, None, None)
@@ -123,13 +182,13 @@ def _weights(system: Discretisation, element: Element, memory: Memory, block: _B
 
 def _sweep(system: Discretisation, element: Element, index: Count, memory: Memory) -> Walk:
     """The blocks that cover the past, from the latest to the earliest that the kernel reaches."""
-    equation, edges = system.equation, memory.edges
+    terms, edges = [system.equation.terms[number] for number in system.swept], memory.edges
     counts = 2 ** np.arange((len(edges) - 2).bit_length(), dtype=np.int32)
-    margin = 2 * jnp.abs(element.nudge).max() if equation.delays else 0
+    margin = 2 * jnp.abs(element.nudge).max() if swept_ends(system) else 0
 
     def more(block: _Block) -> Array:
-        ends = [term.end for term in equation.terms if term.end is not None]
-        if len(ends) < len(equation.terms):
+        ends = [term.end for term in terms if term.end is not None]
+        if len(ends) < len(terms):
             return block.first > 0
         gap = element.start - read(edges, block.first)
         return (block.first > 0) & (gap <= functools.reduce(jnp.maximum, ends) + margin)
@@ -158,7 +217,7 @@ def widest_source(
         room = functools.partial(system.pieces.room, gap, gap + element.width, equation.length)
         for_block = jnp.minimum(for_block, room())
         for_element = room(_GAUSS_GAIN if equation.convolution else 1)
-    for delay in equation.delays:
+    for delay in swept_ends(system):
         ahead = (delay > 0) & (delay > gap - margin)
         clear = jnp.where(ahead, delay - margin - gap - element.width, np.inf)
         for_block, for_element = jnp.minimum(for_block, clear), jnp.minimum(for_element, clear)

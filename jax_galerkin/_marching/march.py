@@ -11,10 +11,12 @@ from .._equation.products import by_component
 from .._equation.status import Check, Fault, Status, fault, first_failed, first_fault
 from .._index.structure import nonfinite, opposite, structure_changes
 from .._index.survey import Survey
+from . import lookups
 from .audit import Audit, Inherited, audit
 from .dense import Dense
 from .element import Discretisation, Element
-from .history import ROUNDING_COLUMNS, Past
+from .history import ROUNDING_COLUMNS, Past, earlier_errors_column
+from .memory import Memory
 from .newton import solve_element
 from .running_sums import RunningSums, no_sums
 from .step import Solved
@@ -52,7 +54,7 @@ class Marched(NamedTuple):
 
 def column_count(system: Discretisation) -> int:
     """How many functions the history holds. `Past` lists them."""
-    optional = system.follows_shared_errors + (system.probe is not None)
+    optional = system.follows_shared_errors + system.local + (system.probe is not None)
     return 3 + ROUNDING_COLUMNS + optional if system.method.audited else 1
 
 
@@ -78,21 +80,26 @@ def advance(
     past: Past,
     frontier: Frontier,
     ranks: Array,
+    *,
+    memory: Memory | None,
     operators: list[Dense] | None = None,
     guess: Array | None = None,
 ) -> Marched:
-    """`ranks` are the generic ones, to which every node is held.
+    """`ranks` are the generic ones, to which every node is held. Only look-ups need the `memory`.
 
     Without a `guess`, Newton's method sets out from the last value, so that it stays on its branch.
     """
     guess = frontier.guess[:, None] if guess is None else guess
     method, summed = system.method, jnp.zeros((), system.equation.real)
     if frontier.sums is not None:
-        past, summed = frontier.sums.added_to(past), frontier.sums.sizes(system)
+        past, summed = frontier.sums.added_to(system, past), frontier.sums.sizes(system)
+    if system.equation.lookups is not None:
+        earlier = jnp.concatenate([x[0, :, 0] for x in past.values], axis=-1)
+        guess = lookups.with_looked_up(system, element, earlier, guess)
     solved = solve_element(system, element, own, past, guess, frontier.largest_y, operators)
     y, g = solved.values[-1], solved.integrands[-1]
     following = frontier._replace(
-        guess=y[:, -1],
+        guess=(solved.values[0] if system.local else y)[:, -1],
         largest_y=jnp.maximum(frontier.largest_y, jnp.abs(y).max(axis=-1)),
         largest_g=jnp.maximum(frontier.largest_g, jnp.abs(g).max(axis=-1)),
     )
@@ -106,7 +113,10 @@ def advance(
     if method.audited:
         known = jnp.where(element.start == 0, system.regular, ~jnp.asarray(element.declared[0]))
         left_value = jnp.where(known, frontier.guess, jnp.nan)
-        so_far = Inherited(following.largest_g, left_value, frontier.uneven, summed)
+        misfit = None
+        if system.equation.lookups is not None and memory is not None and system.scans:
+            misfit = lookups.misfit(system, element, index, memory, y)
+        so_far = Inherited(following.largest_g, left_value, frontier.uneven, summed, misfit)
         carried, report = audit(system, element, index, own, past, solved, so_far)
         uneven = jnp.maximum(frontier.uneven, report.unseen.in_later_rows)
         following = following._replace(uneven=uneven)
@@ -130,7 +140,21 @@ def _for_history(system: Discretisation, columns: list[Array]) -> Array:
     parts = [
         values @ scheme.to_points for values, scheme in zip(columns, method.schemes, strict=True)
     ]
+    if system.local:
+        parts[1] = _restarted(system, *parts)
     return jnp.concatenate([*parts, *(jnp.abs(part[:1]).astype(part.dtype) for part in parts[1:])])
+
+
+def _restarted(system: Discretisation, main: Array, audited: Array) -> Array:
+    """Under local control the auditor goes on from the main solve's past, and not from its own.
+
+    In chaos the two would part, and one mesh could not suit both. Their difference on this element
+    becomes an error that is carried on to first order. It may grow for ever, so it is dropped
+    before it overflows, which is long after the last digit has gone.
+    """
+    carried = audited[1:].at[earlier_errors_column(system) - 1].add(audited[0] - main[0])
+    ceiling = float(np.finfo(system.equation.real).max) ** 0.5
+    return jnp.concatenate([main, jnp.where(jnp.abs(carried) < ceiling, carried, 0)])
 
 
 def _broken_data(

@@ -53,10 +53,13 @@ class Blend(NamedTuple):
         decay = scheme.cast(np.exp(-_TYPICAL_GROWTH * scheme.n * (1 - scheme.nodes)))
         typical = blocks[-1][:, -1] @ decay
         scale, shift = typical[:, None, None], system.equation.eps**_SHIFT
+        plain, lookups = scale == 0, system.equation.lookups
+        if lookups is not None:  # a shift in time has no inverse
+            plain |= (np.arange(len(scale)) >= len(scale) - len(lookups.lags))[:, None, None]
 
         def inverse(block: Array) -> Array:
             eye = np.eye(block.shape[-1], dtype=scheme.dtype)
-            return jnp.linalg.inv(jnp.where(scale == 0, eye, block / scale + shift * eye))
+            return jnp.linalg.inv(jnp.where(plain, eye, block / scale + shift * eye))
 
         return Blend(_side_by_side(blocks), _side_by_side([inverse(x) for x in blocks]), typical)
 

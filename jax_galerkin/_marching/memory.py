@@ -1,9 +1,11 @@
 """What a march remembers: the projection of g on each aligned block of 2^l elements.
 
-A block's projection follows exactly from those of its two halves.
+A block's projection follows exactly from those of its two halves. If no term of the kernel is swept,
+only single elements are kept, and only if something looks them up.
 """
 
 import functools
+import math
 import operator
 from typing import NamedTuple
 
@@ -24,6 +26,7 @@ _PEAK_TO_MEAN = 10
 _SQUARED_MISFIT = 10  # times the square of its relative peak: the most for a smooth kernel's mean
 EARLIER = 0.37  # the share of the past at which s is held while t moves
 _NEAR_LAG = 1 / 16  # of the heaviest lag: a second place at which to look along s
+_FAN_OUT = 32  # edges that a search compares at once. XLA makes one small kernel of so many.
 
 
 class Memory(NamedTuple):
@@ -32,6 +35,8 @@ class Memory(NamedTuple):
     edges: Array
     blocks: Array  # (places, columns, m, points): values at the block's Gauss points
     smooth: Array | None  # (places,): whether the kernel is a polynomial in s across the block
+    # (edges, 2, columns, m): the integral up to each edge, and what that has lost to rounding
+    totals: Array | None = None
 
     def cleared(self) -> "Memory":
         return self._replace(blocks=jnp.zeros_like(self.blocks))
@@ -42,10 +47,40 @@ def empty_memory(
 ) -> Memory:
     """Blocks are always `judged` if the kernel depends on s. The last place takes idle writes."""
     equation, places = system.equation, 2 * (len(edges) - 1)
+    if not system.swept:
+        places = len(edges) if _is_looked_up(system) else 1
     shape = (places, columns, equation.integrands, system.method.main.points)
     judged |= any(term.uses_s for term in equation.terms)
     smooth = jnp.ones(places, jnp.int32) if judged else None
-    return Memory(edges, jnp.zeros(shape, equation.dtype), smooth)
+    totals = jnp.zeros((len(edges), 2, *shape[1:3]), equation.dtype) if system.windowed else None
+    return Memory(edges, jnp.zeros(shape, equation.dtype), smooth, totals)
+
+
+def place_of(system: Discretisation, index: Count) -> Array:
+    """Where a single element is kept."""
+    return jnp.int32(2 * index if system.swept else index)
+
+
+def element_containing(edges: Array, offsets: Array) -> Array:
+    """The number of the last edge at or before each offset, or zero."""
+    found, steps = jnp.zeros(offsets.shape, jnp.int32), np.arange(1, _FAN_OUT, dtype=np.int32)
+    steps = steps.reshape(-1, *[1] * offsets.ndim)
+    for level in reversed(range(math.ceil(math.log(len(edges), _FAN_OUT)))):
+        marks = found[None] + steps * _FAN_OUT**level
+        passed = (marks < len(edges)) & (edges.at[marks].get(mode="clip") <= offsets[None])
+        found += _FAN_OUT**level * jnp.sum(passed, axis=0, dtype=jnp.int32)
+    return found
+
+
+def sum_and_error(a: Array, b: Array) -> tuple[Array, Array]:
+    """a + b, and exactly what that loses to rounding, by Knuth's rule."""
+    total = a + b
+    taken = total - a
+    return total, (a - (total - taken)) + (b - taken)
+
+
+def _is_looked_up(system: Discretisation) -> bool:
+    return bool(system.windowed) or system.equation.lookups is not None
 
 
 def remember(
@@ -63,6 +98,15 @@ def remember(
     """
     if len(memory.edges) == 2:
         return memory
+    if memory.totals is not None:
+        width = read(memory.edges, index + 1) - read(memory.edges, index)
+        high, low = read(memory.totals, index)
+        high, lost = sum_and_error(high, width * (values @ system.method.rule[1]))
+        totals = write(memory.totals, index + 1, jnp.stack([high, low + lost]))
+        memory = memory._replace(totals=totals)
+    if not system.swept:
+        blocks = write(memory.blocks, index, values) if _is_looked_up(system) else memory.blocks
+        return memory._replace(blocks=blocks)
     idle = len(memory.blocks) - 1
 
     def merge(level: Array, active: Array, state: tuple) -> tuple:
@@ -79,7 +123,8 @@ def remember(
         return write(blocks, place, merged), smooth
 
     state = write(memory.blocks, 2 * index, values), memory.smooth
-    return Memory(memory.edges, *repeat(jnp.where(kept, _completed(index), 0), merge, state))
+    blocks, smooth = repeat(jnp.where(kept, _completed(index), 0), merge, state)
+    return memory._replace(blocks=blocks, smooth=smooth)
 
 
 def recall(

@@ -2,8 +2,10 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +20,7 @@ _RESOLUTION = 8  # roundings of t, within which two edges are one
 # constraint a jump never fades.
 _FADING_REPEATS, _LASTING_REPEATS = 12, 1000
 _MOST_KINKS = 1024  # beyond these, the choice of elements must find them
+_MOST_DELAYED_KINKS = 128  # the same for a delay equation, whose kinks are higher by one order
 
 
 class Mesh(NamedTuple):
@@ -34,8 +37,14 @@ def anchors(equation: Equation, breakpoints: Array | None) -> Array:
     end = equation.length[None]
     offsets = jnp.zeros(0, equation.real) if breakpoints is None else breakpoints - equation.t0
     if equation.delays:
-        origins = jnp.append(jnp.where(offsets > 0, offsets, end), 0)
-        offsets = jnp.append(offsets, origins[:, None] + repeated_delays(equation, len(origins)))
+        in_history = equation.lookups is not None  # a jump before t0 comes back too
+        origins = jnp.append(jnp.where((offsets > 0) | in_history, offsets, end), 0)
+        echoes = (origins[:, None] + repeated_delays(equation, len(origins))).ravel()
+        # The data are roughest one delay after t0. An edge there must move with that very delay.
+        for delay in equation.delays:
+            near = jnp.abs(echoes - delay) <= resolution(equation, jnp.minimum(delay, end))
+            echoes = jnp.where(near, delay, echoes)
+        offsets = jnp.append(offsets, echoes)
     if not len(offsets):
         return end
     offsets = jnp.sort(offsets)
@@ -48,7 +57,8 @@ def repeated_delays(equation: Equation, origins: int) -> Array:
     """Sums of delays: a kink in y comes back after each."""
     count = len(equation.delays)
     repeats = _LASTING_REPEATS if equation.index and not equation.explicit else _FADING_REPEATS
-    while repeats > 1 and origins * math.comb(repeats + count, count) > _MOST_KINKS:
+    most = _MOST_KINKS if equation.lookups is None else _MOST_DELAYED_KINKS * origins
+    while repeats > 1 and origins * math.comb(repeats + count, count) > min(most, _MOST_KINKS):
         repeats -= 1
     choices = (
         choice
@@ -64,6 +74,25 @@ def repeated_delays(equation: Equation, origins: int) -> Array:
     A = lax.stop_gradient(equation.sample_A((equation.t0 + equation.length / np.e)[None]))
     regular = eliminate(A, jnp.abs(A), jnp.ones(equation.size, equation.real)).rank == equation.size
     return jnp.where(regular & (table.sum(axis=1) > _FADING_REPEATS), beyond, sums)
+
+
+def parts_from_edge(
+    moved: Callable[[Array], Equation], breakpoints: Array | None, real: np.dtype
+) -> Array:
+    """Whether a delay moves away from its edge as the equation is `moved`, and takes a jump along.
+
+    That happens if it is zero, or equals a breakpoint or another delay that moves differently.
+    """
+
+    def distances(amount: Array) -> Array:
+        equation = moved(amount)
+        assert equation.lookups is not None
+        lags, stops = equation.lookups.lags, jnp.append(0, anchors(equation, breakpoints))
+        distance = stops[jnp.argmin(jnp.abs(stops[None] - lags[:, None]), axis=1)] - lags
+        return jnp.where(equation.lookups.abrupt & (lags < equation.length), distance, 0)
+
+    zero = jnp.zeros((), real)
+    return jnp.any(jax.jvp(distances, (zero,), (zero + 1,))[1] != 0)
 
 
 def fixed_mesh(equation: Equation, mesh: int | Array, stops: Array) -> tuple[Mesh, Fault]:

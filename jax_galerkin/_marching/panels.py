@@ -21,6 +21,7 @@ from .._galerkin.assembly import inner_integrals
 from .._galerkin.basis import legendre_table
 from .._galerkin.quadrature import gauss, singular_weights
 from .element import Discretisation, Element
+from .lookups import own_weights
 from .scanning import sampling_noise
 
 # Of the two ends of a panel beside a singularity. 16 Gauss points then reach 1e-12.
@@ -48,27 +49,38 @@ class _Points(NamedTuple):
 
 def _may_need_cuts(system: Discretisation) -> bool:
     equation = system.equation
-    return system.pieces is not None or equation.singular or bool(equation.delays)
+    return system.pieces is not None or equation.singular or bool(swept_ends(system))
+
+
+def swept_ends(system: Discretisation) -> list[Array]:
+    """The ends of the windows whose past is swept."""
+    return [end for number in system.swept for end in system.equation.terms[number].ends]
 
 
 def own_integrals(system: Discretisation, element: Element) -> list[Array]:
     """Each scheme's integrals of its basis up to each test node, (layers, r, m, tests, n)."""
     integrals = _own_integrals(system, element)
-    if not system.equation.singular:
+    if system.equation.singular:
+        integrals = [jnp.where(system.is_instant(element), 0, each) for each in integrals]
+    if system.equation.lookups is None:
         return integrals
-    return [jnp.where(system.is_instant(element), 0, each) for each in integrals]
+    return list(map(jnp.add, integrals, own_weights(system, element)))
 
 
 def _own_integrals(system: Discretisation, element: Element) -> list[Array]:
     method, equation = system.method, system.equation
-    if system.pieces is None and not equation.delays:
+    everything = list(range(len(equation.terms)))
+    if system.summed == everything:
+        kernel = sum(constant_layers(system, number) for number in everything)
+        return [element.width * kernel * x.integration[None, None, None] for x in method.schemes]
+    if system.pieces is None and not equation.window_ends:
         nodes, weights = method.triangle_rule
         span = element.ahead[:, None]
         terms = functools.reduce(
             operator.add,
             (
                 _weighted(system, number, element.t, span * nodes, span, weights, True)[0]
-                for number in range(len(equation.terms))
+                for number in everything
             ),
         )
         return [
@@ -78,7 +90,7 @@ def _own_integrals(system: Discretisation, element: Element) -> list[Array]:
 
     def panel(cuts: tuple[Array, Array]) -> list[Array]:
         totals = nothing
-        for terms, places, derivative in _panel(system, element, None, cuts)[0]:
+        for terms, places, derivative in _panel(system, element, None, cuts, everything)[0]:
             parts = zip(method.schemes, method.each((terms, places), -2), totals, strict=True)
             totals = [
                 total + inner_integrals(own[0], own[1], scheme.nodes, derivative)
@@ -92,6 +104,12 @@ def _own_integrals(system: Discretisation, element: Element) -> list[Array]:
     return sum_over(walk, panel, nothing, system.reversible)
 
 
+def constant_layers(system: Discretisation, number: int) -> Array:
+    """All layers of a constant term, (layers, r, m, 1, 1)."""
+    t0 = system.equation.t0[None, None]
+    return system.sample_kernel(number, t0, t0, 0 * t0)
+
+
 def smooth_weights(system: Discretisation, element: Element, source: Source) -> Weights:
     """One Gauss rule, whose points all test nodes share."""
     equation, (nodes, weights) = system.equation, system.method.rule
@@ -99,7 +117,8 @@ def smooth_weights(system: Discretisation, element: Element, source: Source) -> 
     s = equation.before(element.first, equation.t0 + (source.start + source.width * nodes))[None]
     middle = source.gap + (element.width + source.width) / 2
     parts = []
-    for number, term in enumerate(equation.terms):
+    for number in system.swept:
+        term = equation.terms[number]
         terms, unresolved = _weighted(system, number, element.t, lag, source.width, weights, s=s)
         terms = _unless_summed(system, term, terms)
         inside = term.within_window(middle) == middle if term.ends else True
@@ -113,16 +132,25 @@ def source_weights(system: Discretisation, element: Element, source: Source, cut
     if not _may_need_cuts(system):
         return whole
 
-    def panel(cuts: tuple[Array, Array]) -> Weights:
-        points, unresolved = _panel(system, element, source, cuts)
-        nodes = gauss(system.method.main.points)[0]
-        parts = [inner_integrals(x.terms, x.places, nodes, x.derivative) for x in points]
-        return Weights(functools.reduce(operator.add, parts), unresolved)
-
+    panel = functools.partial(panel_weights, system, element, source, system.swept)
     shortest = source.gap + element.width * system.method.test_nodes.min()
     walk = _cuts(system, shortest, source.gap + element.width + source.width, cut)
     start = Weights(*(jnp.where(cut, 0, x) for x in whole))
     return sum_over(walk, panel, start, system.reversible)
+
+
+def panel_weights(
+    system: Discretisation,
+    element: Element,
+    source: Source,
+    numbers: list[int],
+    cuts: tuple[Array, Array],
+) -> Weights:
+    """Of the terms with these numbers, between two lags."""
+    points, unresolved = _panel(system, element, source, cuts, numbers)
+    nodes = gauss(system.method.main.points)[0]
+    parts = [inner_integrals(x.terms, x.places, nodes, x.derivative) for x in points]
+    return Weights(functools.reduce(operator.add, parts), unresolved)
 
 
 def _cuts(system: Discretisation, shortest: Array, longest: Array, wanted: Array | bool) -> Walk:
@@ -145,7 +173,11 @@ def _cuts(system: Discretisation, shortest: Array, longest: Array, wanted: Array
 
 
 def _panel(
-    system: Discretisation, element: Element, source: Source | None, cuts: tuple[Array, Array]
+    system: Discretisation,
+    element: Element,
+    source: Source | None,
+    cuts: tuple[Array, Array],
+    numbers: list[int],
 ) -> tuple[list[_Points], Array]:
     """The points between two lags, in a source or, for None, in the element itself."""
     equation, (nodes, weights) = system.equation, system.method.rule
@@ -153,12 +185,13 @@ def _panel(
     near = 0 * ahead if source is None else source.gap + ahead
     far, width = (ahead, element.width) if source is None else (near + source.width, source.width)
     # An edge node may lie exactly one delay after another edge. It belongs to the inner side.
-    nudge = element.nudge[:, None] if equation.delays else 0
+    nudge = element.nudge[:, None] if equation.window_ends else 0
     sides = (near if source is None else near + nudge), far + nudge
 
     by_window: dict[int | None, _Points] = {}
     extra, unresolved = [], []
-    for number, term in enumerate(equation.terms):
+    for number in numbers:
+        term = equation.terms[number]
         low, low_side = _clipped(near, sides[0], [cuts[0], term.start], operator.ge)
         high, high_side = _clipped(far, sides[1], [cuts[1], term.end], operator.lt)
         active = high_side > low_side

@@ -14,7 +14,7 @@ from .._backend.loops import Count, read
 from .._backend.small_matrices import magnitude, product, smallest, total
 from .._equation.equation import finite
 from .element import Discretisation, Element
-from .history import ROUNDING_COLUMNS, SHARED_COLUMN
+from .history import ROUNDING_COLUMNS, SHARED_COLUMN, earlier_errors_column
 from .matrix_free import MatrixFree
 from .pointwise import Pointwise, residual_at
 from .step import Operator, integrate
@@ -158,6 +158,13 @@ def to_shared_errors(
     load = -part.local.reduced(integrals[:, :, None])[:, 0]
     change = part.operator.solve(load[None], rough=True)[0]
     return change, error + part.operator.integrand_change(change)
+
+
+def to_earlier_errors(system: Discretisation, part: Audited) -> Array:
+    """The change of y that the errors of earlier elements cause, under local control."""
+    integrals = part.past[: system.order + 1, :, earlier_errors_column(system)]
+    load = -part.local.reduced(integrals[:, :, None])[:, 0]
+    return part.operator.solve(load[None])[0]
 
 
 def to_probe(system: Discretisation, part: Audited) -> tuple[Array, Array]:

@@ -10,33 +10,39 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._equation.equation import Equation
 from .._equation.products import entrywise, kernel_times
 from .element import Discretisation, Element
 from .history import Past
+from .memory import sum_and_error
 
 
 class RunningSums(NamedTuple):
     high: Array  # (columns, r): ∫ k g so far, for each function that the history holds
     low: Array  # what that has lost to rounding
-    mass: Array  # (m,): ∫ |g|
+    mass: Array  # (m,): ∫ |g|, if there is an audit
+    integral: Array | None  # (m,): ∫ g, if there is a probe, along which k may change
 
     def with_element(
         self, system: Discretisation, element: Element, values: Array
     ) -> "RunningSums":
         """`values` are those that the history stores."""
         integrals = element.width * (values @ system.method.rule[1])
-        term = kernel_times(system.equation, _kernel(system), integrals[:-1])
-        high = self.high + term
-        taken = high - self.high
-        lost = (self.high - (high - taken)) + (term - taken)  # Knuth's error of a sum
-        return RunningSums(high, self.low + lost, self.mass + integrals[-1].real)
+        term = kernel_times(system.equation, _kernel(system), integrals[: len(self.high)])
+        high, lost = sum_and_error(self.high, term)
+        integral = None if self.integral is None else self.integral + integrals[1]
+        return RunningSums(high, self.low + lost, self.mass + integrals[-1].real, integral)
 
-    def added_to(self, past: Past) -> Past:
-        parts = zip(past.values, (self.high[:1], self.high[1:]), strict=True)
+    def added_to(self, system: Discretisation, past: Past) -> Past:
+        parts = zip(past.values, (self.high[:1], self.high[1:]), strict=False)
         values = [
             jnp.concatenate([(blocks[0] + own.T[..., None])[None], blocks[1:]])
             for blocks, own in parts
         ]
+        if self.integral is not None:
+            change = system.with_probe(lambda moved: _constant_part(system, moved))[1]
+            along_probe = kernel_times(system.equation, change, self.integral)
+            values[1] = values[1].at[system.order + 1, :, 0].add(along_probe[:, None])
         return past._replace(values=values, low=self.low[:2])
 
     def sizes(self, system: Discretisation) -> Array:
@@ -45,19 +51,27 @@ class RunningSums(NamedTuple):
 
 
 def no_sums(system: Discretisation, columns: int) -> RunningSums | None:
-    """None if no term can need them. The last of the `columns` is |g|."""
+    """None if no term can need them. With an audit, the last of the `columns` is |g|."""
     equation = system.equation
-    if all(system.summed_rows(term) is None for term in equation.terms):
+    if not system.summed and all(system.summed_rows(x) is None for x in equation.terms):
         return None
-    zero = jnp.zeros((columns - 1, equation.size), equation.dtype)
-    return RunningSums(zero, zero, jnp.zeros(equation.integrands, equation.real))
+    zero = jnp.zeros((columns - system.method.audited, equation.size), equation.dtype)
+    integral = jnp.zeros(equation.integrands, equation.dtype)
+    probed = system.probe is not None and system.summed
+    return RunningSums(zero, zero, integral.real, integral if probed else None)
+
+
+def _constant_part(system: Discretisation, equation: Equation) -> Array:
+    """Of the kernel of `equation`, which is the system's, or that moved along the probe."""
+    zero = jnp.zeros(equation.kernel_shape, equation.dtype)
+    return sum((equation.constant_value(equation.terms[i]) for i in system.summed), zero)
 
 
 def _kernel(system: Discretisation) -> Array:
     equation = system.equation
     parts = [
-        jnp.where(rows, term.kernel(equation.t0, equation.t0, 0 * equation.t0), 0)
+        jnp.where(rows, equation.constant_value(term), 0)
         for term in equation.terms
         if (rows := system.summed_rows(term)) is not None
     ]
-    return sum(parts[1:], parts[0])
+    return sum(parts, _constant_part(system, equation))

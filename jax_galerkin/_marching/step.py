@@ -116,6 +116,6 @@ def _integrals(
     if past.low is None or not system.equation.explicit:
         return before + recent, 0
     # In a trough the past cancels against f. The small terms keep their digits if they come after.
-    main, auditor = past.low[..., None]
+    main, auditor = past.low[0, :, None], past.low[-1, :, None]
     is_main = np.arange(len(method.test_nodes)) < method.main.tests
     return before, recent[0] + jnp.where(is_main, main, auditor)

@@ -31,7 +31,8 @@ def applies(system: Discretisation, count: int) -> bool:
     method, equation = system.method, system.equation
     block = equation.size * equation.integrands * len(method.test_nodes) * method.main.points
     fits = count * system.layers * block <= _LARGEST_TABLE
-    return equation.convolution and count >= _FEWEST_ELEMENTS and fits and not equation.large
+    worthwhile = bool(system.swept) and count >= _FEWEST_ELEMENTS
+    return equation.convolution and worthwhile and fits and not equation.large
 
 
 @with_loops()

@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._backend.tracing import is_traced
-from .._control.limits import HISTORY_COPIES
+from .._control.limits import HISTORY_COPIES, LIMIT_COEFFICIENTS
 from .._control.plan import DEFAULT_N, EXTRA_POINTS, Inputs, Plan
+from .._equation.equation import Equation
 from .._forms.binding import RecordedProblem
 from .options import MAX_ELEMENTS
 
@@ -15,6 +16,11 @@ _LOOSE_N = {np.dtype(np.float64): ((1e-4, 10), (1e-6, 12)), np.dtype(np.float32)
 # starts with the least, and one that cannot has as much as fits in the smaller history.
 _LEAST_ROOM = 128
 _SMALLER_HISTORY, _LARGER_HISTORY = 88_000_000, 2**29  # numbers; 366 unknowns have room for 1000
+_ROOMS = (MAX_ELEMENTS, 4000, 32_000, 250_000)  # each is a program of its own, so there are few
+_SPARE = 1.5  # times the elements that seem to be needed, for the passes that are stricter
+_HOPELESS = 100  # times the most room
+_RECENT = 0.25  # the share of a march's elements that sets its pace
+_EDGE_SLACK = 1e-6  # a fault's time is rounded, and may fall just short of its edge
 
 
 def fitted(plan: Plan, problem: RecordedProblem, inputs: Inputs, repeatable: bool) -> Plan:
@@ -31,11 +37,42 @@ def fitted(plan: Plan, problem: RecordedProblem, inputs: Inputs, repeatable: boo
     return plan
 
 
-def with_more_room(plan: Plan, problem: RecordedProblem) -> Plan | None:
-    """What an eager solve tries after it has run out of elements, if anything."""
-    room = _room(problem, _LARGER_HISTORY) if plan.usual_room else plan.max_elements
-    roomier = plan._replace(max_elements=room, usual_n=None)
+def with_more_room(plan: Plan, like: Equation, needed: float) -> Plan | None:
+    """What an eager solve tries after it has run out of elements, if anything.
+
+    At its last pace it `needed` so many. That pace may slacken, so a first attempt is given a
+    little more room unless it is very far from enough.
+    """
+    room, most = plan.max_elements, most_room(like)
+    if plan.usual_room and needed <= most:
+        larger = [min(x, most) for x in _ROOMS if x > room]
+        room = next((x for x in larger if x >= _SPARE * needed), most)
+    elif plan.usual_room and needed <= _HOPELESS * most:
+        room = max(room, min(_ROOMS[1], most))
+    elif plan.usual_room:
+        return None
+    roomier = plan._replace(max_elements=max(room, plan.max_elements), usual_n=None)
     return None if roomier == plan else roomier
+
+
+def most_room(like: Equation) -> int:
+    """That an eager solve takes by itself. `like` has the shapes of its equation."""
+    n = DEFAULT_N[like.real]
+    fits = _LARGER_HISTORY // (
+        max(like.size, like.integrands) * (n + EXTRA_POINTS) * HISTORY_COPIES
+    )
+    if not like.large:
+        fits = min(fits, LIMIT_COEFFICIENTS // (like.size * max(n, like.size)))
+    return min(fits, _ROOMS[-1])
+
+
+def elements_needed(edges: np.ndarray, reached: float) -> float:
+    """For the whole mesh, if it goes on from the offset `reached` as it did just before."""
+    done = edges[(edges <= reached * (1 + _EDGE_SLACK)) & (edges < edges[-1])].astype(float)
+    recent = max(int(_RECENT * len(done)), 1)
+    if len(done) <= recent or done[-1] == done[-1 - recent]:
+        return np.inf
+    return len(done) + float(edges[-1] - done[-1]) * recent / float(done[-1] - done[-1 - recent])
 
 
 def _room(problem: RecordedProblem, numbers: int) -> int:

@@ -54,7 +54,7 @@ class Gathering:
             for each in columns
         ]
         if first._coefficients is not None:
-            shapes[0] = (*shapes[0][:2], self._terms, shapes[0][3])
+            shapes[0] = (*shapes[0][:2], max(self._terms, shapes[0][2]), shapes[0][3])
         leaves = self._filled(shapes) if self._on_host else self._joined(shapes)
         uncommitted = self._device == jax.local_devices()[0]
         whole = jax.tree.unflatten(jax.tree.structure(first), leaves)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._backend.program_cache import call_compiled, keeps_changing
 from .._backend.recording import example_of
-from .._backend.tracing import Split, close_over, split, standard_arithmetic, substitute
+from .._backend.tracing import Split, close_over, is_traced, split, standard_arithmetic, substitute
 from .._control.plan import Inputs, Parameters, Plan
 from .._equation.equation import Equation
 from .._equation.status import Status
@@ -127,7 +127,16 @@ def _recorded(problem: Any, args: Split, family: bool) -> RecordedProblem:
     programs = tuple(x.closure.function for x in parts if isinstance(x, Recorded))
     if keeps_changing((code, problem._form, dtype, *examples), programs):
         warn(_REPEATED_COMPILATION)
-    return RecordedProblem(data, problem.interval, problem._form, problem.index, dtype)
+    ordinary = _is_one(data.get("order"))
+    return RecordedProblem(
+        data, problem.interval, problem._form, problem.index, dtype, ordinary=ordinary
+    )
+
+
+def _is_one(order: Any) -> bool:
+    """An ordinary derivative has a constant kernel, and so a program of its own."""
+    known = not (order is None or isinstance(order, Recorded) or is_traced(order))
+    return known and bool(np.all(np.asarray(order) == 1))
 
 
 def _has_names(value: Any) -> bool:

@@ -29,12 +29,17 @@ def read_options(
     quadrature: Any = None,
     breakpoints: Any = None,
     ts: Any = None,
+    error_control: Any = "global",
     max_elements: Any = None,
     estimate: bool = True,
     throw: bool = True,
 ) -> tuple[Plan, Inputs]:
     if method is not None and not (isinstance(method, str) and method in ("indirect", "direct")):
         raise ValueError(f"`method` must be 'indirect', 'direct' or None, but it is {method!r}.")
+    if not (isinstance(error_control, str) and error_control in ("global", "local")):
+        raise ValueError(
+            f"`error_control` must be 'global' or 'local', but it is {error_control!r}."
+        )
     n = None if n is None else count("n", n, LIMIT_N, "For more detail, use more elements.")
     if quadrature is not None:
         quadrature = count("quadrature", quadrature, LIMIT_QUADRATURE, "Use more elements.")
@@ -62,6 +67,7 @@ def read_options(
         estimate=bool(estimate),
         throw=bool(throw),
         usual_room=adaptive and max_elements is None,
+        local=error_control == "local" and (asked or adaptive),
     )
     rtol, atol = _tolerances(rtol, atol)
     return plan, Inputs(edges, breakpoints, rtol, atol, None, None if ts is None else _ts(ts))

@@ -14,6 +14,7 @@ from .._equation.equation import Equation
 # compiled program returns adds to the time of a call.
 STATUS, COUNT, COARSE, DETAIL = range(4)  # the last as the messages take it
 START, END, FAULT_TIME, REACH = range(4)
+MOST_DECADES = 12  # of the elements that a solve would need, as its detail gives them
 NOT_ESTIMATED = -1  # in place of an error. NaN would stop a sound solve under `jax_debug_nans`.
 
 
@@ -33,14 +34,15 @@ class Facts(frozenset[str]):
 def facts_of(form: str, equation: Equation, plan: Plan | None, inputs: Inputs | None) -> Facts:
     truths = {
         form: True,
-        "initial": form in ("caputo", "with_memory"),
+        "initial": form in ("caputo", "with_memory", "delay"),
         "single": equation.shown == 1,
         "singular": equation.singular,
-        "window": bool(equation.delays),
+        "window": bool(equation.window_ends),
         "constraint": not equation.explicit and equation.index > 0,
         "nonlinear_in_y": not equation.linear,
         "guess": equation.local is not None,
         "adaptive": plan is not None and (plan.adaptive or plan.trial),
+        "local": plan is not None and plan.local,
         "breakpoints": inputs is not None and inputs.breakpoints is not None,
     }
     return Facts(fact for fact, true in truths.items() if true)

@@ -13,13 +13,15 @@ from .._backend.sharding import callers_mesh, with_auto_axes
 from .._backend.tracing import is_eager, standard_arithmetic
 from .._control.one_element import looks_easy
 from .._control.plan import Plan
+from .._equation.equation import Equation
 from .._equation.status import Status
 from .._families.member import first_try, solve_one
 from .._families.records import Group, find_record, resized
+from .._forms.binding import bind
 from . import progress
-from .fitting import fitted, with_more_room
+from .fitting import elements_needed, fitted, most_room, with_more_room
 from .job import Job, compiled
-from .report import STATUS, Report
+from .report import DETAIL, FAULT_TIME, MOST_DECADES, START, STATUS, Report
 
 
 def run_one(plan: Plan, job: Job) -> Report:
@@ -30,10 +32,26 @@ def run_one(plan: Plan, job: Job) -> Report:
         report = call(eager_program, (plan, "one element"), job)
         if np.asarray(report._codes)[STATUS] == Status.SUCCESS:
             return report
-    report, roomier = _marched(call, plan, job), with_more_room(plan, job.problem)
-    if roomier is None or np.asarray(report._codes)[STATUS] != Status.MAX_ELEMENTS:
-        return report
-    return _marched(call, roomier, job)
+    return with_room_needed(call, plan, job, _marched(call, plan, job))
+
+
+def with_room_needed(call: Callable[..., Any], plan: Plan, job: Job, report: Report) -> Report:
+    """The `report` of an eager solve or, if its elements ran out, that of one with more room."""
+    while np.asarray(report._codes)[STATUS] == Status.MAX_ELEMENTS and plan.adaptive:
+        times, like = np.asarray(report._times), call(_equation, (), job, run=False)
+        needed = elements_needed(np.asarray(report._offsets), times[FAULT_TIME] - times[START])
+        if (roomier := with_more_room(plan, like, needed)) is None:
+            if not plan.usual_room or needed <= most_room(like):
+                return report
+            decades = int(min(np.round(np.log10(needed)), MOST_DECADES))
+            return dataclasses.replace(report, _codes=report._codes.at[DETAIL].set(decades))
+        plan, report = roomier, _marched(call, roomier, job)
+    return report
+
+
+@standard_arithmetic()
+def _equation(_: tuple, job: Job) -> Equation:
+    return bind(job.problem, job.args)
 
 
 def _marched(call: Callable[..., Any], plan: Plan, job: Job) -> Report:

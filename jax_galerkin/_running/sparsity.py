@@ -26,7 +26,9 @@ from .._forms.recorder import shape_of_y
 from .pattern import shared_band
 
 _FEWEST_UNKNOWNS = 13  # of a large system. For fewer, an element's matrix is quick to factor.
-_EXPLICIT_FORMS = ("second_kind", "hammerstein", "integro_differential", "with_memory", "caputo")
+_EXPLICIT_FORMS = frozenset(
+    {"second_kind", "hammerstein", "integro_differential", "with_memory", "caputo", "delay"}
+)
 _DENSE = Band(None, None, None)
 
 
@@ -81,8 +83,10 @@ def _changes(
     g, r, real = equation.nonlinearity, equation.size, equation.real
     assert g is not None
     t = equation.t0 + equation.length * (0.31 + 0.42 * seed.astype(real))
+    if equation.lookups is not None:  # until each delay has passed, g reads only the history
+        t += jnp.where(seed == 0, equation.lookups.lags.max(), 0)
     generic = 0.5 + 0.4 * jnp.cos(jnp.arange(r, dtype=real) ** 2 + seed)
-    start = finite(equation.sample_rhs(t[None])[0][:, 0])
+    start = equation.with_copies(finite(equation.sample_rhs(t[None])[0][:, 0]))
     beside = jnp.where(start == 0, 0.1 * jnp.abs(start).max(), start) * (0.9 + 0.1 * generic)
     y = jnp.where(seed == 0, generic, beside)
 

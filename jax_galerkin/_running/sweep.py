@@ -28,7 +28,7 @@ from .gathering import Gathering
 from .job import Job, compiled
 from .progress import Bar, on_terminal
 from .report import COUNT, STATUS, Report
-from .single import eager_program, glance
+from .single import eager_program, glance, with_room_needed
 
 # A sweep returns to Python after this much, to report progress and drop unused elements.
 _SLAB_BYTES, _SLAB_CHUNKS = 2**24, 64
@@ -92,14 +92,17 @@ class _Runner:
         edges, counts = self._no_edges(PILOTS), self.xp.zeros(PILOTS, np.int32)
         for place, member in enumerate(pilots):
             report = self._single(member)
-            edges[place], codes = report._offsets, np.asarray(report._codes)
-            counts[place] = 0 if codes[STATUS] else codes[COUNT]
+            codes = np.asarray(report._codes)
+            if not codes[STATUS] and codes[COUNT] <= self.plan.max_elements:
+                edges[place] = np.asarray(report._offsets)[: edges.shape[1]]
+                counts[place] = codes[COUNT]
         others = members[~np.isin(members, pilots)]
         if one_by_one:
             for member in others:
                 self._single(member)
         elif len(others):
-            self._in_slabs(self.plan, others)
+            for member in np.setdiff1d(others, self._in_slabs(self.plan, others)):
+                self._single(member)
         return progress._replace(pending=pending), Mesh(edges, counts)
 
     def together(self, progress: Progress, members: Any, count: Any, trial: Trial) -> Progress:
@@ -118,8 +121,10 @@ class _Runner:
         return on_shared_mesh(self.plan, room), Mesh(trial.mesh.edges[: room + 1], count)
 
     def _single(self, member: int) -> Report:
+        job = self._job_of(member)
         with jax.default_device(self.layout.devices[0]):
-            report = self.call(eager_program, (self.plan, "plain"), self._job_of(member))
+            report = self.call(eager_program, (self.plan, "plain"), job)
+            report = with_room_needed(self.call, self.plan, job, report)
         self._keep(np.array([member]), self.results.fetched(report, None))
         return report
 
@@ -138,8 +143,10 @@ class _Runner:
                 job = jax.device_put(job, jax.NamedSharding(everywhere, jax.P()))
             part = self.call(slab_program, layout, job, mesh, np.int32(len(some)))
             part = self.results.fetched(part, len(some))
-            passed = np.asarray(part._codes)[:, STATUS] == Status.SUCCESS
-            if plan.trial and not passed.all():
+            statuses = np.asarray(part._codes)[:, STATUS]
+            cramped = plan.usual_room & (statuses == Status.MAX_ELEMENTS)
+            passed = statuses == Status.SUCCESS if plan.trial else ~cramped
+            if not passed.all():
                 some, part = some[passed], jax.tree.map(lambda x, rows=passed: x[rows], part)
             self._keep(some, part)
             done.append(some)
