@@ -236,6 +236,9 @@ class _March(NamedTuple):
         parts = step.coefficients, audit, here.left_value, stops, self.tolerance, sound
         # An element that was cut at a kink says nothing of how wide the next can be.
         aimed, age = end == state.aim, here.start - here.last_stop
+        # A delay brings a series of rough edges. One that has done no harm by the next is no cause.
+        harmless = system.equation.has_delays & at_anchor & here.estimate.within
+        shortfall = here.shortfall.renamed(Status.SUCCESS, harmless)
         position = _Position(
             elements=here.elements + 1,
             start=end,
@@ -248,7 +251,7 @@ class _March(NamedTuple):
             trend=here.trend
             and breakdown.followed(here.trend, element.width, age, audit.values, step.frontier),
             accepted=trial._replace(width=jnp.where(aimed, 0, trial.width)),
-            shortfall=first_fault(here.shortfall, decision.shortfall),
+            shortfall=first_fault(shortfall, decision.shortfall),
         )
         cut_short = _STRETCH * element.width < state.width  # by an anchor
         wary = (state.rejected.width > 0) & ~here.declared

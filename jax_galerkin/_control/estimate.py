@@ -47,6 +47,7 @@ class Tangent(NamedTuple):
     error: Array  # (r,)
     scale: Array
     jump_moves: Array  # ()
+    from_slope: Array | None  # (r,): as in `Audit`
 
 
 class Troughs(NamedTuple):
@@ -96,6 +97,7 @@ def first_estimate(system: Discretisation, seen: Survey) -> Estimate:
     zero, no = jnp.zeros(system.equation.size, system.equation.real), jnp.array(False)
     pieces = system.pieces
     moves = no if pieces is None else pieces.jump_moves
+    from_slope = None if system.equation.lookups is None else zero
     return Estimate(
         error=zero,
         judged=zero,
@@ -115,7 +117,7 @@ def first_estimate(system: Discretisation, seen: Survey) -> Estimate:
         within=~no,
         improvable=no,
         jump=no_fault(system.equation.t0),
-        tangent=None if system.probe is None else Tangent(zero, zero, moves),
+        tangent=None if system.probe is None else Tangent(zero, zero, moves, from_slope),
         last_digit=zero[0] if system.local else None,
     )
 
@@ -326,4 +328,9 @@ def _extended_tangent(
     thin = element.width <= system.equation.eps**_TOO_THIN * jnp.abs(element.last)
     thin |= before_resolution(system, element)
     error = jnp.maximum(so_far.error, jnp.where(thin, 0, tangent_error(system, audit, scale)))
-    return Tangent(error, scale, so_far.jump_moves | audit.unseen.jump_moves)
+    from_slope = jax.tree.map(
+        lambda old, new: jnp.maximum(old, jnp.where(thin, 0, new)),
+        so_far.from_slope,
+        audit.from_slope,
+    )
+    return Tangent(error, scale, so_far.jump_moves | audit.unseen.jump_moves, from_slope)

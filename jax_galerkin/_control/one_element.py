@@ -20,7 +20,7 @@ _STRONGEST_MEMORY = 8  # ∫ |k| over |A|: about the number of e-foldings or rad
 
 def one_element_plan(plan: Plan, equation: Equation, inputs: Inputs) -> Plan | None:
     """The plan of that trial, unless the integrals need panels or the user has chosen otherwise."""
-    plain = not (equation.singular or equation.delays) and inputs.breakpoints is None
+    plain = not (equation.singular or equation.has_delays) and inputs.breakpoints is None
     plain &= not equation.large  # its iteration needs narrower elements
     if not (plan.adaptive and plain and plan.quadrature is None and plan.method != "direct"):
         return None

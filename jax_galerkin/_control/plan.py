@@ -72,7 +72,7 @@ class Plan(NamedTuple):
 
     def marches(self, equation: Equation) -> bool:
         """Whether there may be more than one element."""
-        return not self.one_element or bool(equation.delays)
+        return not self.one_element or equation.has_delays
 
     def _family(self, equation: Equation, indirect: bool, n: int) -> Family:
         if not self.marches(equation):

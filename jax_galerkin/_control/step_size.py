@@ -108,6 +108,9 @@ def excess_of(
         return excess, jnp.zeros_like(excess)
     scale = tangent_scale(sizes.tangent, sizes.solution)
     change = ratio(tangent_error(system, audit, scale), _TANGENT_ALLOWANCE * relative * scale)
+    if audit.from_slope is not None:
+        limit = _TANGENT_ALLOWANCE * relative * sizes.solution
+        change = jnp.maximum(change, ratio(audit.from_slope, limit))
     return excess, change[:shown].max()
 
 

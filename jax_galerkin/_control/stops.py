@@ -31,13 +31,13 @@ class Jumps(NamedTuple):
 
 
 def no_jumps(equation: Equation) -> Jumps:
-    behind = jnp.full(_REMEMBERED if equation.delays else 1, np.inf, equation.real)
+    behind = jnp.full(_REMEMBERED if equation.has_delays else 1, np.inf, equation.real)
     return Jumps(behind[0], behind)
 
 
 def echo_delays(equation: Equation) -> Array | None:
     """How long after a jump it comes back."""
-    return repeated_delays(equation, _REMEMBERED) if equation.delays else None
+    return repeated_delays(equation, _REMEMBERED) if equation.has_delays else None
 
 
 def next_stop(

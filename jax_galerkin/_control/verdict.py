@@ -118,8 +118,10 @@ def judge(
         verdict = verdict._replace(out_of_pieces=2 * system.pieces.missed > estimate.quadrature)
     if estimate.tangent is not None:
         change = estimate.tangent
-        limit = _DERIVATIVE_TOLERANCE * tolerance.relative(estimate.scale) * change.scale
-        resolved = jnp.all((change.error <= limit)[:shown]) & ~change.jump_moves
+        limit = _DERIVATIVE_TOLERANCE * tolerance.relative(estimate.scale)
+        resolved = jnp.all((change.error <= limit * change.scale)[:shown]) & ~change.jump_moves
+        if change.from_slope is not None:
+            resolved &= jnp.all((change.from_slope <= limit * estimate.scale)[:shown])
         verdict = verdict._replace(resolves_derivative=resolved)
     if estimate.last_digit is not None:
         verdict = _under_local_control(system, estimate, verdict)

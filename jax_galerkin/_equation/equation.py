@@ -156,6 +156,10 @@ class Equation:
         return [end for term in self.terms for end in term.ends]
 
     @property
+    def has_delays(self) -> bool:
+        return bool(self.window_ends) or self.lookups is not None
+
+    @property
     def delays(self) -> list[Array]:
         """The lags at which some term of the kernel starts or ends, or y is looked up."""
         return self.window_ends + ([] if self.lookups is None else list(self.lookups.lags))

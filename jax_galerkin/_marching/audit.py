@@ -18,6 +18,7 @@ from .element import Discretisation, Element
 from .element_scan import ElementScan
 from .fronts import counted
 from .history import Past
+from .mesh import FADING_REPEATS
 from .responses import (
     Audited,
     SharedErrors,
@@ -37,6 +38,7 @@ _MAYBE_KINK, _ABOVE_NOISE = 2, 300
 _KINK_IN_MEAN = 3  # times its tail over n: the most by which a kink or a jump moves a mean
 # Rounding that the integrals amplify by more than this is growth, and no sign of cancellation.
 _MOST_AMPLIFIED = 30
+_SLOPE_SHARE = 0.4  # times n and the tail over the width: the error of a slope, as far as it counts
 
 
 class Inherited(NamedTuple):
@@ -61,6 +63,7 @@ class Audit(NamedTuple):
     shared: Array  # the effect of all errors so far that both solves make alike
     earlier: Array | None  # under local control, the effect of the errors of earlier elements
     tangent: Array | None  # (r, n): the change of the solution along the probe
+    from_slope: Array | None  # the error of a derivative by a delay, which moves the elements
     # Of each row of the equation as it was given:
     row_size: Array  # of all its terms together
     sensitivity: Array | None  # (r, r): to an error in each component. None in a large system.
@@ -153,6 +156,7 @@ def audit(
     if equation.large:  # an iteration that fails is cured by a narrower element too
         results = [shared, rounding.own] + ([] if tangent is None else [tangent[:, -1]])
         outgrows |= ~jnp.all(jnp.isfinite(jnp.stack(results)))
+    roughness = jnp.maximum(roughness - floor, 0)
     sensitivity = own_sensitivity = None
     if isinstance(operator, Dense):
         mass = terms / jnp.where(largest_g > 0, largest_g, 1)
@@ -166,11 +170,12 @@ def audit(
         shared=shared,
         earlier=earlier,
         tangent=tangent,
+        from_slope=_error_from_slope(system, element, y, rounding.own, roughness),
         row_size=counted(equation.band, row_size),
         sensitivity=sensitivity,
         own_sensitivity=own_sensitivity,
         residual=jnp.maximum(mismatch - floor, 0),
-        roughness=jnp.maximum(roughness - floor, 0),
+        roughness=roughness,
         unseen=unseen._replace(
             in_rows=jnp.maximum(unseen.in_rows - floor, 0),
             in_integrals=jnp.maximum(unseen.in_integrals + past.unresolved - floor, 0),
@@ -178,6 +183,25 @@ def audit(
         converges_slowly=jnp.any(maybe_kink > 0),
         outgrows=outgrows,
     )
+
+
+def _error_from_slope(
+    system: Discretisation, element: Element, y: Array, noise: Array, roughness: Array
+) -> Array | None:
+    """Elements move with a delay, so a derivative by it at a fixed time holds the slope of y.
+
+    That slope is the less accurate the narrower the element, as beside a fractional power.
+    """
+    lookups, scheme = system.equation.lookups, system.method.auditor
+    if lookups is None or system.probe is None:
+        return None
+    # The most that the element moves if the delays double.
+    move = jnp.minimum(element.start + element.width, FADING_REPEATS * lookups.lags.max())
+    error = tail(scheme, y)
+    if system.equation.singular:  # y may be smooth where g is not, and still inherits its error
+        error = jnp.maximum(error, scheme.n * roughness)
+    matters = system.probe.edges_move & (error > _ABOVE_NOISE * noise)
+    return jnp.where(matters, _SLOPE_SHARE * scheme.n * error * move / element.width, 0)
 
 
 def _later_growth(system: Discretisation, element: Element) -> Array | float:

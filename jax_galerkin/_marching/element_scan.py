@@ -177,9 +177,14 @@ class ElementScan(NamedTuple):
         return stored(jnp.stack(layers))
 
     def _speed(self) -> Array:
-        """How far each time may move. Data at a declared edge move with it."""
+        """How far each time may move. Data at a declared edge move with it.
+
+        The edge of a delay may move past a kink in the rate that stays where it is.
+        """
         (left, right), x = self.element.declared, self.system.method.cast(self.places)
         bulge = jnp.where(left, x, 1) * jnp.where(right, 1 - x, 1)
+        if self.system.equation.lookups is not None:
+            bulge += 1 / _STRETCH_AT_EDGE
         length = self.system.equation.length
         beside = jnp.minimum(_STRETCH_AT_EDGE * self.element.width, length)
         return bulge * jnp.where(left | right, beside, length)

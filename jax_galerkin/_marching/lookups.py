@@ -130,7 +130,8 @@ class _Sources(NamedTuple):
     @staticmethod
     def of(system: Discretisation, element: Element, index: Count, edges: Array) -> "_Sources":
         origin = element.start - _lags(system)
-        ends = lax.stop_gradient(jnp.stack([origin, origin + element.width]))
+        # If the last node reads an edge, it reads the earlier side, since the slope may jump there.
+        ends = lax.stop_gradient(jnp.stack([origin, origin + element.width + element.nudge[-1]]))
         first, last = jnp.minimum(element_containing(edges, ends), jnp.maximum(index - 1, 0))
         return _Sources(system, element, edges, origin, first, last)
 

@@ -18,7 +18,7 @@ from .._index.elimination import eliminate
 _RESOLUTION = 8  # roundings of t, within which two edges are one
 # Each repeat of a delay smooths a kink by one order, and soon no polynomial can tell. In a
 # constraint a jump never fades.
-_FADING_REPEATS, _LASTING_REPEATS = 12, 1000
+FADING_REPEATS, _LASTING_REPEATS = 12, 1000
 _MOST_KINKS = 1024  # beyond these, the choice of elements must find them
 _MOST_DELAYED_KINKS = 128  # the same for a delay equation, whose kinks are higher by one order
 
@@ -36,7 +36,7 @@ def anchors(equation: Equation, breakpoints: Array | None) -> Array:
     """The offsets that must be edges, in order. Those outside the interval become its end."""
     end = equation.length[None]
     offsets = jnp.zeros(0, equation.real) if breakpoints is None else breakpoints - equation.t0
-    if equation.delays:
+    if equation.has_delays:
         in_history = equation.lookups is not None  # a jump before t0 comes back too
         origins = jnp.append(jnp.where((offsets > 0) | in_history, offsets, end), 0)
         echoes = (origins[:, None] + repeated_delays(equation, len(origins))).ravel()
@@ -56,7 +56,7 @@ def anchors(equation: Equation, breakpoints: Array | None) -> Array:
 def repeated_delays(equation: Equation, origins: int) -> Array:
     """Sums of delays: a kink in y comes back after each."""
     count = len(equation.delays)
-    repeats = _LASTING_REPEATS if equation.index and not equation.explicit else _FADING_REPEATS
+    repeats = _LASTING_REPEATS if equation.index and not equation.explicit else FADING_REPEATS
     most = _MOST_KINKS if equation.lookups is None else _MOST_DELAYED_KINKS * origins
     while repeats > 1 and origins * math.comb(repeats + count, count) > min(most, _MOST_KINKS):
         repeats -= 1
@@ -68,12 +68,12 @@ def repeated_delays(equation: Equation, origins: int) -> Array:
     table = np.array([np.bincount(choice, minlength=count) for choice in choices], equation.real)
     beyond = 2 * lax.stop_gradient(equation.length)
     sums = table @ jnp.minimum(jnp.stack(equation.delays), beyond)
-    if repeats <= _FADING_REPEATS or not equation.linear:
+    if repeats <= FADING_REPEATS or not equation.linear:
         return sums
     # The index is only an upper bound, so there may be no constraint after all.
     A = lax.stop_gradient(equation.sample_A((equation.t0 + equation.length / np.e)[None]))
     regular = eliminate(A, jnp.abs(A), jnp.ones(equation.size, equation.real)).rank == equation.size
-    return jnp.where(regular & (table.sum(axis=1) > _FADING_REPEATS), beyond, sums)
+    return jnp.where(regular & (table.sum(axis=1) > FADING_REPEATS), beyond, sums)
 
 
 def parts_from_edge(

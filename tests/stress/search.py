@@ -17,6 +17,7 @@ import zlib
 
 import jax
 import numpy as np
+from delays import DELAYS
 from grids import GRIDS
 from kinds import BOX, KINDS
 from models import MODELS
@@ -33,7 +34,7 @@ FAMILIES = [
     "grid with a pulsed source",
 ]
 FAMILY_SIZE = 60
-EQUATIONS = KINDS | MODELS | GRIDS
+EQUATIONS = KINDS | MODELS | GRIDS | DELAYS
 MODEL_SHARE = 0.3  # of the count, for models and derivatives, whose references take longer
 # Shares of their own.
 SLOW = {"pendulum of index 3": 0.05} | {x: 0.3 for x in KINDS if x.startswith("Abel constraint")}
@@ -58,6 +59,9 @@ DERIVATIVES = [
     ("pendulum of index 2", ("angle", "rod")),
     ("grid with a switched reaction", ("rate", "height", "coupling")),
     ("fractional grid, forced", ("alpha", "height", "coupling")),
+    ("Mackey-Glass", ("rate", "delay", "ripple", "jump")),
+    ("two delays", ("delay", "other", "rate", "jump")),
+    ("fractional delay", ("order", "delay", "rate", "jump")),
 ]
 # These are differentiated in one traced family, large enough to take every kind of round.
 FAMILY_DERIVATIVES = [("kernel along s", ("rate", "height")), ("f", ("place", "rate"))]
