@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from large_systems import GROWTH, ORDER, bump, fisher
 from scipy.linalg import solve_banded
-from timing import duration, race, show, target, use_float64
+from timing import duration, race, show, target, time_for, use_float64
 
 import jax_galerkin as jg
 
@@ -46,12 +46,6 @@ def timed_l1(steps, grading, reference):
     start = time.perf_counter()
     u = l1(steps, grading)
     return np.abs(u - reference).max(), time.perf_counter() - start
-
-
-def time_for(curve, error):
-    """Read off a curve of errors and times, or infinity if it never gets there."""
-    errors, times = np.log(curve[::-1]).T
-    return np.exp(np.interp(np.log(error), np.maximum.accumulate(errors), times, left=np.inf))
 
 
 def main():

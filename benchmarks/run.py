@@ -14,6 +14,7 @@ NAMES = [
     "large_systems",
     "beside_l1",
     "small_systems",
+    "delays",
     "hard_members",
     "million",
     "long_interval",

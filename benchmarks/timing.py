@@ -25,6 +25,12 @@ def race(*calls, rounds=9):
     return np.min([[once(call) for call in calls] for _ in range(rounds)], axis=0)
 
 
+def time_for(curve, error):
+    """Read off a curve of errors and times, or infinity if it never gets there."""
+    errors, times = np.log(curve[::-1]).T
+    return np.exp(np.interp(np.log(error), np.maximum.accumulate(errors), times, left=np.inf))
+
+
 def duration(seconds):
     unit, size = ("s", 1) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
     return f"{seconds / size:.3g} {unit}"

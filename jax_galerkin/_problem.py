@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ._backend.tracing import Split, is_traced, split
+from ._forms.delay import check_shape_of_delays
 from ._forms.functions import as_array_if_series
 from ._forms.kernels import Structured, Window
 
@@ -182,6 +183,8 @@ class IAE:
                 "`delays` is a list with a function in it. Give one function of `args` that "
                 "returns the list. A delay that varies with t or with y is not supported."
             )
+        if isinstance(delays, list | tuple):
+            check_shape_of_delays((len(delays),))
         data = {"rate": rate, "delays": delays, "history": history, "order": order, "y0": y0}
         problem = cls.__new__(cls)._define("delay", interval, 0, **data)
         if not _holds_if_known(order, lambda x: (x > 0) & (x <= 1)):

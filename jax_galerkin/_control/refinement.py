@@ -19,6 +19,8 @@ from .verdict import Outcome
 _PASSES = 6
 _KERNEL_PASSES = 3  # narrower panels help a rough kernel at once, or not at all
 FIRST_SHARE = 0.25  # of the tolerance, for each element in the first pass
+# The same for long runs, where a second pass costs far more than a tenth more elements would.
+_CAUTIOUS_SHARE = 0.05
 _LEAST_TIGHTENING, _MOST_TIGHTENING = 0.25, 1e-4
 # Of the widest element: after any pass, and after one that a smaller share did not help.
 _SLIGHT_NARROWING, _NARROWING = 0.8, 0.5
@@ -92,9 +94,8 @@ def solve_to_tolerance(
         return _next_search(search, outcome), outcome
 
     equation, length = system.equation, system.equation.length
-    first = Demands(
-        0 * length + FIRST_SHARE, length, length, jnp.zeros(equation.size, equation.real)
-    )
+    share = _CAUTIOUS_SHARE if system.local or equation.lookups is not None else FIRST_SHARE
+    first = Demands(0 * length + share, length, length, jnp.zeros(equation.size, equation.real))
     traced_pass, shapes = close_over(one_pass, first)
     no = jnp.array(False)
     nothing = _Score(no, jnp.inf * length, -jnp.inf * length)
@@ -142,6 +143,7 @@ def _next_search(search: _Search, outcome: Outcome) -> _Search:
     tightening = jnp.clip(_LEAST_TIGHTENING / excess, _MOST_TIGHTENING, _LEAST_TIGHTENING)
     # Some errors in the integral over the past show in no element's tail; only width lowers them.
     stuck = excess > search.best.excess * jnp.sqrt(old.share / search.best_demands.share)
+    stuck |= found.among({Status.ROUNDING}) & marginal
     stricter = Demands(
         share=old.share * jnp.where(rough_kernel, 1, tightening),
         widest_element=widest * jnp.where(stuck | rough_kernel, _NARROWING, _SLIGHT_NARROWING),

@@ -129,7 +129,7 @@ def judge(
 
 
 def _under_local_control(system: Discretisation, estimate: Estimate, verdict: Verdict) -> Verdict:
-    """A success may have lost every digit. Its reach is then the time at which the last one went."""
+    """A success may have lost every digit. Its reach is then the time when the last one went."""
     equation, gone = system.equation, estimate.without_digits()
     coarse = gone[: equation.shown].any()
     assert estimate.last_digit is not None

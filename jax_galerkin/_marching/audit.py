@@ -195,8 +195,9 @@ def _error_from_slope(
     lookups, scheme = system.equation.lookups, system.method.auditor
     if lookups is None or system.probe is None:
         return None
-    # The most that the element moves if the delays double.
-    move = jnp.minimum(element.start + element.width, FADING_REPEATS * lookups.lags.max())
+    # The most that it moves if each delay doubles or, where that is tiny, grows by a unit of time.
+    repeats = jnp.minimum((element.start + element.width) / lookups.lags.min(), FADING_REPEATS)
+    move = repeats * jnp.maximum(lookups.lags.max(), jnp.minimum(system.equation.length, 1))
     error = tail(scheme, y)
     if system.equation.singular:  # y may be smooth where g is not, and still inherits its error
         error = jnp.maximum(error, scheme.n * roughness)

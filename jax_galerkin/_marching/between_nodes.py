@@ -39,6 +39,7 @@ _PULSE_WIDTH = 4 / SCAN_POINTS  # of an element: a wider pulse would have met a 
 _KINK_DECAY, _KINK_DEGREES = 10, 6
 _MISS_TO_TAIL = 10  # an error at the left edge counts like a tail that is this much smaller
 _EARLY_SAFETY = 2  # on the mean of what lies before the first node, where the points are few
+_EARLY_KINK_SAFETY = 5  # the same for a bounded kernel: there it is a kink, and the tail hides part
 
 
 class Unseen(NamedTuple):
@@ -165,7 +166,8 @@ class _Look(NamedTuple):
             lasting = self.system.method.cast(scan.x[1 : scan.early + 1])
             share = lasting ** (1 - equation.alphas.max())
             early = jnp.maximum(found.early - shown[:, None], 0)
-            unseen = unseen._replace(before_nodes=_EARLY_SAFETY * (early * lasting).max(axis=-1))
+            safety = _EARLY_SAFETY if equation.singular or equation.large else _EARLY_KINK_SAFETY
+            unseen = unseen._replace(before_nodes=safety * (early * lasting).max(axis=-1))
             error += (early * share).max(axis=-1)
             change += (found.early_change * share).max(axis=-1)
         change = jnp.maximum(change - SHOWN_BY_NODES * of_tangent, 0)

@@ -4,8 +4,8 @@ Where the kernel is a polynomial across a block of elements, the projection of g
 the same integral as g itself, however g oscillates. So the past is swept from the present backward,
 each time with the largest block on which the kernel is smooth.
 
-A constant kernel needs no sweep. Without a window it has `running_sums`. With one, only the elements
-under the window's ends are read, and those between them are the difference of two totals.
+A constant kernel needs no sweep. Without a window it has `running_sums`. With one, only the
+elements under the window's ends are read, and the rest is the difference of two totals.
 """
 
 import functools

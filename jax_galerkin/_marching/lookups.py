@@ -113,8 +113,8 @@ def _lags(system: Discretisation) -> Array:
 
 
 def _reads_itself(system: Discretisation, element: Element) -> Array:
-    """(delays, tests)."""
-    return (_lags(system)[:, None] <= element.ahead[None]) | (element.start == 0)
+    """(delays, tests). A last node that is exactly one delay from the start reads the past."""
+    return (_lags(system)[:, None] <= (element.ahead + element.nudge)[None]) | (element.start == 0)
 
 
 class _Sources(NamedTuple):
@@ -165,7 +165,7 @@ class _Sources(NamedTuple):
         r, (_, columns, _, points) = self.system.equation.shown, memory.blocks.shape
 
         def one(place: Array) -> Array:
-            corner = place, *map(np.int32, (0, r, 0))
+            corner = [place, *map(jnp.int32, (0, r, 0))]
             return lax.dynamic_slice(memory.blocks, corner, (1, columns, r, points))[0]
 
         values = jax.vmap(one)(place_of(self.system, self.at(turn)))

@@ -1,7 +1,7 @@
 """What a march remembers: the projection of g on each aligned block of 2^l elements.
 
-A block's projection follows exactly from those of its two halves. If no term of the kernel is swept,
-only single elements are kept, and only if something looks them up.
+A block's projection follows exactly from those of its two halves. If no term of the kernel is
+swept, only single elements are kept, and only if something looks them up.
 """
 
 import functools

@@ -102,7 +102,10 @@ def to_rounding(
         size = local.load_size + operator.rounded_sizes(jnp.asarray(signs)) + stalled
     else:
         size = local.load_size + operator.term_sizes(of_y + stalled)
-    if not first:
+    # In an ordinary differential equation the past is a running sum that keeps its low digits. Its
+    # difference from y(t0) is rounded like y itself, which is counted already.
+    exact_past = system.equation.stiff and system.equation.explicit and not system.swept
+    if not (first or exact_past):
         # The errors of a long sum mostly cancel.
         sums = total(part.past_sizes, 2) / jnp.sqrt(jnp.asarray(1 + index * n, scheme.dtype))
         size += local.reduced_size(sums[:, :, None] + jnp.abs(part.past[:count, :, :1]))[:, 0]

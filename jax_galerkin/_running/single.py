@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -43,7 +44,7 @@ def with_room_needed(call: Callable[..., Any], plan: Plan, job: Job, report: Rep
         if (roomier := with_more_room(plan, like, needed)) is None:
             if not plan.usual_room or needed <= most_room(like):
                 return report
-            decades = int(min(np.round(np.log10(needed)), MOST_DECADES))
+            decades = round(math.log10(min(needed, 10**MOST_DECADES)))
             return dataclasses.replace(report, _codes=report._codes.at[DETAIL].set(decades))
         plan, report = roomier, _marched(call, roomier, job)
     return report

@@ -31,8 +31,8 @@ def test_fractional_chaos_stays_on_its_attractor_and_says_that_no_digit_is_left(
 
 @pytest.mark.parametrize("rtol", [1e-7, 1e-9])
 def test_the_estimate_follows_the_global_error_as_it_grows(rtol):
-    options = {"rtol": 3e-14, "atol": 1e-14, "dense_output": True}
-    truth = solve_ivp(lorenz_rate, (0, 60), [1, 1, 1], "DOP853", **options).sol
+    options = {"rtol": 3e-14, "atol": 1e-14, "max_step": 3e-3, "dense_output": True}
+    truth = solve_ivp(lorenz_rate, (0, 45), [1, 1, 1], "DOP853", **options).sol
     for length in (5, 18, 25):
         sol, t = (
             jg.solve(lorenz(length), rtol=rtol, error_control="local"),

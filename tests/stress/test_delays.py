@@ -1,4 +1,4 @@
-"""Delay equations. Those of `make stress` serve for many tests, so that few programs are compiled."""
+"""Delay equations. Those of `make stress` serve for many tests, so that few are compiled."""
 
 import jax
 import jax.numpy as jnp
