@@ -104,7 +104,8 @@ def to_rounding(
         size = local.load_size + operator.term_sizes(of_y + stalled)
     # In an ordinary differential equation the past is a running sum that keeps its low digits. Its
     # difference from y(t0) is rounded like y itself, which is counted already.
-    exact_past = system.equation.stiff and system.equation.explicit and not system.swept
+    only_sums = not (system.swept or system.windowed)
+    exact_past = only_sums and system.equation.stiff and system.equation.explicit
     if not (first or exact_past):
         # The errors of a long sum mostly cancel.
         sums = total(part.past_sizes, 2) / jnp.sqrt(jnp.asarray(1 + index * n, scheme.dtype))

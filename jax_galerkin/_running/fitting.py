@@ -41,13 +41,14 @@ def with_more_room(plan: Plan, like: Equation, needed: float) -> Plan | None:
     """What an eager solve tries after it has run out of elements, if anything.
 
     At its last pace it `needed` so many. That pace may slacken, so a first attempt is given a
-    little more room unless it is very far from enough.
+    little more room unless it is very far from enough. A large system's first attempt always is:
+    its few elements may all have gone into the grading toward t0.
     """
     room, most = plan.max_elements, most_room(like)
     if plan.usual_room and needed <= most:
         larger = [min(x, most) for x in _ROOMS if x > room]
         room = next((x for x in larger if x >= _SPARE * needed), most)
-    elif plan.usual_room and needed <= _HOPELESS * most:
+    elif plan.usual_room and (needed <= _HOPELESS * most or room < MAX_ELEMENTS):
         room = max(room, min(_ROOMS[1], most))
     elif plan.usual_room:
         return None
