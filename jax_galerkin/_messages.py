@@ -318,7 +318,8 @@ def describe(
 
     pairs = [("", x) if isinstance(x, str) else x for x in _MESSAGES[status]]
     good = f"good up to t = {reach:.6g}" if reach > t0 else f"not good beyond t = {t0:.6g}"
-    good += ", but only element by element" * ("local" in facts and reach > t0)
+    if "local" in facts and reach > t0:
+        good += ", but only element by element"
     return " ".join(text for condition, text in pairs if holds(condition)).format(
         time=f"{time:.6g}",
         lag=f"{time - t0:.6g}",
