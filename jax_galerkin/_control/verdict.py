@@ -15,6 +15,7 @@ from .tolerance import Tolerance, default_atol, ratio
 
 _KERNEL_SHARE = 0.25  # of the tolerance: errors of the integrals beyond it are to blame
 _DERIVATIVE_TOLERANCE = 30  # times that of the solution
+_SLOPE_TOLERANCE = 5  # the same, for what the slope of y adds to a derivative by a delay
 _SHARP = 1e-3  # a relative error that shows that the solve as a whole has gone well
 _BESIDE_ROUGH_DATA = 1e-3  # of the interval: a tolerance that holds this near it was lost to it
 _VANISHING_MARGIN = 100  # on the errors of a component that must be zero
@@ -121,7 +122,8 @@ def judge(
         limit = _DERIVATIVE_TOLERANCE * tolerance.relative(estimate.scale)
         resolved = jnp.all((change.error <= limit * change.scale)[:shown]) & ~change.jump_moves
         if change.from_slope is not None:
-            resolved &= jnp.all((change.from_slope <= limit * estimate.scale)[:shown])
+            for_slope = _SLOPE_TOLERANCE * tolerance.relative(estimate.scale) * estimate.scale
+            resolved &= jnp.all((change.from_slope <= for_slope)[:shown])
         verdict = verdict._replace(resolves_derivative=resolved)
     if estimate.last_digit is not None:
         verdict = _under_local_control(system, estimate, verdict)

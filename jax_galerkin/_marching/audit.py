@@ -38,7 +38,9 @@ _MAYBE_KINK, _ABOVE_NOISE = 2, 300
 _KINK_IN_MEAN = 3  # times its tail over n: the most by which a kink or a jump moves a mean
 # Rounding that the integrals amplify by more than this is growth, and no sign of cancellation.
 _MOST_AMPLIFIED = 30
-_SLOPE_SHARE = 0.4  # times n and the tail over the width: the error of a slope, as far as it counts
+# At an element's left edge, a slope is wrong by up to 2 n² times the tail over the width. This
+# share of n² counts, since a derivative may be 30 times further off than elements are chosen for.
+_SLOPE_SHARE = 0.1
 
 
 class Inherited(NamedTuple):
@@ -202,7 +204,7 @@ def _error_from_slope(
     if system.equation.singular:  # y may be smooth where g is not, and still inherits its error
         error = jnp.maximum(error, scheme.n * roughness)
     matters = system.probe.edges_move & (error > _ABOVE_NOISE * noise)
-    return jnp.where(matters, _SLOPE_SHARE * scheme.n * error * move / element.width, 0)
+    return jnp.where(matters, _SLOPE_SHARE * scheme.n**2 * error * move / element.width, 0)
 
 
 def _later_growth(system: Discretisation, element: Element) -> Array | float:
