@@ -25,9 +25,9 @@ _LEAST_TIGHTENING, _MOST_TIGHTENING = 0.25, 1e-4
 # Of the widest element: after any pass, and after one that a smaller share did not help.
 _SLIGHT_NARROWING, _NARROWING = 0.8, 0.5
 _PANEL_NARROWING = 0.25
-# Rounding within so many times the tolerance gets so many more passes. They know the scale, and
-# their narrower elements span fewer decades of a trough.
-_MARGINAL_ROUNDING, _ROUNDING_PASSES = 50, 2
+# Times the tolerance: with the scale known, another mesh may pass. There is only one such try,
+# because the estimate of rounding is partly chance, and the luckiest of several would be too low.
+_MARGINAL_ROUNDING = 10
 # Of an element's share, for the error of an integral. A kernel that relaxes far cancels most of its
 # own terms, and a constraint that is not differentiated amplifies errors a hundred times more.
 _FOR_INTEGRALS, _FOR_DIRECT_INTEGRALS = 1e-2, 1e-4
@@ -121,7 +121,7 @@ def solve_to_tolerance(
 
 
 def _next_search(search: _Search, outcome: Outcome) -> _Search:
-    found, excess = outcome.verdict.fault, outcome.verdict.excess
+    found, excess, first = outcome.verdict.fault, outcome.verdict.excess, search.passes == 0
     rough_kernel = found.among({Status.ROUGH_KERNEL})
     edges, count = outcome.mesh
     complete = (edges[count] == edges[-1]) & ~found.among({Status.MAX_ELEMENTS})
@@ -129,9 +129,7 @@ def _next_search(search: _Search, outcome: Outcome) -> _Search:
     worse = score.is_worse_than(search.best)
     # Rounding rules out success, but the values should be as good as a looser tolerance gives.
     improvable = outcome.verdict.improvable & ~worse
-    marginal = jnp.minimum(excess, search.best.excess) < _MARGINAL_ROUNDING
-    marginal &= search.passes < _ROUNDING_PASSES
-    hopeful = found.among({Status.ROUNDING}) & (improvable | marginal)
+    hopeful = found.among({Status.ROUNDING}) & (improvable | first & (excess < _MARGINAL_ROUNDING))
     # If this pass ran out of elements and a looser one did not, one between them may serve.
     overshot = found.among({Status.MAX_ELEMENTS}) & search.best.complete
     hopeful |= found.among({Status.TOLERANCE_NOT_MET}) | overshot
@@ -143,7 +141,6 @@ def _next_search(search: _Search, outcome: Outcome) -> _Search:
     tightening = jnp.clip(_LEAST_TIGHTENING / excess, _MOST_TIGHTENING, _LEAST_TIGHTENING)
     # Some errors in the integral over the past show in no element's tail; only width lowers them.
     stuck = excess > search.best.excess * jnp.sqrt(old.share / search.best_demands.share)
-    stuck |= found.among({Status.ROUNDING}) & marginal
     stricter = Demands(
         share=old.share * jnp.where(rough_kernel, 1, tightening),
         widest_element=widest * jnp.where(stuck | rough_kernel, _NARROWING, _SLIGHT_NARROWING),

@@ -104,6 +104,7 @@ def test_a_slight_kink_at_the_start_of_a_block_is_not_amplified_unseen():
     [
         ("linear trough", 5.427e-5, {"depth": 6.2034, "kink": -0.5904, "place": 0.04622}),
         ("linear trough", 5.1263e-5, {"depth": 8.4295616, "kink": -5.9303627, "place": 0.999976}),
+        ("linear trough", 8.9964e-4, {"depth": 9.380079, "kink": 0.5492945, "place": 0.001635436}),
         ("elastic stop", 1.5217e-4, {"stiffness": 50, "start": 1.5343413, "length": 6.999946}),
         ("elastic stop", 1.228e-3, {"stiffness": 275.9939, "start": 1.006113, "length": 5.680093}),
     ],
