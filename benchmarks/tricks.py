@@ -16,6 +16,7 @@ from timing import once, race, show
 import jax_galerkin as jg
 from jax_galerkin._backend import chunk_inverse, fusion, hoisting, loops, program_cache
 from jax_galerkin._families import chunks
+from jax_galerkin._running import sweep
 
 
 def switch_off(trick):
@@ -26,7 +27,11 @@ def switch_off(trick):
     if trick == "stored":
         fusion._stored.bind = lambda x: x
     if trick == "wide vectors":
-        program_cache._compiler_options = lambda: None
+        program_cache._WIDE_VECTORS = {}
+    if trick == "threads":
+        sweep.usable_cores = lambda: 1
+    if trick in ("threads", "undivided operations"):
+        program_cache._ONE_CORE = {}
     if trick == "packing":
         loops._packed = lambda state, _: (state, lambda state: state)
     if trick == "inlining":
@@ -49,6 +54,9 @@ def time_one(trick, case):
     if case == "warm family":
         problem, family = families.scalar(jg), families.pairs(10_000)
         print(*race(lambda: jg.solve_batch(problem, family, n=20), rounds=30))
+    elif case == "warm Abel family":
+        problem, family = families.abel(jg), families.pairs(1000)
+        print(*race(lambda: jg.solve_batch(problem, family), rounds=30))
     elif case == "first solve with gamma":
         print(once(lambda: jg.solve(with_gamma(), 0.6)))
     else:
@@ -66,6 +74,7 @@ def main():
     print(f"jax {jax.__version__}")
     for case, tricks in [
         ("warm family", ["lanes", "chunk inverse", "stored", "wide vectors"]),
+        ("warm Abel family", ["threads", "undivided operations"]),
         ("first solve", ["packing", "inlining"]),
         ("first solve with gamma", ["hoisting"]),
     ]:

@@ -19,6 +19,14 @@ _MOST_PROGRAMS = 24
 # One piece of source that gives this many different programs suggests a loop.
 _SUSPICIOUS_COUNT = 3
 _MOST_SOURCES = 1024
+# XLA leaves half of an AVX-512 register empty unless told.
+_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# Its own loops and its two libraries each divide their work among threads unless told not to.
+_ONE_CORE: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 _lock = threading.RLock()
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()  # the latest used last
@@ -31,15 +39,17 @@ def call_compiled(
     static: Hashable,
     *arguments: Any,
     run: bool = True,
+    one_core: bool = False,
 ) -> Any:
     """`function(static, *arguments)`, compiled; or without `run`, the shapes of its results.
 
-    `structure` stands for the equation among the arguments.
+    `structure` stands for the equation among the arguments. With `one_core`, an eager program
+    leaves the other cores of a CPU free.
     """
-    key = (structure, function, static, is_eager())
+    key = (structure, function, static, one_core, is_eager())
     with _lock:
         if (program := _programs.get(key)) is None:
-            program = _programs[key] = _jit(function, static, eager=key[-1])
+            program = _programs[key] = _jit(function, static, one_core, eager=key[-1])
         _programs.move_to_end(key)
         while len(_programs) > _MOST_PROGRAMS:
             _programs.popitem(last=False)[1].clear_cache()
@@ -58,21 +68,21 @@ def keeps_changing(source: Any, variant: Hashable) -> bool:
         return len(seen) == _SUSPICIOUS_COUNT
 
 
-def _jit(function: Callable[..., Any], static: Any, eager: bool) -> Any:
+def _jit(function: Callable[..., Any], static: Any, one_core: bool, eager: bool) -> Any:
     def program(*arguments: Any) -> Any:
         return function(static, *arguments)
 
     program.__name__ = function.__name__
+    wishes = _WIDE_VECTORS | (_ONE_CORE if one_core else {})
     # Only an outermost jit may pass options to the compiler.
-    return jax.jit(program, compiler_options=_compiler_options() if eager else None)
+    options = {name: value for name, value in wishes.items() if eager and _is_known(name, value)}
+    return jax.jit(program, compiler_options=options or None)
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any] | None:
-    """XLA leaves half of an AVX-512 register empty unless told."""
-    options: Any = {"xla_cpu_prefer_vector_width": 512}
+def _is_known(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:  # XLA's options come and go
-        return None
-    return options
+        return False
+    return True

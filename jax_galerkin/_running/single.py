@@ -33,11 +33,18 @@ def run_one(plan: Plan, job: Job) -> Report:
         report = call(eager_program, (plan, "one element"), job)
         if np.asarray(report._codes)[STATUS] == Status.SUCCESS:
             return report
-    return with_room_needed(call, plan, job, _marched(call, plan, job))
+    return with_room_needed(call, plan, job, may_show_bar=True)
 
 
-def with_room_needed(call: Callable[..., Any], plan: Plan, job: Job, report: Report) -> Report:
-    """The `report` of an eager solve or, if its elements ran out, that of one with more room."""
+def with_room_needed(call: Callable[..., Any], plan: Plan, job: Job, may_show_bar: bool) -> Report:
+    """An eager solve, which is repeated with more room while its elements run out."""
+
+    def marched(plan: Plan) -> Report:
+        if may_show_bar and progress.wants_bar(plan.capacity()):
+            return progress.watched(lambda: call(eager_program, (plan, "watched"), job))
+        return call(eager_program, (plan, "plain"), job)
+
+    report = marched(plan)
     while np.asarray(report._codes)[STATUS] == Status.MAX_ELEMENTS and plan.adaptive:
         times, like = np.asarray(report._times), call(_equation, (), job, run=False)
         needed = elements_needed(np.asarray(report._offsets), times[FAULT_TIME] - times[START])
@@ -46,19 +53,13 @@ def with_room_needed(call: Callable[..., Any], plan: Plan, job: Job, report: Rep
                 return report
             decades = round(math.log10(min(needed, 10**MOST_DECADES)))
             return dataclasses.replace(report, _codes=report._codes.at[DETAIL].set(decades))
-        plan, report = roomier, _marched(call, roomier, job)
+        plan, report = roomier, marched(roomier)
     return report
 
 
 @standard_arithmetic()
 def _equation(_: tuple, job: Job) -> Equation:
     return bind(job.problem, job.args)
-
-
-def _marched(call: Callable[..., Any], plan: Plan, job: Job) -> Report:
-    if progress.wants_bar(plan.capacity()):
-        return progress.watched(lambda: call(eager_program, (plan, "watched"), job))
-    return call(eager_program, (plan, "plain"), job)
 
 
 def glance(call: Callable[..., Any], plan: Plan, job: Job) -> bool:

@@ -3,6 +3,7 @@
 So it compiles only the programs that it needs, drops unused elements and can show its progress.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._backend.cores import side_by_side, usable_cores
 from .._control.plan import Plan
 from .._equation.status import Status
 from .._families.records import on_shared_mesh
@@ -28,7 +30,7 @@ from .gathering import Gathering
 from .job import Job, compiled
 from .progress import Bar, on_terminal
 from .report import COUNT, STATUS, Report
-from .single import eager_program, glance, with_room_needed
+from .single import glance, with_room_needed
 
 # A sweep returns to Python after this much, to report progress and drop unused elements.
 _SLAB_BYTES, _SLAB_CHUNKS = 2**24, 64
@@ -123,8 +125,7 @@ class _Runner:
     def _single(self, member: int) -> Report:
         job = self._job_of(member)
         with jax.default_device(self.layout.devices[0]):
-            report = self.call(eager_program, (self.plan, "plain"), job)
-            report = with_room_needed(self.call, self.plan, job, report)
+            report = with_room_needed(self.call, self.plan, job, may_show_bar=False)
         self._keep(np.array([member]), self.results.fetched(report, None))
         return report
 
@@ -134,23 +135,39 @@ class _Runner:
         layout = self.layout._replace(plan=sizes.chunks.plan, chunk=sizes.chunks.size)
         at_once = sizes.chunks.size * devices
         fit = max(1, _SLAB_BYTES // (sizes.chunks.size * sizes.result_bytes))
-        slab, done = at_once * min(fit, _SLAB_CHUNKS, math.ceil(self.size / at_once)), []
-        for start in range(0, len(members), slab):
-            some = members[start : start + slab]
+        slab = at_once * min(fit, _SLAB_CHUNKS, math.ceil(self.size / at_once))
+        # A chunk size that the user gave is a bound on memory, so one chunk runs at a time.
+        by_core = mesh is not None and layout.plan.wide and devices == 1 and not self.layout.chunk
+        cores = usable_cores() if by_core else 1
+        filled = min(slab, at_once * math.ceil(len(members) / (at_once * cores)))
+        groups = [members[first : first + filled] for first in range(0, len(members), filled)]
+
+        def start(some: np.ndarray) -> Report:
             job = layout.with_own(self.job, [x[np.resize(some, slab)] for x in self.own])
             if devices > 1 and not layout.on_cpu:
                 everywhere = jax.sharding.Mesh(np.array(layout.devices), ("members",))
                 job = jax.device_put(job, jax.NamedSharding(everywhere, jax.P()))
-            part = self.call(slab_program, layout, job, mesh, np.int32(len(some)))
-            part = self.results.fetched(part, len(some))
-            statuses = np.asarray(part._codes)[:, STATUS]
-            cramped = plan.usual_room & (statuses == Status.MAX_ELEMENTS)
-            passed = statuses == Status.SUCCESS if plan.trial else ~cramped
-            if not passed.all():
-                some, part = some[passed], jax.tree.map(lambda x, rows=passed: x[rows], part)
-            self._keep(some, part)
-            done.append(some)
-        return np.concatenate(done)
+            count = np.int32(len(some))
+            return self.call(slab_program, layout, job, mesh, count, one_core=by_core)
+
+        with (
+            side_by_side(start, groups, layout.devices[0], cores)
+            if by_core
+            else contextlib.nullcontext(map(start, groups))
+        ) as parts:
+            pairs = zip(groups, parts, strict=True)
+            return np.concatenate([self._keep_done(plan, *pair) for pair in pairs])
+
+    def _keep_done(self, plan: Plan, members: np.ndarray, slab: Report) -> np.ndarray:
+        """Returns the members of a slab that need no other attempt."""
+        part = self.results.fetched(slab, len(members))
+        statuses = np.asarray(part._codes)[:, STATUS]
+        cramped = plan.usual_room & (statuses == Status.MAX_ELEMENTS)
+        done = statuses == Status.SUCCESS if plan.trial else ~cramped
+        if not done.all():
+            members, part = members[done], jax.tree.map(lambda x: x[done], part)
+        self._keep(members, part)
+        return members
 
     def _keep(self, members: np.ndarray, part: Report) -> None:
         if len(members):

@@ -23,6 +23,17 @@ def test_float64_that_is_switched_on_inside_jit():
         assert abs(error(jnp.float32(2))) < 1e-10
 
 
+def test_float64_that_is_switched_on_around_a_family():
+    rates, t = np.linspace(200, 220, 200), np.linspace(0, 0.05, 9)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            values = np.asarray(jg.solve_batch(DECAY, rates, rtol=1e-10, ts=t).ys)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    np.testing.assert_allclose(values, np.exp(-np.outer(rates, t)), rtol=0, atol=1e-10)
+
+
 def test_no_tracer_leaks():
     problem = jg.IAE.second_kind(kernel=lambda t, s, p: -p * t**0, rhs=1, interval=(0, 1))
 

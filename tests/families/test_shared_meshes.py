@@ -7,6 +7,7 @@ import pytest
 import jax_galerkin as jg
 from jax_galerkin._families.envelope import envelope
 from jax_galerkin._marching.mesh import Mesh
+from jax_galerkin._running import sweep
 
 OSCILLATOR = jg.IAE.second_kind(kernel=lambda t, s, w: w * w * (s - t), rhs=1, interval=(0, 1))
 TIMES = np.linspace(0, 1, 400)
@@ -28,6 +29,19 @@ def test_a_hard_or_failing_member_costs_only_itself():
         sol = jg.solve_batch(OSCILLATOR, family())
     check(sol, family())
     assert len(sol[0].mesh) > 30 and max(len(sol[i].mesh) for i in (1, 76, 199)) <= 6
+
+
+@pytest.mark.filterwarnings("ignore:1 of 200 members failed")
+def test_the_number_of_cores_changes_no_digit(monkeypatch, compilations):
+    def solved(cores):
+        monkeypatch.setattr(sweep, "usable_cores", lambda: cores)
+        return jg.solve_batch(OSCILLATOR, family())
+
+    one, compiled = solved(1), len(compilations)
+    several = solved(5)
+    check(several, family())
+    np.testing.assert_array_equal(several.coefficients, one.coefficients)
+    assert len(compilations) == compiled
 
 
 def test_the_same_under_jit():
