@@ -27,7 +27,7 @@ def usable_cores() -> int:
 def side_by_side(
     start: Callable[[Any], Any], inputs: Iterable[Any], device: Any, cores: int
 ) -> Iterator[Iterator[Any]]:
-    """The result of `start` for each input, in order. It must only dispatch a compiled program.
+    """The result of `start` for each input, in order. It starts a program and does not wait.
 
     JAX runs the programs of one thread one after the other, so each core has a thread.
     """
