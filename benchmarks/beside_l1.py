@@ -7,13 +7,12 @@ Both sides are judged by the largest error at t = 1.
 import functools
 import math
 import time
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 from large_systems import GROWTH, ORDER, bump, fisher
 from scipy.linalg import solve_banded
 from timing import duration, race, show, target, time_for, use_float64
+from work_precision import save_plot
 
 import jax_galerkin as jg
 
@@ -65,15 +64,13 @@ def main():
             f"L1 over ours at {error:g}: {duration(best)} / {duration(own)}", best / own, least=1
         )
 
-    figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
-    axes.loglog(*ours.T, "o-", label="jax_galerkin, with only rtol")
-    for grading, curve in theirs.items():
-        axes.loglog(*curve.T, ".--", label=f"L1, mesh graded by the power {grading}")
-    axes.set(xlabel="largest error at t = 1", ylabel="warm time (s)")
-    axes.set_title("Fisher's equation of order 0.5 on 1000 points")
-    axes.legend()
-    Path("output").mkdir(exist_ok=True)
-    figure.savefig("output/grid_work_precision.png", dpi=110)
+    save_plot(
+        "grid",
+        ours={"jax_galerkin, with only rtol": ours},
+        theirs={f"L1, mesh graded by the power {power}": x for power, x in theirs.items()},
+        title="Fisher's equation of order 0.5 on 1000 points",
+        error_label="largest error at t = 1",
+    )
 
 
 if __name__ == "__main__":

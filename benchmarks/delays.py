@@ -7,13 +7,12 @@ rate as a parameter, and its time is read off its curve of work against precisio
 import functools
 import time
 import warnings
-from pathlib import Path
 
 import jitcdde
-import matplotlib.pyplot as plt
 import numpy as np
 import symengine
 from timing import duration, once, race, show, target, time_for, use_float64
+from work_precision import save_plot
 
 import jax_galerkin as jg
 
@@ -74,16 +73,13 @@ def compare(label, ours, theirs, error, aim):
 
 
 def plot(alone, family, theirs):
-    figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
-    axes.loglog(*alone.T, "o-", label="jax_galerkin, one solve")
-    axes.loglog(*family.T, "s-", label="jax_galerkin, a member of 1000")
-    for repeats, curve in zip(REPEATS, theirs, strict=True):
-        axes.loglog(*curve.T, ".--", label=f"jitcdde, propagations={repeats}")
-    axes.set(xlabel="largest error at five times", ylabel="warm time (s)")
-    axes.set_title("Mackey-Glass to t = 300")
-    axes.legend()
-    Path("output").mkdir(exist_ok=True)
-    figure.savefig("output/delay_work_precision.png", dpi=110)
+    save_plot(
+        "delay",
+        ours={"jax_galerkin, one solve": alone, "jax_galerkin, a member of 1000": family},
+        theirs={f"jitcdde, propagations={k}": x for k, x in zip(REPEATS, theirs, strict=True)},
+        title="Mackey-Glass to t = 300",
+        error_label="largest error at five times",
+    )
 
 
 def main():
