@@ -246,12 +246,11 @@ class _Look(NamedTuple):
             lower < _KINK_DECAY * rough,
         )
         error = jnp.maximum(rough - noise, 0)
-        kinks = jnp.where(flat, error, 0).max(axis=-1)
         # What may be only noise is not worth a narrower element, but it counts in the estimate.
         maybe_kinks = jnp.where(flat, jnp.maximum(rough - NOISE_IN_MEAN * noise, 0), 0)[0]
-        # Stretching, which the third layer is for, harms only what is not smooth.
-        error = jnp.concatenate([error[:2].max(axis=-1), kinks[2:]])
-        rows = _LASTING * self.in_rows(number, error, element.width)
+        # The layer of a stretch counts even where it is smooth. As the points of the quadrature
+        # slide across a narrow peak, its error changes far faster than the integral does.
+        rows = _LASTING * self.in_rows(number, error.max(axis=-1), element.width)
         return self.nothing._replace(
             in_rows=rows[0],
             in_later_rows=self.in_rows(

@@ -89,3 +89,19 @@ def test_a_kink_is_resolved_when_the_effects_of_two_parameters_on_it_cancel():
         exact = 1 - np.exp(3 * np.maximum(t - level, 0))
         slopes = np.array([by_level(x, level, rtol) for x in np.geomspace(1 / 3, 3, 400)])
         assert np.abs(slopes - exact).max() <= 100 * rtol * np.abs(exact).max()
+
+
+def test_the_interval_does_not_matter_across_a_narrow_peak_in_the_kernel():
+    def kernel(t, s, place):
+        return 1.2 + exp(-(((s - place) / 4.5e-4) ** 2) / 2)
+
+    @jax.jit
+    def by_length(place, rtol):
+        def values(length):
+            problem = jg.IAE.second_kind(kernel=kernel, rhs=1, interval=(0, length))
+            return jg.solve(problem, place, rtol=rtol)(jnp.linspace(0, 0.499, 500))
+
+        return jax.jvp(values, (0.5,), (1.0,))[1]
+
+    for place, rtol in zip(np.linspace(0.3, 0.49, 30), np.geomspace(1e-8, 1e-6, 30), strict=True):
+        assert np.abs(by_length(place, rtol)).max() < 20 * rtol
