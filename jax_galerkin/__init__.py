@@ -4,6 +4,8 @@ from ._batch import solve_batch
 from ._diagnose import diagnose
 from ._equation.status import Status
 from ._forms.kernels import Convolution, WeaklySingular, Window
+from ._inversion import Inversion
+from ._invert import invert
 from ._parts import assemble, gauss_legendre, legendre, project
 from ._problem import IAE
 from ._solution import Solution, SolveError
@@ -14,6 +16,7 @@ __version__ = "0.1.0"
 __all__ = [
     "IAE",
     "Convolution",
+    "Inversion",
     "Solution",
     "SolveError",
     "Status",
@@ -22,6 +25,7 @@ __all__ = [
     "assemble",
     "diagnose",
     "gauss_legendre",
+    "invert",
     "legendre",
     "project",
     "solve",

@@ -13,6 +13,12 @@ COARSE = (
     "use a finer `mesh`, or leave both out to solve to a tolerance."
 )
 
+_IF_MEASURED = (
+    "invertible",
+    "If `rhs` comes from noisy measurements, pass the samples to `invert`, which smooths y and "
+    "gives it a band.",
+)
+
 # Each message is a list of sentences. One that is a pair holds only if its condition does: every
 # word of the condition is a fact, or with "!" in front, is not.
 _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
@@ -163,6 +169,7 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
             "differentiated constraint. The start that `guess` leads to breaks one of these. "
             "Correct the initial values inside `local`, or try another `guess`.",
         ),
+        _IF_MEASURED,
     ],
     Status.NO_CONSISTENT_START: [
         "No consistent start at t0 = {time} was found near {guess}: Newton's method did not "
@@ -215,6 +222,7 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
             "b(s) times a continuous kernel, solve for b y. Or leave cumulative out, and take any "
             "impulse out of `rhs`.",
         ),
+        _IF_MEASURED,
     ],
     Status.ROUNDING: [
         "The tolerance cannot be met because rounding errors in {dtype}, amplified by the "
@@ -227,6 +235,7 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
         ),
         ("!local reached", "{local}"),
         ("singular constraint", "If y jumps at some time, list that time in `breakpoints`."),
+        _IF_MEASURED,
         ("float32", "{x64}"),
     ],
     Status.ROUGH_DATA: [
@@ -242,6 +251,7 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
             "noisy. Take the unbounded part out of the unknown, or loosen `rtol`.",
         ),
         ("detail first_kind", "With cumulative=True, IAE.first_kind solves for the integral of y."),
+        _IF_MEASURED,
         ("float32", "{x64}"),
     ],
     Status.ROUGH_KERNEL: [
@@ -262,6 +272,7 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
         ),
         ("!local grown", "{local}"),
         ("!breakpoints", "If the data have jumps or kinks, list them in `breakpoints`."),
+        _IF_MEASURED,
         ("float32", "{x64}"),
     ],
     Status.TOLERANCE_NOT_MET: [
@@ -270,6 +281,7 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
         ("adaptive", "Narrower elements have stopped helping. Loosen `rtol`, or change `n`."),
         ("adaptive !local reached", "{local}"),
         ("!breakpoints", "If the data have jumps, list them in `breakpoints`."),
+        _IF_MEASURED,
         ("float32", "{x64}"),
     ],
 }
@@ -282,6 +294,11 @@ _FUNCTIONS = {
     "with_memory": "`rate` or `nonlinearity`",
     "nonlinear": "`local` or `nonlinearity`",
 }
+
+
+def fixed_message(status: Status) -> str:
+    """For a status whose cause and remedy are always the same."""
+    return " ".join(map(str, _MESSAGES[status]))
 
 
 def describe(
@@ -305,6 +322,7 @@ def describe(
     time = t0 if abs(time - t0) <= 1e-12 * (t1 - t0) else time
     truths = {
         "detail": detail >= 0,
+        "invertible": "single" in facts and not facts.isdisjoint({"first_kind", "cumulative"}),
         "started": time > t0,
         "reached": reach > t0,
         "grown": t0 < reach < t0 + _LOST_EARLY * (time - t0),

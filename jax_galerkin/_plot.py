@@ -1,5 +1,7 @@
-"""Drawing a solution or a family."""
+"""Drawing a solution, a family or an inversion."""
 
+import itertools
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,18 +12,55 @@ if TYPE_CHECKING:
 
 _EVEN_POINTS = 400
 _MOST_MEMBERS = 20_000  # in a band; more change it by less than a line's width
+_MOST_CURVES = 5  # of an inversion; more would hide each other
+_STDS_IN_BAND = 1.96  # on each side, for 95% of a Gaussian
+
+
+def _pyplot() -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "`plot` needs Matplotlib. Install it with `pip install matplotlib`, or with "
+            "this package's `plot` extra."
+        ) from error
+    return plt
+
+
+def plot_inversion(fit: Any, axes: Any) -> "Figure":
+    if axes is None:
+        axes = _pyplot().subplots(2, sharex=True, figsize=(7, 5.5), layout="constrained")[1]
+    top, bottom = axes
+    batch = np.shape(fit.ok)
+    for number, index in enumerate(itertools.islice(np.ndindex(batch), _MOST_CURVES)):
+        curve = fit[index] if batch else fit
+        t = np.union1d(np.linspace(curve._t0, curve._times[-1], _EVEN_POINTS), curve._times)
+        y, half_width = np.asarray(curve(t)), _STDS_IN_BAND * np.asarray(curve.std(t))
+        for prefix, part in _parts(y).items():
+            (line,) = top.plot(curve._times, part(curve.predicted), label=prefix + "predicted")
+            style = {"color": line.get_color()}
+            top.plot(curve._times, part(curve._values), ".", alpha=0.4, label="samples", **style)
+            bottom.plot(t, part(y), label=prefix + "y", **style)
+            low = np.maximum(part(y) - half_width, 0 if fit._nonnegative else -np.inf)
+            high = part(y) + half_width
+            bottom.fill_between(t, low, high, alpha=0.25, linewidth=0, label="95% band", **style)
+        if number == 0:
+            top.legend(), bottom.legend()
+    titles = ["Not to be trusted: see `message`"] * (not np.all(fit.ok))
+    if math.prod(batch) > _MOST_CURVES:
+        titles.append(f"The first {_MOST_CURVES} of {math.prod(batch):,} curves")
+    top.set(title=". ".join(titles))
+    bottom.set(xlabel="t")
+    return top.figure
+
+
+def _parts(values: np.ndarray) -> dict[str, Any]:
+    return {"Re ": np.real, "Im ": np.imag} if np.iscomplexobj(values) else {"": np.real}
 
 
 def plot(solution: Any, ax: Any, labels: Any) -> "Figure":
     if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as error:
-            raise ImportError(
-                "`plot` needs Matplotlib. Install it with `pip install matplotlib`, or with "
-                "this package's `plot` extra."
-            ) from error
-        ax = plt.subplots(layout="constrained")[1]
+        ax = _pyplot().subplots(layout="constrained")[1]
 
     family = bool(solution._batch_shape)
     t, values, title = _family_values(solution) if family else _single_values(solution)
@@ -33,9 +72,8 @@ def plot(solution: Any, ax: Any, labels: Any) -> "Figure":
     if len(names) != r:
         raise ValueError(f"`labels` has {len(names)} names. Give one for each of {r} components.")
 
-    parts = {"Re ": np.real, "Im ": np.imag} if np.iscomplexobj(values) else {"": np.real}
     for i, name in enumerate(names):
-        for prefix, part in parts.items():
+        for prefix, part in _parts(values).items():
             low, median, high = np.quantile(part(values[..., i]), [0.05, 0.5, 0.95], axis=0)
             (line,) = ax.plot(t, median, label=prefix + name)
             if family:

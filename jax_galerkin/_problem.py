@@ -83,6 +83,8 @@ class IAE:
 
         With `cumulative=True` the solution is Y(t) = ∫ y from t0 to t, and f(t0) need not vanish.
         An impulse in y at t0 shows as Y(t0), and `sol.derivative(t)` is y for t > t0.
+
+        f is differentiated, and so is any noise in it. For measured samples of f, use `invert`.
         """
         if not isinstance(cumulative, bool | np.bool_):
             raise TypeError(f"`cumulative` must be True or False, but it is {cumulative!r}.")

@@ -110,7 +110,7 @@ def _arguments(name: str, recorded: dict[str, Any]) -> dict[str, tuple[int, ...]
     if name != "rate" or "kernel" not in recorded:
         return {_OF_Y[name]: None, "y": y}
     g = y if recorded["nonlinearity"] is None else _shape(recorded["nonlinearity"])
-    return {"t": None, "y": y, "m": memory_shape(_term_shapes(recorded["kernel"]), g)}
+    return {"t": None, "y": y, "m": memory_shape(term_shapes(recorded["kernel"]), g)}
 
 
 def shape_of_y(recorded: dict[str, Any]) -> tuple[str, tuple[int, ...]]:
@@ -122,11 +122,11 @@ def shape_of_y(recorded: dict[str, Any]) -> tuple[str, tuple[int, ...]]:
     return name, _shape(recorded[name])
 
 
-def _term_shapes(kernel: Any) -> list[tuple[int, ...]]:
+def term_shapes(kernel: Any) -> list[tuple[int, ...]]:
     if isinstance(kernel, Sum):
-        return _term_shapes(kernel.left) + _term_shapes(kernel.right)
+        return term_shapes(kernel.left) + term_shapes(kernel.right)
     if isinstance(kernel, Structured):
-        return _term_shapes(kernel.tree_flatten()[0][0])
+        return term_shapes(kernel.tree_flatten()[0][0])
     return [_shape(kernel)]
 
 

@@ -15,6 +15,7 @@ LAYERS = [
     "_index",
     "_galerkin",
     "_marching",
+    "_inverse",
     "_control",
     "_forms",
     "_families",
