@@ -36,11 +36,12 @@ def estimate_all(nonnegative: bool, integrals: Integrals, curves: Curve) -> Esti
     (others,) = jnp.nonzero(differs, size=count)
 
     def redo(turn: Array, results: Estimate) -> Estimate:
-        curve = _part(curves, others[turn], 1)
-        own = design_for(integrals, weigh(jax.tree.map(lambda x: x[0], curve))[0])
-        modes = modes_of(own.matrix, own.to_coefficients)
-        alone = functools.partial(estimate, integrals, own, modes, nonnegative=nonnegative)
-        return _written(results, _for_each(alone, curve), others[turn])
+        curve = _one(curves, others[turn])
+        own = design_for(integrals, weigh(curve)[0])
+        found = estimate(
+            integrals, own, modes_of(own.matrix, own.to_coefficients), curve, nonnegative
+        )
+        return _written(results, jax.tree.map(lambda x: x[None], found), others[turn])
 
     return lax.fori_loop(0, differs.sum(), redo, results)
 
@@ -64,7 +65,7 @@ def _differentiable(nonnegative: bool, integrals: Integrals, curves: Curve) -> E
 
     @jax.checkpoint
     def alone(index: Array) -> Estimate:
-        curve = jax.tree.map(lambda x: x[0], _part(curves, index, 1))
+        curve = _one(curves, index)
         return one(weigh(curve)[0], curve)
 
     def one_by_one() -> Estimate:
@@ -91,7 +92,7 @@ def _common_weights(curves: Curve, chunk: int) -> tuple[Array, Array]:
     # A value that more than half of them share is their median. NaN sorts last.
     signatures = _in_chunks(signature, lax.stop_gradient(curves), chunk)
     typical = jnp.argsort(signatures)[jnp.sum(~jnp.isnan(signatures)) // 2]
-    common = weigh(jax.tree.map(lambda x: x[0], _part(curves, typical, 1)))[0]
+    common = weigh(_one(curves, typical))[0]
 
     def differs(curve: Curve) -> Array:
         weights, _, faults = weigh(curve)
@@ -118,6 +119,10 @@ def _part(curves: Curve, first: Array, size: int) -> Curve:
     return jax.tree.map(
         lambda x: lax.dynamic_slice_in_dim(x, first, size) if len(x) > 1 else x, curves
     )
+
+
+def _one(curves: Curve, index: Array) -> Curve:
+    return jax.tree.map(lambda x: x[0], _part(curves, index, 1))
 
 
 def _for_each(function: Callable[[Curve], Any], curves: Curve) -> Any:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from .doubts import Doubt, flags, is_partly_unseen, is_vague, misfits
 from .integrals import Integrals
 from .nonnegative import nearest_nonnegative
-from .posterior import LINE, Modes, at_one_strength, from_modes, rounding, squared
+from .posterior import LINE, Modes, Posterior, at_one_strength, from_modes, rounding, squared
 from .splines import areas, from_curvature, spline_values, with_midpoints
 
 FEWEST_SAMPLES = 6  # a line takes two, and the rest must tell curvature from noise
@@ -17,6 +17,7 @@ FEWEST_SAMPLES = 6  # a line takes two, and the rest must tell curvature from no
 _NEGLIGIBLE, _NEGLIGIBLE_ROUNDINGS = 1e-6, 25
 _HARMLESS = 0.1  # of a given variance: whatever pattern such residuals have, the band covers it
 _HELD = 0.1  # standard deviations; a coefficient below that counts as held at zero
+_STUDENT = 2.5  # over the degrees of freedom: what an uncertain noise adds to a 95% band's square
 _LEAST_FREEDOM = 0.01  # fewer degrees of freedom than this are lost in rounding
 
 
@@ -40,8 +41,9 @@ class Design(NamedTuple):
 
     weights: Array
     to_coefficients: Array  # from the unknowns of `posterior` to those of the B-splines
-    matrix: Array  # from the same unknowns to the weighted samples
-    scale: Array  # by which it was divided
+    to_samples: Array  # from those to the samples
+    matrix: Array  # both in turn, and then the weights
+    scale: Array  # by which the last two were divided
     unseen: Array
 
 
@@ -77,6 +79,7 @@ def design_for(integrals: Integrals, weights: Array) -> Design:
     return Design(
         weights=weights,
         to_coefficients=to_coefficients,
+        to_samples=integrals.matrix / scale,
         matrix=(weighted / scale) @ to_coefficients,
         scale=scale,
         unseen=is_partly_unseen(weighted / scale, areas(integrals.knots)),
@@ -93,64 +96,38 @@ def estimate(
     integrals: Integrals, design: Design, modes: Modes | None, curve: Curve, nonnegative: bool
 ) -> Estimate:
     """`design` has this curve's weights. Without `modes` the result can be differentiated."""
-    _, given_noise, faults = weigh(curve)
+    _, least_noise, faults = weigh(curve)
     faults |= flags({Doubt.BAD_MODEL: integrals.status != 0})
     weights, sound = design.weights, faults == 0
     present = (weights > 0).astype(weights.dtype)
     weighted = weights * jnp.where(sound & ~jnp.isnan(curve.values), curve.values, 0)
     unit = _largest(weighted)
     values, count = weighted / unit, present.sum()
-    least_noise = jnp.maximum(0 if curve.noise is None else given_noise / unit, rounding(values))
-    strength = curve.strength
-    if strength is not None:
-        strength = jnp.where((strength > 0) & (strength < np.inf), strength, 1)
+    noise = None if curve.noise is None else jnp.maximum(least_noise / unit, rounding(values))
+    strength = None if curve.strength is None else jnp.where(sound, curve.strength, 1)
     if modes is None:
         assert strength is not None
         posterior = at_one_strength(design.matrix, values, strength)
     else:
-        noise = None if curve.noise is None else least_noise
         posterior = from_modes(modes, values, count, noise, strength)
 
-    fitted = squared(posterior.responses).sum(axis=0) @ posterior.variances  # degrees of freedom
-    marks = with_midpoints(integrals.knots)
-    variance, widening = least_noise**2, jnp.ones_like(least_noise)
-    if curve.noise is None:
-        free = jnp.maximum(count - posterior.absorbed, _LEAST_FREEDOM)
-        misfit = squared(values - posterior.responses @ posterior.means).sum()
-        variance = jnp.maximum(misfit / free, variance)
-        widening += 2.5 / free  # the noise is uncertain, and Student's t is so much wider at 95%
-
-    # At the likeliest strength, each fitted degree of freedom adds one variance to the penalty.
-    # A larger penalty means that y is rougher than the strength assumes, and so more biased.
-    rougher = posterior.penalty / variance / jnp.maximum(fitted - LINE, _LEAST_FREEDOM)
-    shapes, variances = posterior.with_more_bias(jnp.maximum(rougher - 1, 0))
-    at_marks = spline_values(integrals.knots, (design.to_coefficients @ shapes).T, marks)
-    std = jnp.sqrt(widening * variance * (variances @ squared(at_marks)))
-
-    shapes = design.to_coefficients @ posterior.shapes
-    coefficients, converged = shapes @ posterior.means, jnp.array(True)
-    to_samples = integrals.matrix / design.scale
-    if weights.dtype == np.float32:
-        # A wiggly shape is a sum of large terms that cancel. Fit once more what rounding lost.
-        lost = posterior.responses @ posterior.means - weights * (to_samples @ coefficients)
-        coefficients += shapes @ (posterior.variances * (lost @ posterior.responses.conj()))
+    variance, std = _noise_and_std(integrals.knots, design, posterior, values, noise)
+    coefficients, converged = _coefficients(design, posterior, nonnegative)
     if nonnegative:
-        root = shapes * jnp.sqrt(posterior.variances)
-        coefficients, converged = nearest_nonnegative(coefficients, root)
         # Where y is held at zero it absorbs no noise, which the checks must allow for.
         loose = jnp.mean(coefficients > _HELD * std.min(), dtype=std.dtype)
         posterior = posterior._replace(variances=loose * posterior.variances)
     # The prediction comes from the coefficients alone, so that the checks see any error in them.
-    predicted = to_samples @ coefficients
+    predicted = design.to_samples @ coefficients
     residuals, size = values - weights * predicted, squared(values).sum()
 
     negligible = max(_NEGLIGIBLE, _NEGLIGIBLE_ROUNDINGS * rounding(values)) ** 2 * size
+    harmless = negligible if noise is None else negligible + _HARMLESS * count * variance
     doubts = misfits(residuals, present, posterior, variance)
-    harmless = negligible + _HARMLESS * count * variance * (curve.noise is not None)
     doubts = jnp.where(squared(residuals).sum() > harmless, doubts, 0) | flags(
         {
             Doubt.UNSEEN: design.unseen,
-            Doubt.VAGUE: is_vague(coefficients, std, marks) & (size > 0) & ~design.unseen,
+            Doubt.VAGUE: is_vague(integrals.knots, coefficients, std) & (size > 0) & ~design.unseen,
             Doubt.ROUGH_KERNEL: integrals.error**2 * size > count * variance + negligible,
             Doubt.NO_CONVERGENCE: ~converged | ~jnp.isfinite(coefficients.sum() + std.sum()),
         }
@@ -167,3 +144,39 @@ def estimate(
         strength=result(posterior.strength, 1),
         doubts=jnp.where(sound, doubts, faults),
     )
+
+
+def _noise_and_std(
+    knots: Array, design: Design, posterior: Posterior, values: Array, noise: Array | None
+) -> tuple[Array, Array]:
+    """The variance of the noise, and the standard deviation of y at the knots and midpoints."""
+    if noise is None:
+        count = jnp.sum(design.weights > 0, dtype=design.weights.dtype)
+        free = jnp.maximum(count - posterior.absorbed, _LEAST_FREEDOM)
+        misfit = squared(values - posterior.responses @ posterior.means).sum()
+        variance = jnp.maximum(misfit / free, rounding(values) ** 2)
+        for_band = variance * (1 + _STUDENT / free)
+    else:
+        variance = for_band = noise**2
+
+    # At the likeliest strength, each fitted degree of freedom adds one variance to the penalty.
+    # A larger penalty means that y is rougher than the strength assumes, and so more biased.
+    fitted = squared(posterior.responses).sum(axis=0) @ posterior.variances
+    rougher = posterior.penalty / variance / jnp.maximum(fitted - LINE, _LEAST_FREEDOM)
+    shapes, variances = posterior.with_more_bias(jnp.maximum(rougher - 1, 0))
+    curves = spline_values(knots, (design.to_coefficients @ shapes).T, with_midpoints(knots))
+    return variance, jnp.sqrt(for_band * (variances @ squared(curves)))
+
+
+def _coefficients(design: Design, posterior: Posterior, nonnegative: bool) -> tuple[Array, Array]:
+    """Those of the B-splines, and whether they converged."""
+    shapes = design.to_coefficients @ posterior.shapes
+    coefficients = shapes @ posterior.means
+    if design.weights.dtype == np.float32:
+        # A wiggly shape is a sum of large terms that cancel. Fit once more what rounding lost.
+        reached = design.weights * (design.to_samples @ coefficients)
+        lost = posterior.responses @ posterior.means - reached
+        coefficients += shapes @ (posterior.variances * (lost @ posterior.responses.conj()))
+    if nonnegative:
+        return nearest_nonnegative(coefficients, shapes * jnp.sqrt(posterior.variances))
+    return coefficients, jnp.array(True)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .posterior import Posterior, squared
+from .splines import with_midpoints
 
 # Each test of the residuals asks for this many standard deviations, so that about one sound curve
 # in a million raises an alarm.
@@ -52,10 +53,10 @@ def is_partly_unseen(matrix: Array, areas: Array) -> Array:
     return areas @ (weight <= _UNSEEN * areas * weight.sum()) > _UNSEEN_SHARE
 
 
-def is_vague(coefficients: Array, std: Array, marks: Array) -> Array:
-    """Whether, on much of the record, the band is wider than y is large. `std` is at `marks`."""
+def is_vague(knots: Array, coefficients: Array, std: Array) -> Array:
+    """Whether, on much of the record, the band is wider than y is large."""
     unknown = 2 * std > jnp.abs(coefficients).max()
-    return jnp.diff(marks) @ (unknown[1:] & unknown[:-1]) > _VAGUE_SHARE
+    return jnp.diff(with_midpoints(knots)) @ (unknown[1:] & unknown[:-1]) > _VAGUE_SHARE
 
 
 def misfits(residuals: Array, present: Array, posterior: Posterior, variance: Array) -> Array:

@@ -52,10 +52,16 @@ def _jumps(bind: Callable[[Any], Equation], inputs: Any, moving: Any) -> Array:
     # Each time has its own lags, which fill the gaps between those of the others.
     lag = still.length * row * 0.1 ** (_DECADES * (jnp.arange(_LAGS) + row) / _LAGS)
 
+    def size(x: Array) -> Array:
+        """A parameter that may be a time far from zero moves by a share of the record alone."""
+        is_time = (jnp.abs(x - still.t0) < 2 * still.length) & (jnp.abs(x) > 2 * still.length)
+        return jnp.where(is_time, still.length, x)
+
     def kernel(step: Array) -> Array:
+        # Each has its own pace, so that the effects of two do not cancel.
         pace = iter(np.linspace(1, 0.5, len(jax.tree.leaves(inputs))).tolist())
         moved = jax.tree.map(
-            lambda x, moves: x + (next(pace) * step * x).astype(x.dtype) if moves else x,
+            lambda x, moves: x + (next(pace) * step * size(x)).astype(x.dtype) if moves else x,
             inputs,
             moving,
         )

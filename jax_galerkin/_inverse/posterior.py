@@ -13,12 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from .strength import Spectrum, choose_strength
+
 LINE = 2  # the leading unknowns, which make up a straight line and bear no penalty
-_STRENGTHS = 128  # that are compared, at most a quarter of a decade apart
-_STRONGEST = 100  # times the largest squared gain; the estimate is a straight line by then
-_MOST_ADDED = 20  # times the likeliest strength, so that the fit still follows the samples
-_NOISY_SHARE = 1 / 3  # of the modes: the roughest, which should hold little but noise
-_NOISE_MARGIN = 2  # standard deviations of the logarithm of their mean power
 _ROUNDING = 4  # epsilons: the relative error of samples that have no other noise
 
 
@@ -44,7 +41,7 @@ class Modes(NamedTuple):
     patterns: Array  # (samples, shapes), orthonormal: a shape's response is its gain times this
     gains: Array
     sizes: Array  # the mean square of each shape's y
-    weakest: Array  # the strength below which rounding errors would be fitted
+    weakest: Array  # is added to every strength, so that rounding errors are not fitted
 
 
 def squared(x: Array) -> Array:
@@ -96,8 +93,15 @@ def from_modes(
     rest = values - line @ on_line
     on_curved = rest @ curved.conj()
     if strength is None:
-        unexplained = squared(rest - curved @ on_curved).sum()
-        strength = _choose(modes, squared(on_curved), unexplained, count, noise)
+        spectrum = Spectrum(
+            gains=modes.gains[LINE:],
+            sizes=modes.sizes[LINE:],
+            powers=squared(on_curved),
+            unexplained=squared(rest - curved @ on_curved).sum(),
+            free=count - LINE,
+            weakest=modes.weakest,
+        )
+        strength = choose_strength(spectrum, noise)
     penalty = jnp.where(np.arange(len(modes.gains)) < LINE, 0, strength + modes.weakest)
     variances = 1 / (modes.gains**2 + penalty)
     means = jnp.concatenate([on_line, on_curved]) * (modes.gains * variances)
@@ -111,55 +115,6 @@ def from_modes(
         penalty=penalty @ squared(means),
         with_more_bias=lambda more: (modes.shapes, variances * (1 + more * penalty * variances)),
     )
-
-
-def _choose(
-    modes: Modes, powers: Array, unexplained: Array, count: Array, noise: Array | None
-) -> Array:
-    """The strength for samples that have these `powers` in the modes beyond the line."""
-    gains, sizes = modes.gains[LINE:], modes.sizes[LINE:]
-    ends = jnp.log(modes.weakest), jnp.log(_STRONGEST * (gains[0] ** 2 + modes.weakest))
-    logarithms = jnp.linspace(*ends, _STRENGTHS, dtype=gains.dtype)
-    penalty = jnp.exp(logarithms)[:, None] + modes.weakest
-    kept, lost = gains**2 / (gains**2 + penalty), penalty / (gains**2 + penalty)
-
-    # First the restricted likelihood, in which a mode's part of the samples has the variance
-    # noise² / lost.
-    misfit = unexplained + lost @ powers
-    variance = jnp.maximum(misfit / (count - LINE), rounding(gains) ** 2)
-    if noise is not None:
-        # It is believed unless the samples show more, which would otherwise be fitted and hidden.
-        evident = _evident_noise(powers, unexplained, count - LINE)
-        variance = jnp.maximum(jnp.minimum(variance, evident), noise**2)
-    deviance = misfit / variance + (count - LINE) * jnp.log(variance) - jnp.log(lost).sum(axis=1)
-    # It may peak at a straight line, or at a curve through every sample. Either gives a band that
-    # is far too narrow, so a mild prior keeps the strength off both ends.
-    fitted = kept.sum(axis=1)
-    deviance -= jnp.log(jnp.maximum(fitted * (count - LINE - fitted), rounding(gains)))
-    likeliest = _lowest(logarithms, deviance)
-
-    # That smooths too little where y is smoother than its prior. So take its estimate for the
-    # truth, and find the strength that would recover it best: by squared bias plus variance.
-    amplitudes = powers * (gains / (gains**2 + jnp.exp(likeliest) + modes.weakest)) ** 2
-    bias, scatter = lost**2 @ (amplitudes * sizes), (gains / (gains**2 + penalty)) ** 2 @ sizes
-    best = _lowest(logarithms, bias + jnp.interp(likeliest, logarithms, variance) * scatter)
-    return jnp.exp(jnp.clip(best, likeliest, likeliest + np.log(_MOST_ADDED)))
-
-
-def _evident_noise(powers: Array, unexplained: Array, free: Array) -> Array:
-    """A cautious estimate of its variance, from what a smooth y can explain least."""
-    first = jnp.minimum(jnp.floor((1 - _NOISY_SHARE) * free), len(powers))
-    mean = (unexplained + jnp.sum(powers, where=np.arange(len(powers)) >= first)) / (free - first)
-    return mean * jnp.exp(-_NOISE_MARGIN * jnp.sqrt(2 / (free - first)))
-
-
-def _lowest(x: Array, y: Array) -> Array:
-    """Where y is least, from a parabola through three of the evenly spaced x."""
-    middle = jnp.clip(jnp.argmin(y), 1, len(x) - 2)
-    before, at, after = (y[middle + shift] for shift in (-1, 0, 1))
-    bend = before - 2 * at + after
-    vertex = jnp.where(bend > 0, (before - after) / (2 * bend), 0)
-    return x[middle] + (x[1] - x[0]) * jnp.clip(vertex, -1, 1)
 
 
 def at_one_strength(matrix: Array, values: Array, strength: Array) -> Posterior:

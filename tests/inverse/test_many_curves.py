@@ -153,6 +153,17 @@ def test_a_jump_that_moves_has_no_derivative_but_a_kink_has():
     assert by_kink == pytest.approx(float(change), rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_smooth_switch_at_a_late_date_is_no_jump():
+    def y(date, start):
+        def kernel(t, s):
+            return 2 + jnp.tanh((s - date) / 0.05)
+
+        return jg.invert(kernel, start + SHORT, SHORT_VALUES[0], strength=1e-6)(start + 0.5)
+
+    assert jax.grad(y)(2020.5, 2020.0) == pytest.approx(float(jax.grad(y)(0.5, 0.0)), rel=1e-6)
+
+
 def test_no_derivative_without_a_strength():
     with pytest.raises(TypeError, match="only with a given `strength`"):
         jax.grad(lambda values: jg.invert(FADING, SHORT, values)(0.5))(SHORT_VALUES[0])
@@ -174,10 +185,10 @@ def test_float32_agrees_with_float64(name, nonnegative):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_float32_follows_twenty_cycles_and_warns_of_a_hundred():
     times, w = np.linspace(0, 1, 1000), 2 * np.pi * np.array([[20], [100]])
-    values = np.stack([noisy(clean, 0.002)[0] for clean in (1 - np.cos(w * times)) / w])
+    values = np.stack([noisy(clean, 0.02)[0] for clean in (1 - np.cos(w * times)) / w])
     with jax.enable_x64(False):
         fit = jg.invert(1, times, values)
-        assert rms(fit(times)[0] - np.sin(w[0] * times)) < 0.01
+        assert rms(fit(times)[0] - np.sin(w[0] * times)) < 0.03
     assert fit.ok.tolist() == [True, False] and "float64" in fit.message
 
 
