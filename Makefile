@@ -25,6 +25,7 @@ lint: $(VENV)/.has-lint
 examples: $(VENV)/.has-examples
 	$(BIN)/python examples/creep_compliance.py $(RELAXATION_CSV)
 	$(BIN)/python examples/reproduction_number.py $(CASES_CSV)
+	$(BIN)/python examples/infections.py $(CASES_CSV)
 	$(BIN)/python examples/path_following.py
 	$(BIN)/python examples/rough_heston.py
 	$(BIN)/python examples/epidemic_control.py

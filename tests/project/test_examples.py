@@ -1,5 +1,6 @@
 import creep_compliance
 import epidemic_control
+import infections
 import jax
 import numpy as np
 import paper
@@ -44,6 +45,27 @@ def test_the_swiss_waves(measured):
     on = dict(zip(np.datetime_as_string(dates, "D"), R, strict=True))
     assert on["2020-03-10"] > 2 and on["2020-04-20"] < 0.85 and on["2020-10-12"] > 1.4
     assert fit.misfit < 0.12
+
+
+def test_known_infections_are_recovered(scratch):
+    dates, fit = infections.main(None)
+    days = np.arange(len(dates))
+    gaps = np.abs(fit(days) - infections.known_infections(days))
+    assert fit.ok and gaps.max() < 150 and np.mean(gaps < 1.96 * fit.std(days)) > 0.9
+    assert (scratch / "output" / "infections.png").exists()
+
+
+def test_too_few_weeks_of_cases():
+    with pytest.raises(infections.UnusableFile, match="8 weeks"):
+        infections.infer(np.full(55, 20))
+
+
+def test_the_first_swiss_wave_of_infections_peaks_before_its_reports(measured):
+    path = measured("swiss_covid_cases.csv")
+    (dates, fit), cases = infections.main(path), reproduction_number.read_cases(path)[1]
+    spring = np.asarray(fit(np.arange(100)))
+    assert fit.ok and "2020-03-12" <= dates[spring.argmax()] <= "2020-03-22"
+    assert spring.sum() == pytest.approx(cases[:109].sum(), rel=0.15)
 
 
 def test_the_force_is_newtons():
