@@ -15,10 +15,11 @@ NAMES = [
     "beside_l1",
     "small_systems",
     "delays",
+    "inversion",
     "hard_members",
     "million",
     "long_interval",
-    "abel",
+    "weakly_singular",
     "brusselator",
     "smile",
     "creep",
@@ -29,8 +30,9 @@ NAMES = [
     "scaling",
     "tricks",
 ]
-# Some groups use the examples' code.
-ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1] / "examples")}
+# Some groups use the examples' code, or the tests' problems.
+FOLDERS = [str(Path(__file__).parents[1] / name) for name in ("examples", "tests")]
+ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join(FOLDERS)}
 
 
 def main():
