@@ -17,7 +17,8 @@ FEWEST_SAMPLES = 6  # a line takes two, and the rest must tell curvature from no
 _NEGLIGIBLE, _NEGLIGIBLE_ROUNDINGS = 1e-6, 25
 _HARMLESS = 0.1  # of a given variance: whatever pattern such residuals have, the band covers it
 _HELD = 0.1  # standard deviations; a coefficient below that counts as held at zero
-_STUDENT = 2.5  # over the degrees of freedom: what an uncertain noise adds to a 95% band's square
+_STUDENT = 2.5  # over the degrees of freedom: what an uncertain variance adds, as in Student's t
+_FEW_CURVED = 3  # degrees of freedom; a roughness that rests on so few may be twice what it seems
 _LEAST_FREEDOM = 0.01  # fewer degrees of freedom than this are lost in rounding
 
 
@@ -162,8 +163,10 @@ def _noise_and_std(
     # At the likeliest strength, each fitted degree of freedom adds one variance to the penalty.
     # A larger penalty means that y is rougher than the strength assumes, and so more biased.
     fitted = squared(posterior.responses).sum(axis=0) @ posterior.variances
-    rougher = posterior.penalty / variance / jnp.maximum(fitted - LINE, _LEAST_FREEDOM)
-    shapes, variances = posterior.with_more_bias(jnp.maximum(rougher - 1, 0))
+    curved = jnp.maximum(fitted - LINE, _LEAST_FREEDOM)
+    rougher = jnp.maximum(posterior.penalty / variance / curved, 1)
+    rougher *= 1 + (_FEW_CURVED / jnp.maximum(curved, 1)) ** 2
+    shapes, variances = posterior.with_more_bias(rougher - 1)
     curves = spline_values(knots, (design.to_coefficients @ shapes).T, with_midpoints(knots))
     return variance, jnp.sqrt(for_band * (variances @ squared(curves)))
 

@@ -16,6 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from .strength import Spectrum, choose_strength
 
 LINE = 2  # the leading unknowns, which make up a straight line and bear no penalty
+_LINE_PENALTY = 1e-14  # only a trace, which keeps the line finite if the samples cannot see it
 _ROUNDING = 4  # epsilons: the relative error of samples that have no other noise
 
 
@@ -64,8 +65,7 @@ def modes_of(matrix: Array, to_y: Array) -> Modes:
     `to_y` takes the unknowns to B-spline coefficients, which are close to values of y.
     """
     weakest, samples = _weakest(matrix), len(matrix)
-    # A trace of a penalty keeps the line finite where the samples do not determine it.
-    trace = jnp.sqrt(weakest) * jnp.eye(LINE, dtype=matrix.dtype)
+    trace = _LINE_PENALTY**0.5 * jnp.eye(LINE, dtype=matrix.dtype)
     line, triangle = jnp.linalg.qr(jnp.concatenate([matrix[:, :LINE], trace]))
     line = line[:samples]
     overlap = line.conj().T @ matrix[:, LINE:]
@@ -123,7 +123,7 @@ def at_one_strength(matrix: Array, values: Array, strength: Array) -> Posterior:
     Singular vectors have no derivative where their values coincide, as the smallest always do.
     """
     samples, unknowns = matrix.shape
-    penalty = _weakest(matrix) + jnp.where(np.arange(unknowns) < LINE, 0, strength)
+    penalty = jnp.where(np.arange(unknowns) < LINE, _LINE_PENALTY, strength + _weakest(matrix))
     orthonormal, triangle = jnp.linalg.qr(jnp.vstack([matrix, jnp.diag(jnp.sqrt(penalty))]))
     responses, penalised = orthonormal[:samples], orthonormal[samples + LINE :]
     shapes = solve_triangular(triangle, jnp.eye(unknowns, dtype=matrix.dtype))

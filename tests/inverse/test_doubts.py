@@ -72,6 +72,7 @@ def test_times_that_float32_cannot_tell_apart():
     ("changes", "words"),
     [
         ({"kernel": 0}, "cannot determine y"),
+        ({"kernel": lambda t, s: t - 2 * s}, "cannot determine y"),  # it takes a constant to zero
         ({"kernel": jg.Window(1, start=2)}, "cannot determine y"),
         ({"values": changed(VALUES, slice(150, None), np.nan)}, "cannot determine y on part"),
         ({"values": VALUES - CLEAN, "noise": 100 * NOISE}, "cannot determine y: on much"),
@@ -114,6 +115,13 @@ def test_the_band_opens_where_a_dead_time_hides_y():
         fit = jg.invert(kernel, TIMES, values)
     assert np.all(fit.std(1.0) > 20 * fit.std(0.5))
     assert coverage(fit, lambda t: np.cos(5 * t)) > 0.9
+
+
+def test_the_band_is_honest_when_the_samples_barely_show_any_curvature():
+    kernel = jg.Convolution(lambda lag: jnp.exp(6 * lag))  # it drowns all but the earliest y
+    with pytest.warns(UserWarning, match="cannot determine y"):
+        fit = jg.invert(kernel, TIMES, noisy(samples(kernel, smooth), 0.02, (40,))[0])
+    assert coverage(fit, smooth) > 0.9
 
 
 def test_sound_curves_raise_no_alarm():
