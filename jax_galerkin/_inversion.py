@@ -12,6 +12,7 @@ from jax import Array
 from ._backend.tracing import known_value, standard_arithmetic, static_field
 from ._equation.equation import confine
 from ._forms.functions import as_array_if_series
+from ._galerkin.piecewise import is_inside
 from ._inverse.curve import FEWEST_SAMPLES
 from ._inverse.doubts import Doubt
 from ._inverse.splines import interval_of, spline_values, with_midpoints
@@ -170,9 +171,7 @@ def _evaluate(fit: Inversion, t: Array, std: bool) -> Array:
     if fit._t0.ndim:  # it came from jax.vmap, so each member has knots of its own
         return jax.vmap(lambda member: _evaluate(member, t, std))(fit)
     t, t0, t1 = t.astype(fit._t0.dtype), fit._t0, fit._times[-1]
-    # Times that were computed, as by linspace, may pass an end by a rounding error.
-    slack = 4 * float(jnp.finfo(t.dtype).eps) * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
-    inside = (t >= t0 - slack) & (t <= t1 + slack)
+    inside = is_inside(t, t0, t1)
     x = confine(jnp.where(inside, (t - t0) / (t1 - t0), 0), 0, 1)
     if not std:
         return jnp.where(inside, spline_values(fit._knots, fit._coefficients, x), np.nan)

@@ -8,6 +8,12 @@ from .._backend.tracing import standard_arithmetic
 from .basis import legendre_series
 
 
+def is_inside(t: Array, t0: Array, t1: Array) -> Array:
+    """Times that were computed, as by linspace, may pass an end by a rounding error."""
+    slack = 4 * float(jnp.finfo(t.dtype).eps) * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
+    return (t >= t0 - slack) & (t <= t1 + slack)
+
+
 @standard_arithmetic()
 def evaluate(
     coefficients: Array, offsets: Array, count: Array, t0: Array, t1: Array, t: Array, slope: bool
@@ -16,9 +22,7 @@ def evaluate(
     if jnp.iscomplexobj(t):
         raise TypeError("A solution is evaluated at real times, but `t` is complex.")
     t = jnp.asarray(t, offsets.dtype)
-    # Times that were computed, as by linspace, may pass an end by a rounding error.
-    slack = 4 * float(jnp.finfo(t.dtype).eps) * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
-    inside = (t >= t0 - slack) & (t <= t1 + slack)
+    inside = is_inside(t, t0, t1)
     element = jnp.zeros(t.shape, jnp.int32)
     if len(coefficients) > 1:
         element = jnp.clip(jnp.searchsorted(offsets, t - t0, side="right") - 1, 0, count - 1)
