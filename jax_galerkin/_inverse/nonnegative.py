@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-_MOST_STEPS = 100  # it usually takes 10 to 25
+_MOST_STEPS = 100  # a search that needs more is reported as not converged
 _TO_BOUNDARY = 0.99  # of the longest step that keeps everything positive
 _GAP = 0.75  # the power of the machine's epsilon; beyond it, rounding swamps the forces
-_STIFFEST = 0.5  # the same power, at which rounding harms a derivative as much as softness does
+_STIFFEST = 0.5  # the power of 1 / epsilon at which rounding harms a derivative as softness does
 
 
 class _Iterate(NamedTuple):
