@@ -1,7 +1,8 @@
 """`solve_batch`: a family of problems, over several devices."""
 
+import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,13 +13,14 @@ from jax import Array
 from . import _messages
 from ._backend.sharding import NO_MESH
 from ._backend.tracing import committed_devices, is_eager, split
+from ._control.plan import Inputs, Plan
 from ._diagnose import SIGNS_OF_CANCELLATION, with_cause
 from ._equation.status import Status
 from ._forms.functions import as_array_if_series
 from ._forms.signatures import warn
 from ._problem import IAE, check_problem
 from ._running.devices import Layout, traced_program
-from ._running.fitting import fitted
+from ._running.fitting import with_problem_defaults
 from ._running.job import Job, compiled, read_problem
 from ._running.options import count, read_options
 from ._running.report import COARSE, STATUS
@@ -61,10 +63,47 @@ def solve_batch(
     args, chosen = _family(args), _devices(devices)
     chunk = None if chunk_size is None else count("chunk_size", chunk_size)
 
+    with _explaining_grids(args):
+        return _solve_family(
+            problem, args, plan, inputs, chunk=chunk, chosen=chosen, progress=progress
+        )
+
+
+@contextlib.contextmanager
+def _explaining_grids(args: Any) -> Iterator[None]:
+    """Arrays from `meshgrid` give each member a whole row, which fails as an error of shapes."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        grids = [x.shape for x in jax.tree.leaves(args) if getattr(x, "ndim", 0) > 1]
+        if grids and "shape" in str(error):
+            error.add_note(
+                f"Only the leading axis of `args` counts members, so from an array of shape "
+                f"{grids[0]} each member got one of shape {grids[0][1:]}. To sweep over a grid of "
+                "parameters, flatten each array with ravel()."
+            )
+        raise
+
+
+def _solve_family(
+    problem: IAE,
+    args: Any,
+    plan: Plan,
+    inputs: Inputs,
+    *,
+    chunk: int | None,
+    chosen: tuple[Any, ...],
+    progress: bool | None,
+) -> Solution:
     def prepared() -> tuple[Job, Layout]:
         job = Job.of(*read_problem(problem, args, family=True), plan, inputs)
         members = tuple(place for place, x in enumerate(job.args) if np.ndim(x))
-        return job, Layout(fitted(plan, job.problem, job.inputs, False), members, chunk, chosen)
+        return job, Layout(
+            plan=with_problem_defaults(plan, job.problem, job.inputs, repeatable=False),
+            members=members,
+            chunk=chunk,
+            devices=chosen,
+        )
 
     def in_one_program() -> Solution:
         job, layout = prepared()
@@ -83,7 +122,9 @@ def solve_batch(
         layout = layout._replace(devices=chosen or _local_devices(job))
         solution = _reported(job, layout.members, solution_of(sweep(job, layout, progress)))
     return (
-        solution if mesh.empty else jax.device_put(solution, _placement(mesh, layout.own(job)[0]))
+        solution
+        if mesh.empty
+        else jax.device_put(solution, _placement(mesh, layout.member_args(job)[0]))
     )
 
 
@@ -143,7 +184,8 @@ def _reported(job: Job, members: tuple[int, ...], solution: Solution) -> Solutio
         solution = _with_causes(job, members, solution)
     coarse = np.count_nonzero(codes[:, COARSE] & (codes[:, STATUS] == Status.SUCCESS))
     lines = [solution.message] if codes[:, STATUS].any() else []
-    if coarse and "local" not in solution._facts:  # there it is expected, and the summary says so
+    # Under local control a loss of digits is expected, and the summary reports it.
+    if coarse and "local" not in solution._facts:
         lines.append(f"{coarse} of {len(codes)} members {_messages.COARSE}")
     if lines:
         warn("\n".join(lines), RuntimeWarning)

@@ -11,7 +11,7 @@ from ._backend.tracing import is_traced, standard_arithmetic, static_field
 from ._equation.status import Fault, Status, first_fault
 from ._forms.binding import RecordedProblem, bind
 from ._index.cancellation import kernel_cancels
-from ._index.survey import survey
+from ._index.survey import survey_equation
 from ._messages import describe
 from ._problem import HIGHEST_INDEX, IAE, check_problem
 from ._running.job import compiled, read_problem
@@ -100,7 +100,7 @@ class _Structure:
     fault: Fault
     t0: Array
     size: int = static_field()
-    shown: int = static_field()
+    user_size: int = static_field()
     parts: int = static_field()  # components for each of the user's
     facts: frozenset[str] = static_field()
 
@@ -127,9 +127,13 @@ def _diagnose(problem: RecordedProblem, args: list[Any], lowest: int = 1) -> tup
     t0, time = found.t0, found.fault.time
     context = {"error": 0, "dtype": "", "detail": index or -1, "facts": found.facts}
     remarks = tuple(describe(x, t0=t0, t1=t0, time=time, reach=t0, **context) for x in statuses)
-    rank = int(found.ranks[0] - (found.size - found.shown)) // found.parts
+    rank = int(found.ranks[0] - (found.size - found.user_size)) // found.parts
     return Diagnosis(
-        index, rank, bool(found.consistent), found.shown // found.parts, remarks
+        index=index,
+        rank=rank,
+        consistent=bool(found.consistent),
+        _size=found.user_size // found.parts,
+        _remarks=remarks,
     ), singular
 
 
@@ -138,7 +142,15 @@ def _surveyed(rounds: int, problem: RecordedProblem, args: list[Any]) -> _Struct
     equation = bind(problem, args)
     if problem.form != "caputo":  # whose constraint is never differentiated
         equation = dataclasses.replace(equation, index=rounds)
-    seen, facts = survey(equation), facts_of(problem.form, equation, None, None)
-    found = first_fault(seen.fault, seen.crossing)
-    sizes = equation.size, equation.shown, 1 + equation.paired
-    return _Structure(seen.ranks, seen.consistent, found, equation.t0, *sizes, facts)
+    survey, facts = survey_equation(equation), facts_of(problem.form, equation, None, None)
+    failure = first_fault(survey.fault, survey.crossing)
+    return _Structure(
+        ranks=survey.ranks,
+        consistent=survey.consistent,
+        fault=failure,
+        t0=equation.t0,
+        size=equation.size,
+        user_size=equation.user_size,
+        parts=1 + equation.paired,
+        facts=facts,
+    )

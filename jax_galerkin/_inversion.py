@@ -16,6 +16,7 @@ from ._galerkin.piecewise import is_inside
 from ._inverse.curve import FEWEST_SAMPLES
 from ._inverse.doubts import Doubt
 from ._inverse.splines import interval_of, spline_values, with_midpoints
+from ._messages import USE_FLOAT64
 from ._plot import plot_inversion
 
 if TYPE_CHECKING:
@@ -29,7 +30,8 @@ DOUBTS = {
     Doubt.TOO_FEW_SAMPLES: "`values` has too few samples that are not NaN. Give at least "
     f"{FEWEST_SAMPLES}.",
     Doubt.BAD_NOISE: "`noise` is zero, negative or not finite at a sample that is present. Give a "
-    "positive standard deviation, or mark the sample as missing, with NaN in `values`.",
+    "positive standard deviation, such as sqrt(counts + 1) for counts, or mark the sample as "
+    "missing, with NaN in `values`.",
     Doubt.BAD_STRENGTH: "`strength` is zero, negative or not finite. Give a positive number.",
     Doubt.UNSEEN: "The data cannot determine y on part of the interval, because no sample depends "
     "on y there, as at the end when the `kernel` has a dead time. The estimate there only "
@@ -54,7 +56,7 @@ DOUBTS = {
 }
 _FLOAT32 = (
     "In float32 the estimate can follow at most about 25 cycles. For more, or for precise samples, "
-    'use float64: jax.config.update("jax_enable_x64", True).'
+    + USE_FLOAT64
 )
 _SHARED = ("_times", "_t0", "_knots")  # by the curves of one call
 
@@ -87,7 +89,7 @@ class Inversion:
 
     def __call__(self, t: Any) -> Array:
         """The estimate of y(t). It is NaN before t0 and after the last sample."""
-        return _evaluate(self, jnp.asarray(as_array_if_series(t)), False)
+        return _evaluate(self, jnp.asarray(as_array_if_series(t)), std=False)
 
     def std(self, t: Any) -> Array:
         """The standard deviation of y(t). The 95% band reaches 1.96 of them to each side.
@@ -95,7 +97,7 @@ class Inversion:
         With `nonnegative=True` it is that of the estimate without the constraint, which errs on
         the wide side where y is near zero.
         """
-        return _evaluate(self, jnp.asarray(as_array_if_series(t)), True)
+        return _evaluate(self, jnp.asarray(as_array_if_series(t)), std=True)
 
     @property
     def ok(self) -> Array:

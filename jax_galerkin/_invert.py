@@ -107,11 +107,11 @@ def _inversion(
 ) -> Inversion:
     batch, real = curves.values.shape[:-1], integrals.knots.dtype
 
-    def flat(x: Array, own_axes: int, dtype: Any) -> Array:
-        x = jnp.reshape(x, (1,) * (len(batch) + own_axes - x.ndim) + x.shape).astype(dtype)
-        own = x.shape[len(batch) :]
+    def flat(x: Array, trailing_axes: int, dtype: Any) -> Array:
+        x = jnp.reshape(x, (1,) * (len(batch) + trailing_axes - x.ndim) + x.shape).astype(dtype)
+        trailing = x.shape[len(batch) :]
         shared = math.prod(x.shape[: len(batch)]) == 1
-        return (x if shared else jnp.broadcast_to(x, batch + own)).reshape(-1, *own)
+        return (x if shared else jnp.broadcast_to(x, batch + trailing)).reshape(-1, *trailing)
 
     def run(integrals: Integrals, curves: Curve) -> Any:
         rows = Curve(
@@ -244,8 +244,9 @@ def _check_kernel(problem: RecordedProblem, nonnegative: bool) -> None:
     for shape in term_shapes(problem.data["kernel"]):
         if math.prod(shape) != 1:
             raise ValueError(
-                f"`kernel` must give a scalar, but it gives shape {shape}. All curves share one "
-                "kernel. For one for each curve, use jax.vmap over `args` and `values`."
+                f"`kernel` must give a scalar, but it gives shape {shape}. If these are samples of "
+                "the kernel, pass Convolution(lambda lag: jnp.interp(lag, lags, samples)). To give "
+                "each curve a kernel of its own, use jax.vmap over `args` and `values`."
             )
     if nonnegative and problem.dtype.kind == "c":
         raise TypeError("`nonnegative` needs a real y, but `kernel` or `values` is complex.")

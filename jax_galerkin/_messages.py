@@ -13,6 +13,8 @@ COARSE = (
     "use a finer `mesh`, or leave both out to solve to a tolerance."
 )
 
+USE_FLOAT64 = 'use float64: jax.config.update("jax_enable_x64", True).'
+
 _IF_MEASURED = (
     "invertible",
     "If `rhs` comes from noisy measurements, pass the samples to `invert`, which smooths y and "
@@ -351,6 +353,5 @@ def describe(
         "each element then meets the tolerance, and the summary says how long the digits last.",
         functions=next((text for x, text in _FUNCTIONS.items() if x in facts), "`nonlinearity`"),
         guess="`y0`" if "caputo" in facts else "`guess`",
-        x64="For more than float32 can reach, use float64: "
-        'jax.config.update("jax_enable_x64", True).',
+        x64=f"For more than float32 can reach, {USE_FLOAT64}",
     )

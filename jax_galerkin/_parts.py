@@ -18,10 +18,10 @@ from ._forms.recorder import Recorder
 from ._galerkin.assembly import legendre_system, tested
 from ._galerkin.basis import legendre_table, legendre_values
 from ._galerkin.quadrature import gauss
-from ._index.survey import survey
+from ._index.survey import survey_equation
 from ._marching.element import element_at
 from ._marching.history import no_past
-from ._marching.panels import own_integrals
+from ._marching.panels import integrate_element
 from ._marching.step import linearised
 from ._problem import IAE, check_problem, checked_interval
 from ._running.job import Job, compiled, read_problem
@@ -87,13 +87,17 @@ def _assemble(plan: Plan, job: Job) -> tuple[Array, Array]:
             "equation that you get by fixing y in its Jacobians, or call `solve`."
         )
     still = jax.lax.stop_gradient(equation)
-    seen = survey(still)
-    system = with_pieces(discretise(still, plan, seen.scales, seen.used, None), plan, seen.used)
+    survey = survey_equation(still)
+    system = with_pieces(
+        discretise(still, plan, survey.scales, survey.used_rows, None), plan, survey.used_rows
+    )
     system = system._replace(equation=equation, reversible=True)
     element, scheme = element_at(system, 0 * equation.length, equation.length), system.method.main
-    at = linearised(system, element, own_integrals(system, element), no_past(system, 1), None)
-    load = tested(scheme, at.local.load)
-    matrix, rhs = legendre_system(scheme, at.matrices[0].matrix, load)
+    linearisation = linearised(
+        system, element, integrate_element(system, element), no_past(system, 1), None
+    )
+    load = tested(scheme, linearisation.pointwise.load)
+    matrix, rhs = legendre_system(scheme, linearisation.matrices[0].matrix, load)
     return matrix, jnp.sqrt(equation.length) * rhs
 
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 _EVEN_POINTS = 400
 _MOST_MEMBERS = 20_000  # in a band; more change it by less than a line's width
+_MOST_LINES = 10  # Matplotlib's colours repeat after so many
 _MOST_CURVES = 5  # of an inversion; more would hide each other
 _STDS_IN_BAND = 1.96  # on each side, for 95% of a Gaussian
 
@@ -66,6 +67,8 @@ def plot(solution: Any, ax: Any, labels: Any) -> "Figure":
     t, values, title = _family_values(solution) if family else _single_values(solution)
     values = values.reshape(len(values), len(t), -1)
     r = values.shape[-1]
+    if r > _MOST_LINES and labels is None:
+        return _colour_map(ax, t, values, title.replace(" and 5% to 95% band", ""))
     names = [labels] if isinstance(labels, str) else labels
     if names is None:
         names = ["y"] if r == 1 else [f"y[{i}]" for i in range(r)]
@@ -80,6 +83,16 @@ def plot(solution: Any, ax: Any, labels: Any) -> "Figure":
                 ax.fill_between(t, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.set(xlabel="t", title=title)
     ax.legend()
+    return ax.figure
+
+
+def _colour_map(ax: Any, t: np.ndarray, values: np.ndarray, title: str) -> "Figure":
+    """`values` has shape (members, times, components). The median over the members is drawn."""
+    label, shown = ("|y|", np.abs(values)) if np.iscomplexobj(values) else ("y", values)
+    components = np.arange(values.shape[-1])
+    image = ax.pcolormesh(t, components, np.median(shown, axis=0).T, rasterized=True)
+    ax.figure.colorbar(image, ax=ax, label=label)
+    ax.set(xlabel="t", ylabel="component", title=title)
     return ax.figure
 
 
@@ -115,6 +128,5 @@ def _family_values(solution: Any) -> tuple[np.ndarray, np.ndarray, str]:
 
 def _in_order(ts: Any, ys: Any) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(np.asarray(ts).ravel())
-    return np.asarray(ts).ravel()[order], np.reshape(np.asarray(ys), (len(ys), len(order), -1))[
-        :, order
-    ]
+    values = np.reshape(np.asarray(ys), (len(ys), len(order), -1))
+    return np.asarray(ts).ravel()[order], values[:, order]

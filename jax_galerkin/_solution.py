@@ -36,6 +36,8 @@ from ._running.report import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_ERRORS_LISTED = 6  # as many as fit on one line of the summary
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,11 +50,11 @@ class Solution(Report):
 
     def __call__(self, t: Any) -> Array:
         """y(t), of shape `t.shape + (r,)`, or `t.shape` for a scalar equation. NaN outside."""
-        return self._evaluate(t, False)
+        return self._evaluate(t, slope=False)
 
     def derivative(self, t: Any) -> Array:
         """y'(t). It is less accurate than y, and `error` does not cover it."""
-        return self._evaluate(t, True)
+        return self._evaluate(t, slope=True)
 
     @property
     def ts(self) -> Array | None:
@@ -130,6 +132,8 @@ class Solution(Report):
     def plot(self, ax: Any = None, *, labels: Any = None) -> "Figure":
         """Draw each component, or a family's median and its 5% to 95% band. Needs Matplotlib.
 
+        More than ten components without `labels` are drawn as a colour map over time.
+
         Args:
             ax: The axes to draw on. By default, those of a new figure.
             labels: A name for each component.
@@ -186,8 +190,9 @@ class Solution(Report):
             head = (
                 f"Solution on [{t0:g}, {t1:g}]: {Status(int(self.status)).name}, {what}, {elements}"
             )
-            body = "estimated error " + ", ".join(f"{e:.1e}" for e in error.ravel()[:6])
-            body += ", ..." * (error.size > 6)
+            body = "estimated error " + ", ".join(f"{e:.1e}" for e in error.ravel())
+            if error.size > _MOST_ERRORS_LISTED:
+                body = f"largest estimated error {error.max():.1e}"
         body = "error not estimated" if np.isnan(error).all() else body
         plain = ok.all() and not self._without_digits.any()
         return "\n  ".join([head, how, body, *([] if plain else self.message.splitlines())])
@@ -252,7 +257,9 @@ def _evaluate_family(solution: Solution, t: Array, slope: bool) -> Array:
     def one(member: Solution, t: Array) -> Array:
         t0, t1 = member._times[START], member._times[END]
         count = member._codes[COUNT]
-        values = evaluate(member._coefficients, member._offsets, count, t0, t1, t, slope)
+        values = evaluate(
+            member._coefficients, member._offsets, count=count, t0=t0, t1=t1, t=t, slope=slope
+        )
         return values[..., 0] if member._scalar else values
 
     for _ in solution._batch_shape:

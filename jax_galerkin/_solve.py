@@ -86,7 +86,8 @@ def solve(
 
     codes = np.asarray(solution._codes).tolist()
     if codes[STATUS] == Status.SUCCESS:
-        if codes[COARSE] and not plan.local:  # there it is expected, and the summary says so
+        # Under local control a loss of digits is expected, and the summary reports it.
+        if codes[COARSE] and not plan.local_control:
             warn(f"The solution {_messages.COARSE}", RuntimeWarning)
         return solution
     solution = with_cause(solution, job.problem, job.args)

@@ -61,6 +61,9 @@ class Band:
         return Banded(jnp.where(inside & (columns < size), entries, 0))
 
 
+DENSE = Band(order=None, places=None, width=None)
+
+
 class Banded(NamedTuple):
     # (blocks, block, width + block + width): each block, with the columns on either side of it.
     rows: Array
@@ -78,16 +81,16 @@ class Banded(NamedTuple):
     def factor_shifted(self, scale: Array) -> tuple["BandFactors", Array]:
         """The factors of I + diag(scale) M, and its pivots. `scale` is in blocks."""
         width, block = self.width, self.rows.shape[1]
-        lower, own, upper = jnp.split(scale * self.rows, [width, width + block], axis=2)
+        lower, diagonal, upper = jnp.split(scale * self.rows, [width, width + block], axis=2)
         lower, upper = lower[:, :width], upper[:, block - width :]
 
         def eliminate(corner: Array, parts: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
             """`corner` is how the last unknowns of the block before follow the first of this."""
-            lower, own, upper = parts
-            inverse, pivots = _invert(own - jnp.pad(lower @ corner, (0, block - width)))
+            lower, diagonal, upper = parts
+            inverse, pivots = _invert(diagonal - jnp.pad(lower @ corner, (0, block - width)))
             return inverse[block - width :, block - width :] @ upper, (inverse, pivots)
 
-        parts = lower, own + np.eye(block, dtype=np.int8), upper
+        parts = lower, diagonal + np.eye(block, dtype=np.int8), upper
         inverses, pivots = lax.scan(eliminate, jnp.zeros_like(lower[0]), parts)[1]
         return BandFactors.of(inverses, lower, upper), pivots
 
@@ -105,7 +108,13 @@ class BandFactors(NamedTuple):
     def of(inverses: Array, lower: Array, upper: Array) -> "BandFactors":
         width, block = lower.shape[1], inverses.shape[1]
         first, last = inverses[..., :width], inverses[..., block - width :]
-        return BandFactors(inverses, lower, upper, first @ lower, last @ upper)
+        return BandFactors(
+            inverses=inverses,
+            lower=lower,
+            upper=upper,
+            from_earlier=first @ lower,
+            from_later=last @ upper,
+        )
 
     def transposed(self) -> "BandFactors":
         return BandFactors.of(self.inverses.mT, _earlier(self.upper).mT, _later(self.lower).mT)

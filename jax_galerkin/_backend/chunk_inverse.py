@@ -92,7 +92,9 @@ def _unpivoted(matrix: Array) -> Blocks:
     head = _gauss_jordan(A)
     upper = stored(-unrolled_product(head, B))
     tail = _gauss_jordan(D + unrolled_product(C, upper))
-    return Blocks(head, upper, C, tail, jnp.zeros(matrix.shape[-1], bool))
+    return Blocks(
+        head=head, upper=upper, lower=C, tail=tail, explicit=jnp.zeros(matrix.shape[-1], bool)
+    )
 
 
 def _invert_in_lanes(matrix: Array, units: Array) -> Blocks:

@@ -22,7 +22,7 @@ class Context(NamedTuple):
     """What is known about a function when it is at last traced."""
 
     on_cpu: bool
-    moving: tuple[int, ...] = ()  # the leaves of a search's inputs that are being differentiated
+    argnums: tuple[int, ...] = ()  # the leaves of a search's inputs that are being differentiated
     differentiated: bool = False  # whether JAX is about to differentiate the function itself
     group: Any = None  # what a `Mapper` knows of the members that it is working on
 
@@ -46,13 +46,13 @@ Rule = Callable[[tuple[int, ...]], tuple[LinearMap, LinearMap]]
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Call:
     function: Function  # for one member
-    shapes: tuple[Any, ...]  # of its results
+    shapes: tuple[Any, ...]  # the shapes of its results
     transposed: Function | None = None  # if it is linear in all but its first `fixed` operands
     fixed: int = 0
     rule: Rule | None = None  # with neither this nor `transposed`, it is a search
-    reads_value: bool = False  # whether the rule does
-    moving: tuple[int, ...] = ()
-    # It takes the innermost batch that maps one of the first `keys` operands.
+    reads_value: bool = False  # whether the rule reads the value, which is the last operand
+    argnums: tuple[int, ...] = ()
+    # The mapper replaces `vmap` for the innermost batch that maps one of the first `keys` operands.
     mapper: Mapper | None = None
     keys: int = 1
     batches: tuple[Batch, ...] = ()  # the innermost first
@@ -95,16 +95,18 @@ def _last(_: Context, operands: list[Array]) -> list[Array]:
     return operands[-1:]
 
 
-def _autodiff_rule(function: Function, moving: tuple[int, ...]) -> tuple[LinearMap, LinearMap]:
+def _autodiff_rule(function: Function, argnums: tuple[int, ...]) -> tuple[LinearMap, LinearMap]:
     def at(context: Context, operands: list[Array], values: list[Array]) -> list[Array]:
-        return function(context._replace(differentiated=True), substitute(operands, moving, values))
+        return function(
+            context._replace(differentiated=True), substitute(operands, argnums, values)
+        )
 
     def forward(context: Context, operands: list[Array], changes: list[Array]) -> list[Array]:
-        point = [operands[i] for i in moving]
+        point = [operands[i] for i in argnums]
         return jax.jvp(functools.partial(at, context, operands), (point,), (changes,))[1]
 
     def transposed(context: Context, operands: list[Array], weights: list[Array]) -> list[Array]:
-        point = [operands[i] for i in moving]
+        point = [operands[i] for i in argnums]
         return jax.vjp(functools.partial(at, context, operands), point)[1](weights)[0]
 
     return forward, transposed
@@ -158,22 +160,24 @@ def expanded(*operands: Any, call: _Call, on_cpu: bool) -> list[Array]:
         else:
             function = functools.partial(vmapped, function, batch)
     with jax.enable_x64(call.x64), standard_arithmetic():
-        return function(Context(on_cpu, call.moving), [jnp.asarray(x) for x in operands])
+        return function(Context(on_cpu, call.argnums), [jnp.asarray(x) for x in operands])
 
 
 def _differentiate(primals: Any, tangents: Any, *, call: _Call) -> Any:
-    moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
+    argnums = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
     if call.rule is not None:
-        results, moving = call(primals), tuple(i for i in moving if i < len(primals) - 1)
+        results, argnums = call(primals), tuple(i for i in argnums if i < len(primals) - 1)
     elif call.transposed is not None:
         results = call(primals)
     else:
-        watching = dataclasses.replace(call, moving=tuple(sorted({*call.moving, *moving})))
-        results, moving = watching(lax.stop_gradient(primals)), ()
-    if not moving:
+        watching = dataclasses.replace(call, argnums=tuple(sorted({*call.argnums, *argnums})))
+        results, argnums = watching(lax.stop_gradient(primals)), ()
+    if not argnums:
         return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
 
-    forward, transposed = call.rule(moving) if call.rule else _autodiff_rule(call.function, moving)
+    forward, transposed = (
+        call.rule(argnums) if call.rule else _autodiff_rule(call.function, argnums)
+    )
     count, batches = len(primals), call.batches
     if call.rule is not None and call.reads_value:
         # Unlike the operand, the result has a derivative, which a second derivative needs.
@@ -186,11 +190,11 @@ def _differentiate(primals: Any, tangents: Any, *, call: _Call) -> Any:
         fixed=count,
         rule=None,
         batches=tuple(
-            batch._replace(mapped=(*batch.mapped, *(batch.mapped[i] for i in moving)))
+            batch._replace(mapped=(*batch.mapped, *(batch.mapped[i] for i in argnums)))
             for batch in batches
         ),
     )
-    return results, derivative([*primals, *(tangents[i] for i in moving)])
+    return results, derivative([*primals, *(tangents[i] for i in argnums)])
 
 
 def _transpose(cotangents: Any, *operands: Any, call: _Call) -> list[Any]:

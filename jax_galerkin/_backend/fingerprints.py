@@ -59,28 +59,28 @@ def operations(
 
 def _parameters(step: Any, rules: bool) -> tuple:
     if step.primitive.name in _WITH_RULES:
-        return _nested(step.params["call_jaxpr"], False), _rule(step) if rules else None
+        return _nested(step.params["call_jaxpr"], rules=False), _rule(step) if rules else None
     return tuple((name, _value(value, rules)) for name, value in step.params.items())
 
 
 def _rule(step: Any) -> Any:
     """JAX keeps a derivative rule as a Python function, so only tracing shows what it does."""
     shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.invars]
-    own = range(step.params["num_consts"], len(shapes))
-    moving = [i for i in own if jnp.issubdtype(shapes[i].dtype, jnp.inexact)]
+    explicit = range(step.params["num_consts"], len(shapes))
+    argnums = [i for i in explicit if jnp.issubdtype(shapes[i].dtype, jnp.inexact)]
 
     def derivative(*operands: Any) -> Any:
         def call(*values: Any) -> Any:
-            return rebind(step, *substitute(operands, moving, values))
+            return rebind(step, *substitute(operands, argnums, values))
 
-        point = [operands[i] for i in moving]
+        point = [operands[i] for i in argnums]
         if step.primitive.name == "custom_jvp_call":
             return jax.jvp(call, point, point)
         results, pullback = jax.vjp(call, *point)
         return pullback(results)
 
     try:
-        return _nested(jax.make_jaxpr(derivative)(*shapes), False)
+        return _nested(jax.make_jaxpr(derivative)(*shapes), rules=False)
     except Exception:  # the solve may not need the rule, and will report the error if it does
         return None
 
@@ -107,7 +107,11 @@ def _array(value: Any) -> Any:
 
 
 def _value(value: Any, rules: bool, depth: int = _WRAPPER_DEPTH) -> Any:
-    """Of a parameter. Wrappers, as around a callback, are made anew in every trace."""
+    """The key of a step's parameter.
+
+    Wrappers, as around a callback, are made anew in every trace, so they are compared by their
+    parts.
+    """
     if is_jaxpr(value):
         return _nested(value, rules)
     if isinstance(value, np.ndarray | np.generic | float | complex):

@@ -37,7 +37,9 @@ _stored = Primitive("stored")
 _stored.def_impl(lambda x: x)
 _stored.def_abstract_eval(lambda x: x)
 mlir.register_lowering(_stored, lambda _, x: [x])
-mlir.register_lowering(_stored, mlir.lower_fun(_behind_barrier, False), platform="cpu")
+mlir.register_lowering(
+    _stored, mlir.lower_fun(_behind_barrier, multiple_results=False), platform="cpu"
+)
 ad.deflinear2(_stored, lambda cotangent, _: [stored(ad.instantiate_zeros(cotangent))])
 batching.defvectorized(_stored)
 

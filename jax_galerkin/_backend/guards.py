@@ -66,16 +66,16 @@ def _with_guarded_rule(step: Any, operands: list[Any]) -> list[Array]:
         return _replay(step.params["call_jaxpr"], *operands)
 
     def rule(primals: Any, tangents: Any) -> Any:
-        still = jax.custom_derivatives.SymbolicZero
-        moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, still)}
+        zero_type = jax.custom_derivatives.SymbolicZero
+        nonzero_tangents = {i: x for i, x in enumerate(tangents) if not isinstance(x, zero_type)}
 
-        def original(primals: Any, moving: dict[int, Array]) -> Any:
+        def original(primals: Any, nonzero_tangents: dict[int, Array]) -> Any:
             def at(values: dict[int, Array]) -> list[Array]:
                 return rebind(step, *(values.get(i, x) for i, x in enumerate(primals)))
 
-            return jax.jvp(at, ({i: primals[i] for i in moving},), (moving,))
+            return jax.jvp(at, ({i: primals[i] for i in nonzero_tangents},), (nonzero_tangents,))
 
-        results, slopes = guarded(original)(primals, moving)
+        results, slopes = guarded(original)(primals, nonzero_tangents)
         return results, slopes
 
     if not all(jnp.issubdtype(variable.aval.dtype, np.inexact) for variable in step.outvars):

@@ -16,7 +16,8 @@ from .fusion import stored
 from .jaxprs import interpret, primitives_in, rebind
 from .tracing import Closure, close_over, closure_of, with_loops
 
-_MANY_STEPS = 30  # inside one step; fewer cost less to copy than to compute apart
+# A step with this many inner steps is costly. Fewer cost less to copy than to compute apart.
+_MANY_STEPS = 30
 # Single steps that XLA expands into many.
 _LONG = frozenset({"lgamma", "digamma", "polygamma", "igamma", "igammac", "zeta", "lu", "eigh"})
 _VARIES = object()  # stands for a value that depends on the arguments

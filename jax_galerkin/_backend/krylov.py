@@ -17,8 +17,9 @@ Map = Callable[[Array], Array]
 
 # A diffusion takes four steps for four digits, and a wave up to forty.
 _BASIS, _MOST_CYCLES = 32, 10
-_DEEPEST_CYCLE = 0.4  # the power of eps that one cycle aims for, since its basis has rounding too
-# If a cycle falls short, no entry has a unit below eps to this power times the largest. Units
+# One cycle lowers the residual by at most eps**this, since its basis has rounding errors too.
+_DEEPEST_CYCLE = 0.4
+# After a cycle that misses its aim, no entry's unit is below eps**this times the largest. Units
 # that differ too much from one entry to the next can keep the iteration from converging.
 _LEAST_UNIT = 0.5
 _STUCK = 0.5  # a cycle that leaves this share of the residual shows that more will not help
@@ -64,7 +65,14 @@ def gmres(matrix: Map, precondition: Map, b: Array, unit_of: Map, tolerance: flo
         )
 
     no = jnp.array(False)
-    first = _Progress(jnp.zeros_like(b), jnp.int32(0), jnp.array(np.inf, real.dtype), no, no, no)
+    first = _Progress(
+        x=jnp.zeros_like(b),
+        cycles=jnp.int32(0),
+        error=jnp.array(np.inf, real.dtype),
+        fell_short=no,
+        converged=no,
+        done=no,
+    )
     last = while_loop(lambda x: batch_any(~x.done) & (x.cycles < _MOST_CYCLES), cycle, first)
     return jnp.where(last.converged, last.x, jnp.nan)
 
@@ -107,7 +115,9 @@ def _minimise(matrix: Map, b: Array, aim: Array) -> tuple[Array, Array]:
     basis = jnp.zeros((_BASIS + 1, *b.shape), b.dtype).at[0].set(_quotient(b, length))
     unused = jnp.eye(_BASIS, _BASIS + 1, 1, b.dtype)
     normal = jnp.asarray(places == 0, b.dtype)
-    last = while_loop(more, extend, _Arnoldi(jnp.int32(0), basis, unused, normal))
+    last = while_loop(
+        more, extend, _Arnoldi(steps=jnp.int32(0), basis=basis, images=unused, normal=normal)
+    )
     q, r = jnp.linalg.qr(last.images.T)
     shares = lax.linalg.triangular_solve(r, q[0, :, None].conj() * length, left_side=True)[:, 0]
 

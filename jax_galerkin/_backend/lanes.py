@@ -29,7 +29,9 @@ _ELEMENTWISE = frozenset({
 })  # fmt: skip
 # XLA vectorises a written-out sum, but not a reduction over a leading axis.
 _UNROLLED_TERMS = 32
-_STORED_ENTRIES = 64  # of a member's input. Of a larger one, little is usually read.
+# A member's input of up to this many entries is transposed once. Of a larger one, little is usually
+# read.
+_STORED_ENTRIES = 64
 _FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 
 
@@ -121,8 +123,8 @@ def _through_vmap(function: Callable[..., list[Array]], values: list[_Value]) ->
         return [x for x, each in pairs if each], [x for x, each in pairs if not each]
 
     axes = [-1 if value.mapped else None for value in values]
-    own, shared = map(iter, jax.vmap(apart, axes, (-1, None))(*(x.array for x in values)))
-    return [_Value(next(own if each else shared), each) for each in mapped]
+    per_member, shared = map(iter, jax.vmap(apart, axes, (-1, None))(*(x.array for x in values)))
+    return [_Value(next(per_member if each else shared), each) for each in mapped]
 
 
 def _note(_: Any, values: Any, axes: Any, *, note: ByIdentity) -> tuple[Array, int | None]:
@@ -142,7 +144,7 @@ def _mapped_results(step: Any, mapped: list[bool]) -> list[bool]:
 
 
 def _mapped_state(step: Any, mapped: list[bool]) -> list[bool] | None:
-    """The same for a loop, or None if members leave it at different turns."""
+    """Which parts of a loop's state differ among members. None if they leave at different turns."""
     for_test, for_body, state = _loop_operands(step, mapped)
 
     def results(name: str, constants: list[bool]) -> list[bool]:
@@ -241,23 +243,23 @@ def _dot(left: _Value, right: _Value, params: dict[str, Any]) -> Array | None:
     )
     pairs = len(paired[0])
 
-    def with_table(table: int, own: int) -> Array:
+    def with_table(table: int, side: int) -> Array:
         """One matrix product for each paired index, with the members along its rows."""
         operands = [left.array, right.array]
-        if pairs and jnp.issubdtype(operands[own].dtype, jnp.inexact):
+        if pairs and jnp.issubdtype(operands[side].dtype, jnp.inexact):
             # XLA would compute the operand inside a transposing copy, one entry at a time.
-            axes = (*paired[own], *summed[own], *free[own], operands[own].ndim - 1)
-            inner = tuple(range(pairs, pairs + len(summed[own])))
+            axes = (*paired[side], *summed[side], *free[side], operands[side].ndim - 1)
+            inner = tuple(range(pairs, pairs + len(summed[side])))
             numbers = (summed[table], inner), (paired[table], tuple(range(pairs)))
-            return dot(operands[table], stored(lax.transpose(operands[own], axes)), numbers)
-        numbers = (summed[table], summed[own]), (paired[table], paired[own])
-        return dot(operands[table], operands[own], numbers)
+            return dot(operands[table], stored(lax.transpose(operands[side], axes)), numbers)
+        numbers = (summed[table], summed[side]), (paired[table], paired[side])
+        return dot(operands[table], operands[side], numbers)
 
     if not left.mapped:
         return with_table(0, 1)
     if not right.mapped:
-        own = range(pairs, pairs + len(free[1]))
-        return jnp.moveaxis(with_table(1, 0), own, [axis + len(free[0]) for axis in own])
+        side = range(pairs, pairs + len(free[1]))
+        return jnp.moveaxis(with_table(1, 0), side, [axis + len(free[0]) for axis in side])
 
     # Each member has its own small product, so multiply entry by entry and sum.
     dtype = params["preferred_element_type"] or jnp.result_type(left.array, right.array)

@@ -28,8 +28,8 @@ class Triangular(NamedTuple):
             )
 
         if not transposed:
-            return triangle(triangle((b * self.row_scale)[:, self.order], True), False)
-        x = triangle(triangle(b, False), True)
+            return triangle(triangle((b * self.row_scale)[:, self.order], lower=True), lower=False)
+        x = triangle(triangle(b, lower=False), lower=True)
         return jnp.zeros_like(x).at[:, self.order].set(x, unique_indices=True) * self.row_scale
 
 
@@ -78,14 +78,14 @@ class Condensed(NamedTuple):
 Factors = Triangular | Inverted | Condensed
 
 
-def factor(matrix: Array, units: Array, balanced: bool, wide: bool) -> Factors:
+def factor(matrix: Array, units: Array, balanced: bool, in_lanes: bool) -> Factors:
     """`units` is the size of each component. With it, pivots do not depend on the user's units.
 
     In a `balanced` matrix, each row has the units of its own component.
     """
     m = len(matrix)
     size = jnp.repeat(units, m // len(units))
-    if wide and 1 < m <= chunk_inverse.LARGEST:
+    if in_lanes and 1 < m <= chunk_inverse.LARGEST:
         return Inverted(chunk_inverse.invert(matrix, size), matrix)
     if not balanced:
         size = jnp.max(jnp.abs(matrix) * size, axis=1)
@@ -94,11 +94,15 @@ def factor(matrix: Array, units: Array, balanced: bool, wide: bool) -> Factors:
     return Triangular(lu, order, row_scale)
 
 
-def factor_condensed(matrix: Array, leading: int, units: Array, wide: bool) -> Factors:
+def factor_condensed(matrix: Array, leading: int, units: Array, in_lanes: bool) -> Factors:
     """For a matrix that is the identity beyond its `leading` rows and columns."""
     upper, lower = matrix[:leading, leading:], matrix[leading:, :leading]
     return Condensed(
-        factor(matrix[:leading, :leading] - upper @ lower, units, False, wide), upper, lower
+        factor(
+            matrix[:leading, :leading] - upper @ lower, units, balanced=False, in_lanes=in_lanes
+        ),
+        upper,
+        lower,
     )
 
 

@@ -21,7 +21,7 @@ _SUSPICIOUS_COUNT = 3
 _MOST_SOURCES = 1024
 # XLA leaves half of an AVX-512 register empty unless told.
 _WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-# Its own loops and its two libraries each divide their work among threads unless told not to.
+# XLA's own loops and the two libraries that it calls each use several threads unless told not to.
 _ONE_CORE: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
@@ -61,11 +61,11 @@ def keeps_changing(source: Any, variant: Hashable) -> bool:
     with _lock:
         if len(_variants) > _MOST_SOURCES:
             _variants.clear()
-        seen = _variants.setdefault(source, set())
-        if len(seen) == _SUSPICIOUS_COUNT:
+        variants = _variants.setdefault(source, set())
+        if len(variants) == _SUSPICIOUS_COUNT:
             return False
-        seen.add(hash(variant))
-        return len(seen) == _SUSPICIOUS_COUNT
+        variants.add(hash(variant))
+        return len(variants) == _SUSPICIOUS_COUNT
 
 
 def _jit(function: Callable[..., Any], static: Any, one_core: bool, eager: bool) -> Any:

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-_LONGEST_FOLD = 2  # terms; writing out more adds much compile time
-_LONGEST_PRODUCT = 8  # terms; from here on a matrix product is faster than a reduction
+_LONGEST_FOLD = 2  # sums of up to this many terms are written out. More would add much compile time
+_LONGEST_PRODUCT = 8  # above this many terms, a matrix product is faster than a reduction
 
 
 def _fold(
@@ -44,15 +44,17 @@ def magnitude(x: Array) -> Array:
     return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
 
 
-def product(left: Array, right: Array, spare_zeros: bool = False, busy: bool = False) -> Array:
+def product(
+    left: Array, right: Array, spare_zeros: bool = False, in_newton_loop: bool = False
+) -> Array:
     """(r, m, *points) times (m, c, *points), point by point. Points broadcast.
 
-    With `spare_zeros`, NaN in a row of `right` that meets only zeros is left out. A `busy` product
-    stands in Newton's loop. It has so many derivatives that a matrix product beats a reduction.
+    With `spare_zeros`, NaN in a row of `right` that meets only zeros is left out. A product
+    `in_newton_loop` is differentiated so often that a matrix product is faster than a reduction.
     """
     if spare_zeros:
         right = jnp.where(some(left != 0, 0)[:, None] | jnp.isfinite(right), right, 0)
-    if left.shape[1] > (_LONGEST_FOLD if busy else _LONGEST_PRODUCT):
+    if left.shape[1] > (_LONGEST_FOLD if in_newton_loop else _LONGEST_PRODUCT):
         return jnp.einsum("ik...,kj...->ij...", left, right)
     if left.shape[1] > _LONGEST_FOLD:
         return (left[:, :, None] * right).sum(axis=1)
@@ -66,8 +68,8 @@ def unrolled_product(left: Array, right: Array) -> Array:
     return functools.reduce(jnp.add, map(jnp.multiply, columns, rows))
 
 
-def identity(like: Array) -> Array:
+def identity(matrices: Array) -> Array:
     """The identity, with the shape and type of a stack of matrices."""
-    r = like.shape[0]
-    eye = jnp.eye(r, dtype=like.dtype).reshape(r, r, *[1] * (like.ndim - 2))
-    return jnp.broadcast_to(eye, like.shape)
+    r = matrices.shape[0]
+    eye = jnp.eye(r, dtype=matrices.dtype).reshape(r, r, *[1] * (matrices.ndim - 2))
+    return jnp.broadcast_to(eye, matrices.shape)

@@ -65,9 +65,13 @@ def untraced() -> Iterator[None]:
         yield
 
 
+def _without_tracer(x: Any) -> Any:
+    return x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
+
+
 def known_value(x: Any) -> np.ndarray | None:
     """None under `jit`, or for an array that lies on other hosts too."""
-    value = x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
+    value = _without_tracer(x)
     if value is None or not getattr(value, "is_fully_addressable", True):
         return None
     return np.asarray(value)
@@ -75,8 +79,7 @@ def known_value(x: Any) -> np.ndarray | None:
 
 def committed_devices(tree: Any) -> set[Any]:
     """The devices that arrays were put on. Under `grad` they can be told, but not under `jit`."""
-    leaves = jax.tree.leaves(tree)
-    values = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves]
+    values = map(_without_tracer, jax.tree.leaves(tree))
     return {
         device for x in values if isinstance(x, Array) and x.committed for device in x.devices()
     }

@@ -54,7 +54,12 @@ def _bind(walk: Walk, term: Callable[[Array, Any], Total], capacity: int | None)
     steering = (walk.start, close_over(walk.more, place)[0], close_over(walk.advance, place)[0])
     steering_leaves, structure = jax.tree.flatten(lax.stop_gradient(steering))
     closure, shapes = close_over(term, jnp.int32(0), place)
-    loop = _Loop(structure, closure.function, tuple(jax.tree.leaves(shapes)), capacity)
+    loop = _Loop(
+        steering=structure,
+        term=closure.function,
+        shapes=tuple(jax.tree.leaves(shapes)),
+        capacity=capacity,
+    )
     results = _walk.bind(*steering_leaves, *closure.captured, loop=loop)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -96,13 +101,13 @@ def _evaluate(*operands: Array, loop: _Loop) -> list[Array]:
 @standard_arithmetic()
 def _differentiate(primals: Any, tangents: Any, *, loop: _Loop) -> Any:
     (walk, captured), (_, changes) = loop.parts(primals), loop.parts(tangents)
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, ad.Zero)]
+    argnums = [i for i, change in enumerate(changes) if not isinstance(change, ad.Zero)]
 
     def derivative(turn: Array, place: Any) -> list[Array]:
         return jax.jvp(
-            lambda *values: loop.at(substitute(captured, moving, values), turn, place),
-            [captured[i] for i in moving],
-            [changes[i] for i in moving],
+            lambda *values: loop.at(substitute(captured, argnums, values), turn, place),
+            [captured[i] for i in argnums],
+            [changes[i] for i in argnums],
         )[1]
 
     return _walk.bind(*primals, loop=loop), _bind(walk, derivative, loop.capacity)

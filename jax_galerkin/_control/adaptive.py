@@ -11,15 +11,23 @@ from .._backend.loops import select, until, write
 from .._equation.status import Fault, Status, fault, first_fault, no_fault
 from .._galerkin.basis import lagrange_values
 from .._index.survey import Survey
+from .._marching.audit import Audit
 from .._marching.breaks import Break, locate_break
-from .._marching.element import NEARLY, Discretisation, Element, edge_margin, element_at
+from .._marching.element import (
+    NARROWEST_SLACK,
+    Discretisation,
+    Element,
+    edge_margin,
+    element_at,
+    follows_narrowest_start,
+)
 from .._marching.history import past_integrals
-from .._marching.march import Frontier, Marched, advance, column_count, first_frontier
+from .._marching.march import Frontier, MarchStep, advance, column_count, first_frontier
 from .._marching.memory import Memory, empty_memory, remember
 from .._marching.mesh import Mesh
-from .._marching.panels import own_integrals
+from .._marching.panels import integrate_element
 from . import breakdown
-from .estimate import Estimate, before_resolution, extended, first_estimate
+from .estimate import Estimate, add_element, first_estimate
 from .fixed import Reporter
 from .step_size import (
     Sizes,
@@ -35,28 +43,38 @@ from .stops import Jumps, echo_delays, next_stop, no_jumps
 from .tolerance import Tolerance
 from .verdict import Outcome, judge
 
-# Trials, for each place in the mesh and beyond that, after which the march gives up.
+# The march gives up after this many trials for each element that it has room for, plus the spare.
 _TRIALS_PER_ELEMENT, _SPARE_TRIALS = 4, 200
-_NARROWEST = 32  # roundings of the offset
-_HOPELESS = 0.75  # the power of eps, as a share of the offset, below which narrowing cures nothing
-_BESIDE_BRANCH = 0.6  # the same, once the Jacobian is nearly singular
+_NARROWEST = 32  # the least width of an element, in rounding errors of its offset from t0
+_INCURABLE_WIDTH = (
+    # If Newton's method still fails at a width of eps**this times the offset, narrowing will not
+    # cure it.
+    0.75
+)
+_BESIDE_BRANCH = 0.6  # that exponent where the Jacobian is nearly singular
 _STRETCH = 1.05  # an element may be this much wider than planned, to reach an anchor
-_SLIVER = 0.1  # of the planned width, and of the allowed error
-# So many trials may end at a kink before the march gains this share of its width. If that does not
-# happen, the kink is not the cause.
-_MOST_AIMS, _REAL_GAIN = 5, 0.01
-# Closing in on a fault keeps the solution up to it, and steps over a lone bad point. It ends at a
-# width of these shares of the offset and of the interval.
+# An element is a sliver if it uses less than this share of both its planned width and its allowed
+# error.
+_SLIVER = 0.1
+# Trials are cut short at a suspected kink at most this many times in a row. The count restarts
+# after an element of at least `_REAL_GAIN` times the planned width, which shows that the kink was
+# the obstacle.
+_MOST_KINK_TRIALS, _REAL_GAIN = 5, 0.01
+# A trial that fails is narrowed, which keeps the solution up to the fault and can step over a
+# single bad point. The fault is final at a width of these shares of the offset and of the interval.
 _FAULT_OF_OFFSET, _FAULT_OF_LENGTH = 1e-3, 1e-9
-# Errors of the integrals would mislead the choice of elements below this multiple of themselves.
+# No element is asked to be more accurate than this multiple of the error in the kernel's integrals,
+# because narrowing it would not lower that error.
 _ABOVE_QUADRATURE = 10
-_NEAR_MISS = 1000  # a trial is one if it is within this factor of passing, and has three digits
+# A rejected trial is a starting guess for the next if its error is at most this many times too
+# large, and below the reciprocal of this number.
+_NEAR_MISS = 1000
 
 
 class Demands(NamedTuple):
     """What one march is asked for."""
 
-    share: Array  # of the tolerance, for the error that one element adds
+    share: Array  # the share of the tolerance that one element's error may use
     widest_element: Array
     widest_panel: Array
     scale: Array  # (r,): max |y|, if an earlier march has found it
@@ -72,8 +90,8 @@ class _Position(NamedTuple):
     frontier: Frontier
     estimate: Estimate
     trend: breakdown.Trend | None
-    accepted: Trial  # the last one
-    shortfall: Fault  # the first element that had to be kept although it was not good enough
+    accepted: Trial  # the last trial that was accepted
+    forced_element: Fault  # the first element that had to be kept although it was not good enough
 
     @property
     def declared(self) -> Array:
@@ -93,29 +111,30 @@ class _State(NamedTuple):
     position: _Position
     jumps: Jumps
     width: Array  # of the next trial
-    aim: Array  # an offset at which it ends instead, or infinity
-    aims: Array  # how many trials have had one since the last real gain
+    kink_end: Array  # the offset of a kink at which the next trial ends, or infinity
+    kink_trials: Array  # how many trials in a row have ended at a kink
     sizes: Sizes
-    rejected: Trial  # the last one since the last success, or zeros
-    near_miss: Array | None  # (r, n): its values, if the equation is nonlinear
+    rejected: Trial  # the last rejected trial since the last accepted one, or zeros
+    # (r, n): the starting values that the rejected trial leaves, if the equation is nonlinear.
+    near_miss: Array | None
     trials: Array
     fault: Fault
     done: Array
 
 
 class _Decision(NamedTuple):
-    excess: Array
+    excess: Array  # the trial's error over the allowed error
     accept: Array
-    fatal: Array
-    found: Fault
-    shortfall: Fault
+    fatal: Array  # whether the failure ends the march, because no narrower trial could cure it
+    failure: Fault
+    forced_element: Fault
 
 
 class _March(NamedTuple):
     """What stays the same throughout a march."""
 
     system: Discretisation
-    seen: Survey
+    survey: Survey
     stops: Array
     echo_delays: Array | None
     tolerance: Tolerance
@@ -124,30 +143,35 @@ class _March(NamedTuple):
     report: Reporter | None
 
     def attempt(self, state: _State, buffers: tuple[Memory, Array]) -> tuple[_State, tuple]:
-        system, here, (memory, coefficients) = self.system, state.position, buffers
-        index, length = jnp.minimum(here.elements, self.capacity - 1), system.equation.length
-        stop = next_stop(system.equation, self.stops, state.jumps, self.echo_delays, here.start)
+        system, position, (memory, coefficients) = self.system, state.position, buffers
+        index, length = jnp.minimum(position.elements, self.capacity - 1), system.equation.length
+        stop = next_stop(system.equation, self.stops, state.jumps, self.echo_delays, position.start)
         last_chance = index == self.capacity - 1
         last_chance |= state.trials > _TRIALS_PER_ELEMENT * self.capacity + _SPARE_TRIALS
-        end = jnp.where(state.aim < stop, state.aim, _end(here.start, state.width, stop))
+        end = jnp.where(
+            state.kink_end < stop, state.kink_end, _end(position.start, state.width, stop)
+        )
         end = stored(jnp.where(last_chance, length, end))
-        element = element_at(system, here.start, end, (here.declared, end >= stop))
+        element = element_at(system, position.start, end, (position.declared, end >= stop))
 
-        own, past = own_integrals(system, element), past_integrals(system, element, index, memory)
+        own_integrals = integrate_element(system, element)
+        past = past_integrals(system, element, index, memory)
         guess = self.guess(state, element)
         step = advance(
             system,
             element,
-            index,
-            own,
-            past,
-            here.frontier,
-            self.seen.ranks,
+            index=index,
+            own_integrals=own_integrals,
+            past=past,
+            frontier=position.frontier,
+            ranks=self.survey.ranks,
             memory=memory,
             guess=guess,
         )
-        decision = self.decide(state, element, step, last_chance, end > stop)
-        kept = self.after_success(state, element, end, stop, step, decision, last_chance)
+        decision = self.decide(state, element, step, last_chance, overshoots=end > stop)
+        kept = self.after_success(
+            state, element, step, decision, end=end, stop=stop, last_chance=last_chance
+        )
         new = select(decision.accept, kept, self.after_failure(state, element, step, decision))
         narrowest = self.narrowest(new.position.start)
         width = jnp.fmax(jnp.minimum(new.width, self.demands.widest_element), narrowest)
@@ -162,7 +186,11 @@ class _March(NamedTuple):
         return new, (memory, write(coefficients, place, step.coefficients))
 
     def guess(self, state: _State, element: Element) -> Array | None:
-        """A wider trial that was nearly good enough lies on the right branch, and saves steps."""
+        """Newton's starting values.
+
+        A wider trial that nearly passed is a better start than a constant, and lies on the right
+        branch.
+        """
         if state.near_miss is None:
             return None
         method, (width, excess) = self.system.method, state.rejected
@@ -173,150 +201,199 @@ class _March(NamedTuple):
         return jnp.where(near, values, state.position.frontier.guess[:, None])
 
     def decide(
-        self, state: _State, element: Element, step: Marched, last_chance: Array, overshoots: Array
+        self,
+        state: _State,
+        element: Element,
+        step: MarchStep,
+        last_chance: Array,
+        overshoots: Array,
     ) -> _Decision:
-        system, here, audit, found = self.system, state.position, step.audit, step.fault
+        """Whether to keep a trial. On the `last_chance` no room is left, so it must reach t1.
+
+        A trial `overshoots` if it passes an edge that it should have ended at.
+        """
+        system, position, audit, failure = self.system, state.position, step.audit, step.fault
         equation = system.equation
         assert audit is not None
         missed = 0 if system.pieces is None else _ABOVE_QUADRATURE * system.pieces.missed
         tolerance = self.tolerance._replace(rtol=jnp.maximum(self.tolerance.rtol, missed))
         sizes = with_element(state.sizes, audit)
-        own, change = excess_of(
+        of_solution, of_derivative = excess_of(
             system,
             audit,
-            sizes,
-            here.left_value,
-            here.start == 0,
-            tolerance,
-            self.demands.share,
+            sizes=sizes,
+            left_value=position.left_value,
+            at_start=position.start == 0,
+            tolerance=tolerance,
+            share=self.demands.share,
         )
-        own = jnp.where(found.found | overshoots, jnp.inf, own)
-        own, change, found = stored_together((own, change, found), equation.real)
+        of_solution = jnp.where(failure.present | overshoots, jnp.inf, of_solution)
+        of_solution, of_derivative, failure = stored_together(
+            (of_solution, of_derivative, failure), equation.real
+        )
 
-        narrow = element.width <= NEARLY * self.narrowest(here.start)
-        close = element.width <= _FAULT_OF_OFFSET * here.start + _FAULT_OF_LENGTH * equation.length
-        if here.trend is not None:
-            hopeless = narrow | (element.width <= equation.eps**_HOPELESS * here.start)
-            close = jnp.where(found.among(breakdown.CURABLE | {Status.OVERFLOW}), hopeless, close)
-            runaway = narrow & (own > 1) & here.trend.blows_up(equation)
-            # Beside a branch point rounding takes over long before the narrowest element.
-            thin = element.width <= equation.eps**_BESIDE_BRANCH * here.start
-            stuck = thin & (own > 1) & here.trend.turns_singular(equation)
-            close |= stuck
-            found = first_fault(
-                found,
+        narrow = element.width <= NARROWEST_SLACK * self.narrowest(position.start)
+        fault_width = _FAULT_OF_OFFSET * position.start + _FAULT_OF_LENGTH * equation.length
+        fault_is_located = element.width <= fault_width
+        if position.trend is not None:
+            hopeless = narrow | (element.width <= equation.eps**_INCURABLE_WIDTH * position.start)
+            fault_is_located = jnp.where(
+                failure.among(breakdown.CURABLE | {Status.OVERFLOW}), hopeless, fault_is_located
+            )
+            runaway = narrow & (of_solution > 1) & position.trend.blows_up(equation)
+            # Near a branch point, rounding errors dominate long before the narrowest element.
+            thin = element.width <= equation.eps**_BESIDE_BRANCH * position.start
+            stuck = thin & (of_solution > 1) & position.trend.turns_singular(equation)
+            fault_is_located |= stuck
+            failure = first_fault(
+                failure,
                 fault(Status.BLOW_UP, runaway, element.first),
                 fault(Status.SINGULAR_JACOBIAN, stuck, element.first),
             )
-            # The last element must reach t1, so that it fails says nothing of the equation.
-            too_wide = last_chance & ~close & found.among(breakdown.BREAKDOWNS)
-            found = select(too_wide, fault(Status.MAX_ELEMENTS, True, element.first), found)
-        excess = jnp.maximum(own, change)
-        accept = ~found.found & ((excess <= 1) | last_chance | narrow)
-        poor = (own > 1) & (last_chance | ~jnp.asarray(before_resolution(system, element)))
-        shortfall = fault(Status.ROUGH_DATA, accept & poor, element.first)
-        shortfall = shortfall.renamed(Status.MAX_ELEMENTS, shortfall.found & last_chance)
-        return _Decision(excess, accept, found.found & (last_chance | close), found, shortfall)
+            # The last element is forced to reach t1. If it fails, the cause is the lack of room,
+            # and not the equation.
+            too_wide = last_chance & ~fault_is_located & failure.among(breakdown.BREAKDOWNS)
+            failure = select(too_wide, fault(Status.MAX_ELEMENTS, True, element.first), failure)
+        excess = jnp.maximum(of_solution, of_derivative)
+        accept = ~failure.present & ((excess <= 1) | last_chance | narrow)
+        too_early_to_judge = jnp.asarray(follows_narrowest_start(system, element))
+        poor = (of_solution > 1) & (last_chance | ~too_early_to_judge)
+        forced_element = fault(Status.ROUGH_DATA, accept & poor, element.first)
+        forced_element = forced_element.renamed(
+            Status.MAX_ELEMENTS, forced_element.present & last_chance
+        )
+        return _Decision(
+            excess=excess,
+            accept=accept,
+            fatal=failure.present & (last_chance | fault_is_located),
+            failure=failure,
+            forced_element=forced_element,
+        )
 
     def after_success(
         self,
         state: _State,
         element: Element,
+        step: MarchStep,
+        decision: _Decision,
+        *,
         end: Array,
         stop: Array,
-        step: Marched,
-        decision: _Decision,
         last_chance: Array,
     ) -> _State:
-        system, here, audit = self.system, state.position, step.audit
+        system, position, audit = self.system, state.position, step.audit
         assert audit is not None
         trial, at_anchor = Trial(element.width, decision.excess), jnp.asarray(element.declared[1])
-        sound = ~(last_chance & decision.shortfall.found)
-        stops = jnp.append(self.stops, jnp.stack([here.last_stop, stop]))
-        parts = step.coefficients, audit, here.left_value, stops, self.tolerance, sound
+        sound = ~(last_chance & decision.forced_element.present)
+        stops = jnp.append(self.stops, jnp.stack([position.last_stop, stop]))
+        estimate = add_element(
+            system,
+            position.estimate._replace(rows=state.sizes.rows),
+            element,
+            coefficients=step.coefficients,
+            audit=audit,
+            start=position.left_value,
+            stops=stops,
+            tolerance=self.tolerance,
+            sound=sound,
+        )
         # An element that was cut at a kink says nothing of how wide the next can be.
-        aimed, age = end == state.aim, here.start - here.last_stop
-        # A delay brings a series of rough edges. One that has done no harm by the next is no cause.
-        harmless = system.equation.has_delays & at_anchor & here.estimate.within
-        shortfall = here.shortfall.renamed(Status.SUCCESS, harmless)
-        position = _Position(
-            elements=here.elements + 1,
+        ended_at_kink, age = end == state.kink_end, position.start - position.last_stop
+        # Each delay repeats a rough edge, and an element there may have to be accepted although it
+        # is too inaccurate. If the tolerance still holds at the next edge, that element is no
+        # longer blamed for any later failure.
+        harmless = system.equation.has_delays & at_anchor & position.estimate.within_tolerance
+        forced_element = position.forced_element.renamed(Status.SUCCESS, harmless)
+        advanced = _Position(
+            elements=position.elements + 1,
             start=end,
-            last_stop=here.last_stop,
+            last_stop=position.last_stop,
             left_value=step.frontier.guess,
             frontier=step.frontier,
-            estimate=extended(
-                system, here.estimate._replace(rows=state.sizes.rows), element, *parts
+            estimate=estimate,
+            trend=position.trend
+            and breakdown.updated_trend(
+                position.trend, element.width, age, audit.values, step.frontier
             ),
-            trend=here.trend
-            and breakdown.followed(here.trend, element.width, age, audit.values, step.frontier),
-            accepted=trial._replace(width=jnp.where(aimed, 0, trial.width)),
-            shortfall=first_fault(shortfall, decision.shortfall),
+            accepted=trial._replace(width=jnp.where(ended_at_kink, 0, trial.width)),
+            forced_element=first_fault(forced_element, decision.forced_element),
         )
-        cut_short = _STRETCH * element.width < state.width  # by an anchor
-        wary = (state.rejected.width > 0) & ~here.declared
+        cut_short = _STRETCH * element.width < state.width  # it ended early to meet an anchor
+        after_rejection = (state.rejected.width > 0) & ~position.declared
         n = system.method.auditor.n
-        width = width_after_success(n, trial, here.accepted, cut_short, wary)
+        width = width_after_success(n, trial, position.accepted, cut_short, after_rejection)
         if system.equation.singular:
-            graded = width_beside_power(n, trial, age, system.equation.length, wary)
+            graded = width_beside_power(n, trial, age, system.equation.length, after_rejection)
             width = jnp.where(at_anchor, width, jnp.maximum(width, graded))
         if system.equation.lookups is not None:
-            # Delays may crowd their edges together, and a sliver says nothing of the next width.
+            # Sums of delays can lie very close together. The tiny element between two of them must
+            # not shrink the next one.
             sliver = (element.width < _SLIVER * state.width) & (decision.excess < _SLIVER)
             width = jnp.where(sliver, jnp.maximum(width, state.width), width)
         return state._replace(
-            position=position.after_jump(at_anchor),
+            position=advanced.after_jump(at_anchor),
             jumps=state.jumps.reached(end),
-            width=jnp.where(aimed, state.width, width),
-            aim=end + np.inf,
-            aims=jnp.where(aimed & (element.width < _REAL_GAIN * state.width), state.aims, 0),
+            width=jnp.where(ended_at_kink, state.width, width),
+            kink_end=end + np.inf,
+            kink_trials=jnp.where(
+                ended_at_kink & (element.width < _REAL_GAIN * state.width), state.kink_trials, 0
+            ),
             sizes=with_element(state.sizes, audit),
             rejected=Trial(0 * end, 0 * end),
             done=end >= system.equation.length,
         )
 
     def after_failure(
-        self, state: _State, element: Element, step: Marched, decision: _Decision
+        self, state: _State, element: Element, step: MarchStep, decision: _Decision
     ) -> _State:
         system, trial = self.system, Trial(element.width, decision.excess)
         assert step.audit is not None
-        equation, here = system.equation, state.position
+        equation, position = system.equation, state.position
         deep = element.width < equation.eps * equation.length
         narrower = state._replace(
             width=width_after_failure(
-                system.method.auditor.n, trial, state.rejected, here.declared, deep
+                system.method.auditor.n, trial, state.rejected, position.declared, deep
             ),
-            sizes=with_hints(system, state.sizes, step.audit, decision.found.found),
-            aim=state.aim + np.inf,
+            sizes=with_hints(system, state.sizes, step.audit, decision.failure.present),
+            kink_end=state.kink_end + np.inf,
             rejected=trial,
-            near_miss=None if equation.linear else step.audit.values,
-            fault=select(decision.fatal, decision.found, state.fault),
+            near_miss=None if equation.linear else _safe_start(step.audit, position.frontier),
+            fault=select(decision.fatal, decision.failure, state.fault),
             done=decision.fatal,
         )
         wanted = ~(decision.accept | decision.fatal | state.done)
-        y = jnp.where(decision.found.found, here.frontier.guess[:, None], step.audit.values)
-        found = locate_break(system, element, y, wanted)
-        return narrower if found is None else self.toward_break(state, narrower, element, found)
+        y = jnp.where(decision.failure.present, position.frontier.guess[:, None], step.audit.values)
+        located = locate_break(system, element, y, wanted)
+        return narrower if located is None else self.toward_break(state, narrower, element, located)
 
     def toward_break(
-        self, state: _State, narrower: _State, element: Element, found: Break
+        self, state: _State, narrower: _State, element: Element, located: Break
     ) -> _State:
-        """A break may be all that was wrong, so the next trial ends there, and the width stays."""
-        here, zero = state.position, 0 * element.width
-        at_start = found.jump <= here.start + edge_margin(self.system.equation, here.start)
-        is_new = jnp.where(at_start, ~here.declared, found.jump < state.jumps.ahead)
-        ahead = jnp.where(at_start, here.start, jnp.minimum(found.jump, state.jumps.ahead))
+        """End the next trial at the jump or kink that was located.
 
-        # A kink that is this close is crossed, on an element too thin for it to matter.
-        distance, narrowest = found.kink - here.start, self.narrowest(here.start)
-        close = distance <= narrowest + self.demands.share * self.tolerance.rtol * element.width
-        aim = jnp.where(close, found.kink + jnp.maximum(2 * distance, narrowest), found.kink)
-        is_new |= (aim < here.start + element.width) & (state.aims < _MOST_AIMS)
+        That may have been the only reason for the failure, so the planned width is kept.
+        """
+        position, zero = state.position, 0 * element.width
+        margin = edge_margin(self.system.equation, position.start)
+        at_start = located.jump <= position.start + margin
+        is_new = jnp.where(at_start, ~position.declared, located.jump < state.jumps.ahead)
+        ahead = jnp.where(at_start, position.start, jnp.minimum(located.jump, state.jumps.ahead))
+
+        # A kink very near the start is stepped over, with an element so thin that its error does
+        # not matter.
+        distance, narrowest = located.kink - position.start, self.narrowest(position.start)
+        is_close = distance <= narrowest + self.demands.share * self.tolerance.rtol * element.width
+        kink_end = jnp.where(
+            is_close, located.kink + jnp.maximum(2 * distance, narrowest), located.kink
+        )
+        is_new |= (kink_end < position.start + element.width) & (
+            state.kink_trials < _MOST_KINK_TRIALS
+        )
         again = state._replace(
-            position=here.after_jump(at_start),
-            jumps=state.jumps._replace(ahead=ahead).reached(here.start),
-            aim=aim,
-            aims=jnp.where(close, _MOST_AIMS, state.aims + 1),
+            position=position.after_jump(at_start),
+            jumps=state.jumps._replace(ahead=ahead).reached(position.start),
+            kink_end=kink_end,
+            kink_trials=jnp.where(is_close, _MOST_KINK_TRIALS, state.kink_trials + 1),
             sizes=narrower.sizes,
             rejected=Trial(zero, zero),
         )
@@ -324,7 +401,7 @@ class _March(NamedTuple):
 
     def narrowest(self, start: Array) -> Array:
         equation = self.system.equation
-        return jnp.maximum(_NARROWEST * equation.eps * start, equation.instant)
+        return jnp.maximum(_NARROWEST * equation.eps * start, equation.least_width)
 
     def first_state(self, skip: Array) -> _State:
         system, equation = self.system, self.system.equation
@@ -333,12 +410,12 @@ class _March(NamedTuple):
             elements=jnp.int32(0),
             start=zero,
             last_stop=zero,
-            left_value=self.seen.start,
-            frontier=first_frontier(system, self.seen),
-            estimate=first_estimate(system, self.seen),
+            left_value=self.survey.start,
+            frontier=first_frontier(system, self.survey),
+            estimate=first_estimate(system, self.survey),
             trend=None if equation.linear else breakdown.no_trend(equation),
             accepted=Trial(zero, zero),
-            shortfall=none,
+            forced_element=none,
         )
         scale = self.demands.scale
         no_values = jnp.zeros((equation.size, system.method.auditor.n), equation.dtype)
@@ -346,9 +423,14 @@ class _March(NamedTuple):
             position=position,
             jumps=no_jumps(equation),
             width=self.demands.widest_element,
-            aim=zero + np.inf,
-            aims=jnp.int32(0),
-            sizes=Sizes(scale, jnp.zeros_like(scale), jnp.zeros_like(scale), self.seen.forcing),
+            kink_end=zero + np.inf,
+            kink_trials=jnp.int32(0),
+            sizes=Sizes(
+                solution=scale,
+                noise=jnp.zeros_like(scale),
+                tangent=jnp.zeros_like(scale),
+                rows=self.survey.forcing,
+            ),
             rejected=Trial(zero, zero),
             near_miss=None if equation.linear else no_values,
             trials=jnp.int32(0),
@@ -359,7 +441,7 @@ class _March(NamedTuple):
 
 def adapt(
     system: Discretisation,
-    seen: Survey,
+    survey: Survey,
     stops: Array,
     tolerance: Tolerance,
     demands: Demands,
@@ -369,24 +451,48 @@ def adapt(
 ) -> Outcome:
     """March from t0 to t1 in at most `capacity` elements, unless told to `skip` it."""
     equation = system.equation
-    march = _March(system, seen, stops, echo_delays(equation), tolerance, demands, capacity, report)
-    # The place after the last takes the writes of members of a batch that have finished.
+    march = _March(
+        system=system,
+        survey=survey,
+        stops=stops,
+        echo_delays=echo_delays(equation),
+        tolerance=tolerance,
+        demands=demands,
+        capacity=capacity,
+        report=report,
+    )
+    # Under vmap, a member that has finished keeps writing. The extra last row absorbs that.
     edges = jnp.where(jnp.arange(capacity + 2) > 0, equation.length, 0)
     coefficients = jnp.zeros((capacity + 1, equation.size, system.method.main.n), equation.dtype)
     buffers = empty_memory(system, edges, column_count(system)), coefficients
     state, (memory, coefficients) = until(
         lambda state: state.done, march.attempt, march.first_state(skip), buffers, equation.real
     )
-    end, found = state.position, state.fault
+    end, failure = state.position, state.fault
     if end.trend is not None:
-        found = breakdown.diagnosed(equation, end.trend, found, equation.t0 + end.start)
-    verdict = judge(system, end.estimate, tolerance, found, end.shortfall)
+        failure = breakdown.diagnosed(equation, end.trend, failure, equation.t0 + end.start)
+    verdict = judge(system, end.estimate, tolerance, failure, end.forced_element)
     if system.probe is not None:
-        # The derivative stretches the elements between anchors, and would take a jump with them.
+        # A derivative by the interval or a delay stretches the mesh. An edge at a located jump
+        # would move with it, although the jump itself does not, so the derivative would be wrong.
         carried_along = state.jumps.any & system.probe.mesh_moves
         verdict = verdict._replace(resolves_derivative=verdict.resolves_derivative & ~carried_along)
     mesh = Mesh(memory.edges[:-1], end.elements)
-    return Outcome(mesh, coefficients[:-1], verdict, state.jumps.any)
+    return Outcome(
+        mesh=mesh, coefficients=coefficients[:-1], verdict=verdict, has_jumps=state.jumps.any
+    )
+
+
+def _safe_start(rejected: Audit, frontier: Frontier) -> Array:
+    """The values of a rejected trial, or the last value of y if g may have switched in that trial.
+
+    A switch can push y past the very level that sets it off. Started from such values, both solves
+    would switch too early, and agree. `Unseen.switches` marks only large jumps, so any sign of
+    roughness counts here: a needless restart only makes Newton's method work harder.
+    """
+    between_nodes = rejected.unseen.in_integrand + rejected.unseen.before_nodes
+    may_switch = rejected.converges_slowly | jnp.any(between_nodes > 0)
+    return jnp.where(may_switch, frontier.guess[:, None], rejected.values)
 
 
 def _end(start: Array, width: Array, stop: Array) -> Array:

@@ -18,14 +18,17 @@ from .._marching.march import Frontier
 CURABLE = frozenset({Status.NO_CONVERGENCE, Status.NONFINITE_FUNCTION, Status.SINGULAR_JACOBIAN})
 BREAKDOWNS = CURABLE | {Status.BLOW_UP, Status.OVERFLOW, Status.SINGULAR_SYSTEM}
 _SYMPTOMS = CURABLE | {Status.ROUGH_DATA, Status.SINGULAR_SYSTEM, Status.NONFINITE_KERNEL}
-# A factor of eps to this power, 1400 or 24, is beyond what a regular solution is likely to show.
+# A factor of eps**this, which is 1400 in float64 and 24 in float32, is more than a well-behaved
+# solution is likely to show.
 _EXTREME = -0.2
 
 
 class Trend(NamedTuple):
+    """How the solution and its Jacobian have developed over the accepted elements."""
+
     growth: Array  # age |y|' / |y| on the last element, where |y| is at its largest so far
-    largest_determinant: Array  # logarithms, of the Jacobian's
-    last_determinant: Array
+    largest_determinant: Array  # the logarithm of the largest |determinant| of the Jacobian so far
+    last_determinant: Array  # the same for the last element
 
     def blows_up(self, equation: Equation) -> Array:
         return (self.growth > equation.eps**_EXTREME) & ~self.turns_singular(equation)
@@ -40,7 +43,9 @@ def no_trend(equation: Equation) -> Trend:
     return Trend(zero, zero - np.inf, zero)
 
 
-def followed(trend: Trend, width: Array, age: Array, values: Array, frontier: Frontier) -> Trend:
+def updated_trend(
+    trend: Trend, width: Array, age: Array, values: Array, frontier: Frontier
+) -> Trend:
     """The trend after one more accepted element.
 
     Its `age` is the time since t0 or the last jump, after which any solution may be steep.
@@ -51,11 +56,11 @@ def followed(trend: Trend, width: Array, age: Array, values: Array, frontier: Fr
     return Trend(rise * age / width, largest, frontier.log_determinant)
 
 
-def diagnosed(equation: Equation, trend: Trend, found: Fault, reached: Array) -> Fault:
+def diagnosed(equation: Equation, trend: Trend, failure: Fault, reached: Array) -> Fault:
     """The cause behind the fault that ended a march, which had `reached` this time."""
-    symptom = found.among(_SYMPTOMS)
+    symptom = failure.among(_SYMPTOMS)
     return first_fault(
         fault(Status.BLOW_UP, symptom & trend.blows_up(equation), reached),
         fault(Status.SINGULAR_JACOBIAN, symptom & trend.turns_singular(equation), reached),
-        found,
+        failure,
     )

@@ -7,36 +7,54 @@ from .._backend.deferred import Context, LinearMap, with_rule
 from .._galerkin.piecewise import evaluate
 from .._marching.mesh import anchors, follow_anchors
 from .implicit import Derivative
-from .pipeline import Found
+from .pipeline import Result
 from .plan import Parameters, Plan
 
 
-def moving_coefficients(found: Found, parameters: Parameters, plan: Plan) -> Array:
-    """`plan` is the one by which they were found."""
-    leaves, structure = jax.tree.flatten((parameters, lax.stop_gradient(found)))
+def differentiable_coefficients(result: Result, parameters: Parameters, plan: Plan) -> Array:
+    """The coefficients of `result`, with their implicit derivative.
+
+    `plan` is the one that gave them.
+    """
+    leaves, structure = jax.tree.flatten((parameters, lax.stop_gradient(result)))
     unchecked = plan._replace(estimate=False)
 
-    def rule(moving: tuple[int, ...]) -> tuple[LinearMap, LinearMap]:
+    def rule(argnums: tuple[int, ...]) -> tuple[LinearMap, LinearMap]:
         def derivative(context: Context, fixed: list[Array]) -> Derivative:
-            parameters, found = jax.tree.unflatten(structure, fixed[:-1])
-            found = found._replace(coefficients=fixed[-1])
-            return Derivative(context, unchecked, parameters, found, moving)
+            parameters, result = jax.tree.unflatten(structure, fixed[:-1])
+            result = result._replace(coefficients=fixed[-1])
+            return Derivative(
+                context=context,
+                plan=unchecked,
+                parameters=parameters,
+                result=result,
+                argnums=argnums,
+            )
 
         return (
             lambda context, fixed, changes: [derivative(context, fixed).forward(changes)],
             lambda context, fixed, weights: derivative(context, fixed).backward(*weights),
         )
 
-    return with_rule(found.coefficients, leaves, rule)
+    return with_rule(result.coefficients, leaves, rule)
 
 
-def moving_edges(found: Found, parameters: Parameters) -> Array:
+def differentiable_edges(result: Result, parameters: Parameters) -> Array:
+    """The edges of `result`, which stretch when the interval, a breakpoint or a delay changes."""
     stops = anchors(parameters.equation(), parameters.inputs.breakpoints)
-    return follow_anchors(found.edges, stops)
+    return follow_anchors(result.edges, stops)
 
 
-def values_at_ts(found: Found, parameters: Parameters) -> Array:
+def values_at_ts(result: Result, parameters: Parameters) -> Array:
     """The unknowns that the user sees, at the times that were asked for."""
     equation, ts = parameters.equation(), parameters.inputs.ts
-    shown = found.coefficients[..., : equation.shown]
-    return evaluate(shown, found.edges, found.elements, equation.t0, equation.t1, ts, False)
+    coefficients = result.coefficients[..., : equation.user_size]
+    return evaluate(
+        coefficients,
+        result.edges,
+        count=result.elements,
+        t0=equation.t0,
+        t1=equation.t1,
+        t=ts,
+        slope=False,
+    )

@@ -8,79 +8,78 @@ import numpy as np
 from jax import Array
 
 from .._backend.fusion import stored_together
-from .._backend.small_matrices import total
 from .._equation.status import Fault, Status, fault, first_fault, no_fault
 from .._index.survey import Survey
-from .._marching.audit import Audit
-from .._marching.element import Discretisation, Element
+from .._marching.audit import Audit, effect_on_rows
+from .._marching.element import Discretisation, Element, follows_narrowest_start
 from .._marching.scanning import has_stopped_falling, tail
+from .tangent import Tangent, add_to_tangent
 from .tolerance import Tolerance, default_atol, ratio
 
-_SAFETY = 1.5  # on the difference of the two solves
-_ROW_SAFETY = 2  # on an error that is known only as a share of a row of the equation
-# The difference of two solves holds several times the rounding of one. So rounding is to blame for
-# an error of which it is this share.
+_SAFETY = 1.5  # the safety factor on the difference between the main solve and the auditor
+# The safety factor on an error that is known only relative to a row of the equation.
+_ROW_SAFETY = 2
+# Rounding is blamed for an error if the estimate of rounding is at least this share of it. The
+# share is small because the difference of two solves holds several times the rounding of one.
 ROUNDING_SHARE = 1 / 30
-_LOST = 0.01  # an error of this share of the solution has taken its digits
-_TROUGH = 1e-3  # of the largest value so far
-# A residual is a hidden jump if it is this far above what the errors, and the tails, explain.
+_LOST = 0.01  # a value counts as lost if its error is above this share of it
+_TROUGH = 1e-3  # a component is in a trough below this share of its largest value so far
+# A residual counts as a hidden jump in the data if it exceeds these multiples of what the known
+# errors, and the tails, can explain.
 _BEYOND_ERROR, _BEYOND_TAIL = 10, 4
-# Beside a declared edge, y may be wrong by its change over so many roundings of t; but never by
-# more than this share of its size, or it is not bounded there.
+# Near a declared edge y can be so steep that rounding t changes it. The change over this many
+# roundings of t is not held against the tolerance, up to the given share of the size of y.
 _TIME_ROUNDINGS, _MOST_EXCUSED = 32, 0.1
-_BESIDE = 4  # times √eps |t| from the edge; further away, even t^0.1 is not that steep
-# 2β is the decay of the coefficients less 1, and less a margin; it is trusted only in this range.
+# That allowance applies within this many times √eps |t| of the edge. Further away, even t^0.1 is
+# not steep enough to need it.
+_BESIDE = 4
+# The coefficients of (t - t0)^β fall like k^(-1-2β). So 2β is their measured exponent less 1, and
+# less a margin of 0.5. The result is clipped to this range.
 _DECAY_OFFSET, _POWER_RANGE = 1.5, (0.2, 4.0)
-_NOISE_IN_DIFFERENCE = 8  # roundings of one solve
-_TOO_THIN = 0.75  # the power of eps, as a share of t, below which an element adds to no integral
-# Of the solution: a change along the probe that is smaller than this is measured against it.
-_SLIGHT_CHANGE = 1e-4
-_SHOWN_BY_TANGENT = 10  # times its tail: roughness in the data that the change itself shows
-# Before the first of Radau's nodes a change like t log t is wrong by many times its tail.
-_TANGENT_AT_EDGE = 5
-_TANGENT_NOISE = 300  # roundings of the solution, which its change inherits
-
-
-class Tangent(NamedTuple):
-    """How well the mesh resolves the change of the solution along the probe."""
-
-    error: Array  # (r,)
-    scale: Array
-    jump_moves: Array  # ()
-    from_slope: Array | None  # (r,): as in `Audit`
+# The difference of two solves holds up to this many times the rounding of one.
+_NOISE_IN_DIFFERENCE = 8
 
 
 class Troughs(NamedTuple):
-    """The first axis of each is for the whole error, and then for rounding alone."""
+    """Tracks errors that swamp a component while it is tiny, and grow with it when it recovers.
 
-    drowned: Array  # (2, r): whether a component has fallen so far that the error took its digits
-    resurfaced: Array  # (2,): whether such an error has then grown to the size of the solution
+    The first axis of each field has two entries: for the whole error, and for rounding alone.
+    """
 
-    def extended(self, errors: Array, height: Array, scale: Array) -> "Troughs":
-        drowned = self.drowned | ((errors > _LOST * height) & (height < _TROUGH * scale))
-        return Troughs(drowned, self.resurfaced | (drowned & (errors > _LOST * scale)).any(axis=1))
+    lost_digits: Array  # (2, r): whether a component has been so small that the error swamped it
+    error_regrew: Array  # (2,): whether such an error has then grown to the size of the solution
+
+    def add_element(self, errors: Array, height: Array, scale: Array) -> "Troughs":
+        lost_digits = self.lost_digits | ((errors > _LOST * height) & (height < _TROUGH * scale))
+        return Troughs(
+            lost_digits, self.error_regrew | (lost_digits & (errors > _LOST * scale)).any(axis=1)
+        )
 
 
 class Estimate(NamedTuple):
-    """Over the elements so far. Each is (r,), unless it says otherwise."""
+    """Maxima over the elements so far. Each has shape (r,), unless it says otherwise."""
 
     error: Array
-    judged: Array  # the error, or under local control one element's, less what rounding t explains
+    # What is compared with the tolerance: the error, or under local control that of one element,
+    # less the part that the rounding of t explains.
+    judged: Array
     rounding: Array  # the part of that which is amplified rounding
     scale: Array  # max |y|
-    noise: Array
+    noise: Array  # the rounding of the terms that cancel in each component
     rows: Array  # the size of each row's terms
-    roughness: Array
+    roughness: Array  # as in `Audit`
     sensitivity: Array | None  # (r, r)
     troughs: Troughs
     unseen: Array  # (): the largest error of a row, as a share of it, that the nodes do not show
-    quadrature: Array  # (): the same, for errors of the integrals
+    quadrature: Array  # (): like `unseen`, for errors of the integrals
     swamped: Array  # (): whether rounding has, at some time, taken every digit
     outgrown: Array  # ()
-    slow: Array  # (): whether the integral over some element converged only like a power of n
-    reach: Array  # (): the latest offset up to which the tolerance is met
-    within: Array  # (): whether that is the end of the last element
-    improvable: Array  # (): whether more than rounding took the solution out of it there
+    converges_slowly: (
+        Array  # (): whether the integral over some element converged only like a power of n
+    )
+    good_until: Array  # (): the latest offset up to which the tolerance is met
+    within_tolerance: Array  # (): whether it is still met at the end of the last element
+    improvable: Array  # (): whether it was first missed for a reason other than rounding
     jump: Fault
     tangent: Tangent | None
     last_digit: Array | None  # (): under local control, the offset up to which y has a digit
@@ -90,10 +89,11 @@ class Estimate(NamedTuple):
         return (self.error > self.scale / 2) & (self.judged < _LOST * self.scale)
 
     def total(self, error: Array) -> Array:
+        """An error of each component, plus the errors that are known only relative to the rows."""
         return error + _ROW_SAFETY * (self.unseen + self.quadrature) * self.scale
 
 
-def first_estimate(system: Discretisation, seen: Survey) -> Estimate:
+def first_estimate(system: Discretisation, survey: Survey) -> Estimate:
     zero, no = jnp.zeros(system.equation.size, system.equation.real), jnp.array(False)
     pieces = system.pieces
     moves = no if pieces is None else pieces.jump_moves
@@ -104,7 +104,7 @@ def first_estimate(system: Discretisation, seen: Survey) -> Estimate:
         rounding=zero,
         scale=zero,
         noise=zero,
-        rows=seen.forcing,
+        rows=survey.forcing,
         roughness=zero,
         sensitivity=None if system.equation.large else zero[:, None] + zero,
         troughs=Troughs(jnp.stack([zero, zero]) > 0, jnp.zeros(2, bool)),
@@ -112,17 +112,19 @@ def first_estimate(system: Discretisation, seen: Survey) -> Estimate:
         quadrature=zero[0] if pieces is None else pieces.missed,
         swamped=no,
         outgrown=no,
-        slow=no,
-        reach=zero[0],
-        within=~no,
+        converges_slowly=no,
+        good_until=zero[0],
+        within_tolerance=~no,
         improvable=no,
         jump=no_fault(system.equation.t0),
-        tangent=None if system.probe is None else Tangent(zero, zero, moves, from_slope),
-        last_digit=zero[0] if system.local else None,
+        tangent=None
+        if system.probe is None
+        else Tangent(error=zero, scale=zero, jump_moves=moves, from_slope=from_slope),
+        last_digit=zero[0] if system.local_control else None,
     )
 
 
-def extended(
+def add_element(
     system: Discretisation,
     so_far: Estimate,
     element: Element,
@@ -138,29 +140,44 @@ def extended(
     An element that is not `sound` is known to be poor, so its rounding and residual mean nothing.
     """
     equation, inherited = system.equation, jnp.zeros_like(audit.height)
-    if audit.earlier is not None:  # under local control, what it inherits is no fault of its own
-        inherited = _SAFETY * audit.earlier + audit.rounding + audit.shared
-        audit = audit._replace(rounding=audit.noise, shared=jnp.zeros_like(audit.shared))
+    # Under local control, the errors from earlier elements are not judged.
+    if audit.inherited_error is not None:
+        inherited = _SAFETY * audit.inherited_error + audit.rounding + audit.shared_error
+        audit = audit._replace(
+            rounding=audit.noise, shared_error=jnp.zeros_like(audit.shared_error)
+        )
     scale = jnp.maximum(so_far.scale, audit.height)
-    own = (
-        _SAFETY * _difference(system, element, coefficients, audit, start, stops, so_far.slow)
+    element_error = (
+        _SAFETY
+        * _difference(
+            system,
+            element,
+            coarse=coefficients,
+            audit=audit,
+            start=start,
+            stops=stops,
+            converges_slowly=so_far.converges_slowly,
+        )
         + audit.rounding
-        + audit.shared
+        + audit.shared_error
     )
-    own = jnp.maximum(own, _SAFETY * audit.unseen.in_solution)
-    if system.shared:  # a chosen element was narrowed until no pulse could matter
-        own = jnp.maximum(own, audit.unseen.pulse)
-    too_early = before_resolution(system, element)
-    own = jnp.where(too_early, 0, own)
-    excused = 0 if tolerance is None else _excused(system, element, audit, stops, scale)
-    own, excused, scale = stored_together(
-        (own, excused + jnp.zeros_like(own), scale), equation.real
+    element_error = jnp.maximum(element_error, _SAFETY * audit.unseen.in_solution)
+    # An element that was chosen adaptively was already narrowed for any pulse.
+    if system.shared_mesh:
+        element_error = jnp.maximum(element_error, audit.unseen.pulse)
+    too_early = follows_narrowest_start(system, element)
+    element_error = jnp.where(too_early, 0, element_error)
+    excused = (
+        0 if tolerance is None else _error_from_time_rounding(system, element, audit, stops, scale)
     )
-    error = jnp.maximum(so_far.error, own + jnp.where(too_early, 0, inherited))
+    element_error, excused, scale = stored_together(
+        (element_error, excused + jnp.zeros_like(element_error), scale), equation.real
+    )
+    error = jnp.maximum(so_far.error, element_error + jnp.where(too_early, 0, inherited))
 
     # A residual of the original equation that the error cannot explain is an error itself.
     sensitivity = jax.tree.map(jnp.maximum, so_far.sensitivity, audit.sensitivity)
-    explained = _in_rows(sensitivity, jnp.minimum(error, scale))
+    explained = effect_on_rows(sensitivity, jnp.minimum(error, scale))
     unexplained = jnp.maximum(audit.residual - _ROW_SAFETY * explained, 0)
     roughness, unseen = jnp.maximum(so_far.roughness, audit.roughness), audit.unseen
     known = explained + unseen.in_rows + unseen.in_integrals
@@ -169,49 +186,45 @@ def extended(
 
     noise = jnp.maximum(so_far.noise, jnp.where(sound, audit.cancellation, 0))
     lost = audit.rounding > _LOST * scale + default_atol(1.0, scale, noise)
-    errors = jnp.where(sound, jnp.stack([own, audit.rounding]), 0)
+    errors = jnp.where(sound, jnp.stack([element_error, audit.rounding]), 0)
     in_rows = ratio(unexplained + unseen.in_rows, rows).max()
     new = Estimate(
         error=error,
-        judged=jnp.maximum(so_far.judged, own - excused),
+        judged=jnp.maximum(so_far.judged, element_error - excused),
         rounding=jnp.maximum(so_far.rounding, jnp.where(sound, audit.rounding - excused, 0)),
         scale=scale,
         noise=noise,
         rows=rows,
         roughness=roughness,
         sensitivity=sensitivity,
-        troughs=so_far.troughs.extended(errors, audit.height, scale),
+        troughs=so_far.troughs.add_element(errors, audit.height, scale),
         unseen=jnp.maximum(so_far.unseen, jnp.where(too_early, 0, in_rows)),
         quadrature=jnp.maximum(so_far.quadrature, ratio(unseen.in_integrals, rows).max()),
         swamped=so_far.swamped | (sound & jnp.all(lost)),
         outgrown=so_far.outgrown | audit.outgrows,
-        slow=so_far.slow | audit.converges_slowly,
-        reach=so_far.reach,
-        within=so_far.within,
+        converges_slowly=so_far.converges_slowly | audit.converges_slowly,
+        good_until=so_far.good_until,
+        within_tolerance=so_far.within_tolerance,
         improvable=so_far.improvable,
         jump=first_fault(
             so_far.jump, fault(Status.HIDDEN_JUMP, jumped & sound, equation.t0 + element.start)
         ),
-        tangent=so_far.tangent and _extended_tangent(system, so_far.tangent, element, audit, scale),
+        tangent=so_far.tangent and add_to_tangent(system, so_far.tangent, element, audit, scale),
         last_digit=so_far.last_digit,
     )
     if tolerance is None:
         return new
     if new.last_digit is not None:
-        gone, end = new.without_digits()[: equation.shown].any(), element.start + element.width
+        gone, end = new.without_digits()[: equation.user_size].any(), element.start + element.width
         new = new._replace(last_digit=jnp.where(gone, new.last_digit, end))
     judged = new.total(new.judged)
-    missed = ~(judged <= tolerance.allowed(scale, noise))[: equation.shown]
-    improvable = jnp.all(~missed | (new.rounding < ROUNDING_SHARE * judged)[: equation.shown])
+    missed = ~(judged <= tolerance.allowed(scale, noise))[: equation.user_size]
+    improvable = jnp.all(~missed | (new.rounding < ROUNDING_SHARE * judged)[: equation.user_size])
     return new._replace(
-        reach=jnp.where(missed.any(), so_far.reach, element.start + element.width),
-        improvable=jnp.where(so_far.within, improvable, so_far.improvable),
-        within=~missed.any(),
+        good_until=jnp.where(missed.any(), so_far.good_until, element.start + element.width),
+        improvable=jnp.where(so_far.within_tolerance, improvable, so_far.improvable),
+        within_tolerance=~missed.any(),
     )
-
-
-def _in_rows(sensitivity: Array | None, error: Array) -> Array:
-    return error if sensitivity is None else total(sensitivity * error, 1)
 
 
 def _difference(
@@ -221,22 +234,24 @@ def _difference(
     audit: Audit,
     start: Array,
     stops: Array,
-    slow: Array,
+    converges_slowly: Array,
 ) -> Array:
     """How far the main solve is from the truth, as the auditor sees it."""
     main, auditor = system.method.schemes
     fine = audit.values @ auditor.to_coefficients
     difference = jnp.abs(fine - jnp.pad(coarse, [(0, 0), (0, auditor.n - main.n)])) @ auditor.peaks
     if system.scans:
-        # An error that an earlier element left falls at least like 1 / n², so the auditor has most
-        # of it too. It shows in the lowest terms, where this element's own error does not.
+        # An error from an earlier kink may fall only like 1 / n², so the auditor has most of it
+        # too, and the difference must be scaled up. Such an error shows in the lowest coefficients,
+        # where this element's own error does not.
         low = max(main.n // 3, 1)
         shift = jnp.abs(fine[:, :low] - coarse[:, :low]) @ auditor.peaks[:low]
         shift -= _NOISE_IN_DIFFERENCE * audit.rounding
         gain = 1 / (1 - (main.n / auditor.n) ** 2) - 1
-        difference += jnp.where(slow, gain * jnp.maximum(shift, 0), 0)
+        difference += jnp.where(converges_slowly, gain * jnp.maximum(shift, 0), 0)
     if system.scans and auditor.n > 6:
-        # At a kink neither solve is the better, and they may agree by chance.
+        # At a kink the auditor is no more accurate than the main solve, and the two may agree by
+        # chance. So the tail counts as an error too.
         flat = has_stopped_falling(auditor, audit.values)
         beyond_noise = tail(auditor, audit.values) - audit.rounding
         difference = jnp.maximum(difference, jnp.where(flat, beyond_noise, 0))
@@ -246,16 +261,17 @@ def _difference(
     guessed = jnp.zeros_like(difference)
     if system.method.singular:
         declared = (element.start == 0) | jnp.any(element.start == stops)
-        declared |= audit.converges_slowly  # a kink at the edge sets off a power too
+        # Under a singular kernel, a kink also makes y a fractional power.
+        declared |= audit.converges_slowly
         guessed = jnp.where(declared, _power_error(system, fine, difference, audit.noise), 0)
     return jnp.maximum(difference, jnp.where(jnp.isfinite(exact), exact, guessed))
 
 
 def _power_error(system: Discretisation, fine: Array, difference: Array, noise: Array) -> Array:
-    """The error at a declared edge, where Radau nodes are blind.
+    """The error at a declared left edge, which Radau nodes do not reach.
 
     For a solution like (t - t0)^β it falls only as n^(-2β), so the two solves differ by a small
-    part of it. β comes from the decay of the coefficients, k^(-1-2β).
+    part of it. β is measured from the decay of the coefficients, k^(-1-2β).
     """
     main, auditor = system.method.schemes
     low, high = max(1, auditor.n // 3), max(2, 2 * auditor.n // 3)
@@ -267,17 +283,6 @@ def _power_error(system: Discretisation, fine: Array, difference: Array, noise: 
     )
 
 
-def before_resolution(system: Discretisation, element: Element) -> Array | bool:
-    """Whether the element follows so soon on an instant at t0 that it still shows its error.
-
-    That error fades like the instant's width over the time since t0. See `is_instant`.
-    """
-    equation = system.equation
-    if not equation.singular:
-        return False
-    return system.regular & (element.start > 0) & (element.start < equation.instant / equation.eps)
-
-
 def beside_anchor(system: Discretisation, element: Element, stops: Array) -> Array:
     """Whether the element is so near a declared edge that the rounding of t may matter."""
     middle = element.start + element.width / 2
@@ -285,52 +290,18 @@ def beside_anchor(system: Discretisation, element: Element, stops: Array) -> Arr
     return distance <= _BESIDE * system.equation.eps**0.5 * jnp.abs(element.last)
 
 
-def _excused(
+def _error_from_time_rounding(
     system: Discretisation, element: Element, audit: Audit, stops: Array, scale: Array
 ) -> Array:
     """The error that the rounding of t explains. y may be infinitely steep at a declared edge."""
     swing = jnp.abs(audit.values - audit.values[:, -1:]).max(axis=-1)
     blur = _TIME_ROUNDINGS * system.equation.eps * jnp.abs(element.last) / element.width
     most = jnp.minimum(blur * swing, _MOST_EXCUSED * scale)
-    # What still moves this much on its way to an edge is not settling: it is about to blow up.
+    # A solution that changes this fast while it approaches an edge is about to blow up, and gets no
+    # allowance.
     end = element.start + element.width
     approaching = jnp.min(jnp.where(stops > element.start, stops - end, np.inf)) < jnp.min(
         jnp.where(stops <= element.start, element.start - stops, element.start)
     )
     runaway = approaching & (swing > _MOST_EXCUSED * scale)
     return jnp.where(beside_anchor(system, element, stops) & ~runaway, most, 0)
-
-
-def tangent_error(system: Discretisation, audit: Audit, scale: Array) -> Array:
-    """Of the change along the probe, on one element. `scale` is the size of that change."""
-    assert audit.tangent is not None
-    scheme = system.method.auditor
-    error = tail(scheme, audit.tangent)
-    rows = audit.own_sensitivity
-    hidden = audit.unseen.along_probe - _SHOWN_BY_TANGENT * _in_rows(rows, error + audit.noise)
-    error += ratio(jnp.maximum(hidden, 0), _in_rows(rows, scale)).max() * scale
-    error = jnp.where(error > _TANGENT_NOISE * audit.noise, error, 0)
-    if scheme.family != "radau":
-        return error
-    return jnp.where(has_stopped_falling(scheme, audit.tangent), _TANGENT_AT_EDGE * error, error)
-
-
-def tangent_scale(largest: Array, solution: Array) -> Array:
-    return jnp.maximum(largest, _SLIGHT_CHANGE * solution)
-
-
-def _extended_tangent(
-    system: Discretisation, so_far: Tangent, element: Element, audit: Audit, solution: Array
-) -> Tangent:
-    assert audit.tangent is not None
-    scale = tangent_scale(jnp.maximum(so_far.scale, jnp.abs(audit.tangent).max(axis=-1)), solution)
-    # Where a kink moves with a parameter the change jumps, inside an element too thin to matter.
-    thin = element.width <= system.equation.eps**_TOO_THIN * jnp.abs(element.last)
-    thin |= before_resolution(system, element)
-    error = jnp.maximum(so_far.error, jnp.where(thin, 0, tangent_error(system, audit, scale)))
-    from_slope = jax.tree.map(
-        lambda old, new: jnp.maximum(old, jnp.where(thin, 0, new)),
-        so_far.from_slope,
-        audit.from_slope,
-    )
-    return Tangent(error, scale, so_far.jump_moves | audit.unseen.jump_moves, from_slope)

@@ -18,9 +18,9 @@ from .._marching.history import Past, no_past, past_integrals
 from .._marching.march import Frontier, advance, column_count, first_frontier
 from .._marching.memory import Memory, empty_memory, remember
 from .._marching.mesh import Mesh
-from .._marching.panels import own_integrals
+from .._marching.panels import integrate_element
 from .._marching.step import linearised
-from .estimate import Estimate, extended, first_estimate
+from .estimate import Estimate, add_element, first_estimate
 from .tolerance import Tolerance
 from .verdict import Outcome, judge, unjudged
 
@@ -35,7 +35,7 @@ class _Progress(NamedTuple):
 
 def march_over(
     system: Discretisation,
-    seen: Survey,
+    survey: Survey,
     mesh: Mesh,
     equal: bool,
     stops: Array,
@@ -45,41 +45,49 @@ def march_over(
     """Solve on every element. `equal` promises that they are of one width."""
     equation, edges, capacity = system.equation, mesh.edges, len(mesh.edges) - 1
     none, columns = no_fault(equation.t0), column_count(system)
-    estimate = first_estimate(system, seen) if system.method.audited else None
-    packed, unpack = pack(_Progress(first_frontier(system, seen), estimate, none), equation.real)
+    estimate = first_estimate(system, survey) if system.method.audited else None
+    packed, unpack = pack(_Progress(first_frontier(system, survey), estimate, none), equation.real)
 
     element_of = functools.partial(element_on, system, edges)
 
     def record(
         index: Count,
         active: Array | bool,
-        own: list[Array],
+        own_integrals: list[Array],
         past: Past,
-        operators: list[Dense] | None,
-        memory: Memory | None,
         state: tuple[list[Array], Array],
+        operators: list[Dense] | None = None,
+        memory: Memory | None = None,
     ) -> tuple[Array, tuple[list[Array], Array]]:
-        (frontier, estimate, found), element = unpack(state[0]), element_of(index)
+        (frontier, estimate, failure), element = unpack(state[0]), element_of(index)
         frontier = frontier.across(jnp.any(element.start == stops))
         step = advance(
             system,
             element,
-            index,
-            own,
-            past,
-            frontier,
-            seen.ranks,
+            index=index,
+            own_integrals=own_integrals,
+            past=past,
+            frontier=frontier,
+            ranks=survey.ranks,
             memory=memory,
             operators=operators,
         )
         if estimate is not None and step.audit is not None:
-            start = jnp.where(element.start == 0, seen.start, jnp.nan)
-            parts = step.coefficients, step.audit, start, stops, tolerance
-            estimate = extended(system, estimate, element, *parts)
+            start = jnp.where(element.start == 0, survey.start, jnp.nan)
+            estimate = add_element(
+                system,
+                estimate,
+                element,
+                coefficients=step.coefficients,
+                audit=step.audit,
+                start=start,
+                stops=stops,
+                tolerance=tolerance,
+            )
         if report is not None:
             report(index, edges[index + 1] / edges[-1])
         new = pack(
-            _Progress(step.frontier, estimate, first_fault(found, step.fault)), equation.real
+            _Progress(step.frontier, estimate, first_fault(failure, step.fault)), equation.real
         )
         return step.stored, (
             select(active, new[0], state[0]),
@@ -89,26 +97,28 @@ def march_over(
     def with_blocks(index: Count, active: Array | bool, carry: tuple[Memory, tuple]) -> tuple:
         memory, element = carry[0], element_of(index)
         past = past_integrals(system, element, index, memory)
-        own = own_integrals(system, element)
-        stored, state = record(index, active, own, past, None, memory, carry[1])
+        own_integrals = integrate_element(system, element)
+        stored, state = record(index, active, own_integrals, past, carry[1], memory=memory)
         return remember(system, memory, index, stored, active), state
 
     state = packed, jnp.zeros((capacity, equation.size, system.method.main.n), equation.dtype)
     if equal and toeplitz.applies(system, capacity):
         first, operators = element_of(0), None
-        own = own_integrals(system, first)
+        own_integrals = integrate_element(system, first)
         if equation.linear and not callable(equation.A):
-            operators = linearised(system, first, own, no_past(system, columns), None).matrices
+            operators = linearised(
+                system, first, own_integrals, no_past(system, columns), None
+            ).matrices
 
         def with_fft(index: Array, past: Past, state: tuple) -> tuple:
-            return record(index, True, own, past, operators, None, state)
+            return record(index, True, own_integrals, past, state, operators=operators)
 
         state = toeplitz.sweep(system, first, capacity, columns, with_fft, state)
     else:
         count = 1 if capacity == 1 else mesh.elements
         state = repeat(count, with_blocks, (empty_memory(system, edges, columns), state))[1]
 
-    _, estimate, found = unpack(state[0])
+    _, estimate, failure = unpack(state[0])
     if estimate is None:
-        return Outcome(mesh, state[1], unjudged(system, found))
-    return Outcome(mesh, state[1], judge(system, estimate, tolerance, found, none))
+        return Outcome(mesh, state[1], unjudged(system, failure))
+    return Outcome(mesh, state[1], judge(system, estimate, tolerance, failure, none))

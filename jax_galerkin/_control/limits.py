@@ -2,12 +2,14 @@
 
 from .._equation.equation import Equation
 
-LIMIT_ELEMENT_ENTRIES = 2**28  # of one element's matrix, or of its samples of the kernel
+LIMIT_ELEMENT_ENTRIES = 2**28  # entries of one element's matrix, or of its samples of the kernel
 LIMIT_COEFFICIENTS = 2**27
 LIMIT_UNKNOWNS = 2**16
 LIMIT_BAND_ENTRIES = 2**25
 LIMIT_HISTORY = 2**31
-HISTORY_COPIES = 12  # of g on each element: six functions, in twice as many blocks
+# Copies of g that the history keeps for each element: six functions, and two blocks for each
+# element.
+HISTORY_COPIES = 12
 
 _STRUCTURE = (
     "A large system must be a `caputo` without a constraint, or a `second_kind`, `with_memory` or "
@@ -38,7 +40,7 @@ def check_size(equation: Equation, n: int, tests: int, points: int, elements: in
 
 
 def check_whole_kernel(size: int) -> None:
-    """What no options could mend, refused before any matrix of that size is made."""
+    """Refuse a system whose r × r kernel is too large at any degree, before that matrix is made."""
     if size**2 > LIMIT_COEFFICIENTS:
         raise ValueError(f"The problem is too large: it has {size} equations. {_STRUCTURE}")
 
@@ -53,7 +55,7 @@ def check_unknowns(size: int) -> None:
 
 
 def check_band(size: int, width: int) -> None:
-    """`width` is that of the band on one side, or all of a dense Jacobian."""
+    """`width` is the width of the band on one side, or `size` for a dense Jacobian."""
     if size * width > LIMIT_BAND_ENTRIES:
         raise ValueError(
             f"The problem is too large: the Jacobian of its {size} unknowns needs "

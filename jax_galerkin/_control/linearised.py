@@ -13,23 +13,23 @@ from .._galerkin.assembly import tested
 from .._marching.element import Discretisation, Element, element_on
 from .._marching.history import no_past, past_integrals, spread_over_past
 from .._marching.memory import Memory, recall, remember
-from .._marching.panels import own_integrals
+from .._marching.panels import integrate_element
 from .._marching.step import Linearised, integrate, linearised
 from .plan import Plan
-from .residual import Point, Values, residual
+from .residual import LinearisationPoint, Values, residual
 
 
 def solve_linearised(
-    context: Context, plan: Plan, point: Point, b: Values, transposed: bool
+    context: Context, plan: Plan, point: LinearisationPoint, b: Values, transposed: bool
 ) -> Values:
     forward, backward = functools.partial(_march, plan), functools.partial(_march_back, plan)
     if not context.differentiated:
         return (backward if transposed else forward)(context, point, b)
 
-    def product(_: Context, point: Point, x: Values) -> Values:
+    def product(_: Context, point: LinearisationPoint, x: Values) -> Values:
         return jax.jvp(functools.partial(residual, plan, True, point), (point.values,), (x,))[1]
 
-    def transpose(_: Context, point: Point, x: Values) -> Values:
+    def transpose(_: Context, point: LinearisationPoint, x: Values) -> Values:
         return jax.vjp(functools.partial(residual, plan, True, point), point.values)[1](x)[0]
 
     if transposed:
@@ -37,18 +37,18 @@ def solve_linearised(
     return linear_solve((product, transpose), (forward, backward), point, b)
 
 
-def _march(plan: Plan, _: Context, point: Point, b: Values) -> Values:
+def _march(plan: Plan, _: Context, point: LinearisationPoint, b: Values) -> Values:
     system = point.system(plan)
 
     def advance(index: Count, active: Array | bool, state: tuple[Memory, Values]) -> Any:
-        element, own, at = _on_element(system, point, index)
-        (for_y, for_g), operator = read(b, index), at.operators[0]
+        element, own_integrals, linearisation = _on_element(system, point, index)
+        (for_y, for_g), operator = read(b, index), linearisation.operators[0]
         past = past_integrals(system, element, index, state[0]).values[0]
-        load = for_y - _load(system, at, own, past, for_g)
+        load = for_y - _load(system, linearisation, own_integrals, past, for_g)
         y = operator.solve(load[None])[0]
         g = for_g + operator.integrand_change(y)
         values = g[None] @ system.method.main.to_points
-        return remember(system, state[0], index, values, active, False), write(
+        return remember(system, state[0], index, values, active, judge=False), write(
             state[1], index, (y, g)
         )
 
@@ -56,20 +56,22 @@ def _march(plan: Plan, _: Context, point: Point, b: Values) -> Values:
     return repeat(point.elements, advance, start)[1]
 
 
-def _march_back(plan: Plan, _: Context, point: Point, b: Values) -> Values:
+def _march_back(plan: Plan, _: Context, point: LinearisationPoint, b: Values) -> Values:
     """The transpose of `_march`, step for step."""
     system, count = point.system(plan), point.elements
 
     def retreat(turn: Count, active: Array | bool, state: tuple[Memory, Values]) -> Any:
         index = 0 if isinstance(count, int) else jnp.maximum(count - 1 - turn, 0)
-        element, own, at = _on_element(system, point, index)
-        (of_y, of_g), operator = read(b, index), at.operators[0]
+        element, own_integrals, linearisation = _on_element(system, point, index)
+        (of_y, of_g), operator = read(b, index), linearisation.operators[0]
         memory, later = recall(system, state[0], index, active)
         of_g += later[0] @ system.method.main.to_points.T
         of_y += operator.integrand_weights(of_g, of_y)
         for_y = operator.solve(of_y[None], transposed=True)[0]
         origin = no_past(system, 1).values[0], jnp.zeros_like(of_g)
-        of_past, for_g = jax.vjp(functools.partial(_load, system, at, own), *origin)[1](-for_y)
+        of_past, for_g = jax.vjp(
+            functools.partial(_load, system, linearisation, own_integrals), *origin
+        )[1](-for_y)
         memory = spread_over_past(system, element, index, memory, jnp.where(active, of_past, 0))
         return memory, write_if(active, state[1], index, (for_y, for_g + of_g))
 
@@ -77,19 +79,21 @@ def _march_back(plan: Plan, _: Context, point: Point, b: Values) -> Values:
 
 
 def _on_element(
-    system: Discretisation, point: Point, index: Count
+    system: Discretisation, point: LinearisationPoint, index: Count
 ) -> tuple[Element, Array, Linearised]:
     """An element, its own integrals, and its Jacobian."""
     element = element_on(system, point.memory.edges, index)
-    own, past = own_integrals(system, element), no_past(system, 1)
+    own_integrals, past = integrate_element(system, element), no_past(system, 1)
     # Only the Jacobian of a reduced nonlinear equation depends on the integrals.
     if system.equation.local is not None and system.order:
         past = past_integrals(system, element, index, point.memory)
     y = None if system.equation.linear else read(point.values[0], index)
-    return element, own[0], linearised(system, element, own, past, y)
+    return element, own_integrals[0], linearised(system, element, own_integrals, past, y)
 
 
-def _load(system: Discretisation, at: Linearised, own: Array, past: Array, g: Array) -> Array:
+def _load(
+    system: Discretisation, linearisation: Linearised, own_integrals: Array, past: Array, g: Array
+) -> Array:
     """What given values of g, on the element and before it, add to its equations."""
-    integrals = past + integrate(system, own, g)[:, :, None]
-    return tested(system.method.main, at.local.reduced(integrals)[:, 0])
+    integrals = past + integrate(system, own_integrals, g)[:, :, None]
+    return tested(system.method.main, linearisation.pointwise.reduced(integrals)[:, 0])

@@ -1,8 +1,8 @@
 """Whether to try a single element first.
 
 Its program has no loops, so it compiles and runs several times faster than one that chooses
-elements, and it has the same checks. A glance at the data saves compiling it in vain. The glance
-decides only what is tried first, never what is accepted.
+elements, and it has the same checks. A few samples of the data show whether it is worth compiling.
+They decide only what is tried first, and never what is accepted.
 """
 
 import jax.numpy as jnp
@@ -13,15 +13,15 @@ from .._galerkin.basis import legendre_table
 from .._galerkin.quadrature import gauss
 from .plan import DEFAULT_N, Inputs, Plan
 
-_EXTRA_DEGREE = 6  # over that of a chosen element: it then does the work of two or three
-_SLACK = 10  # on the tolerance, for the tail of the data
+_EXTRA_DEGREE = 6  # added to the default degree, so that one element does the work of two or three
+_SLACK = 10  # the top coefficients of the data may be this many times the tolerance
 _STRONGEST_MEMORY = 8  # ∫ |k| over |A|: about the number of e-foldings or radians in the solution
 
 
 def one_element_plan(plan: Plan, equation: Equation, inputs: Inputs) -> Plan | None:
     """The plan of that trial, unless the integrals need panels or the user has chosen otherwise."""
     plain = not (equation.singular or equation.has_delays) and inputs.breakpoints is None
-    plain &= not equation.large  # its iteration needs narrower elements
+    plain &= not equation.large  # GMRES converges only on narrower elements
     if not (plan.adaptive and plain and plan.quadrature is None and plan.method != "direct"):
         return None
     n = plan.n or DEFAULT_N[equation.real] + _EXTRA_DEGREE

@@ -13,17 +13,18 @@ from .._backend.tracing import inlined
 from .._equation.equation import Equation
 from .._equation.status import INACCURATE, Fault, Status, fault, first_fault, no_fault
 from .._index.reduction import Scales
-from .._index.survey import Survey, survey
+from .._index.survey import Survey, survey_equation
 from .._marching.element import Discretisation, Probe
 from .._marching.lag_survey import survey_lags
-from .._marching.mesh import Mesh, anchors, fixed_mesh, parts_from_edge
+from .._marching.mesh import Mesh, anchors, delay_leaves_its_edge, fixed_mesh
 from .fixed import Reporter, march_over
 from .plan import Inputs, Parameters, Plan
 from .refinement import FIRST_SHARE, integral_accuracy, solve_to_tolerance
 from .tolerance import read_tolerance
 from .verdict import Outcome
 
-# Faults of the march that come before a change of structure that the survey saw further on.
+# The survey samples only a few times. If the march reports one of these, its time is the more
+# precise, so it takes precedence over a change of rank or index that the survey found.
 _MORE_PRECISE = frozenset(
     {
         Status.NONFINITE_A,
@@ -33,55 +34,58 @@ _MORE_PRECISE = frozenset(
         Status.INDEX_CHANGE,
     }
 )
-_AT_ANCHOR = 1000  # roundings of t within which a fault lies at a declared edge
+# A fault within this many roundings of t from a declared edge counts as lying on it.
+_AT_ANCHOR = 1000
 
 
-class Setting(NamedTuple):
+class DerivativeSetting(NamedTuple):
     """What the derivative of a solution must know of how it was found."""
 
     scales: Scales
-    used: Array
+    used_rows: Array
     accuracy: Array
-    widest: Array
-    usable: Array  # whether it has a derivative
+    widest_panel: Array
+    usable: Array  # false if the solve failed or did not resolve the derivative, which is then NaN
 
 
-class Found(NamedTuple):
+class Result(NamedTuple):
+    """All that one solve gives, in arrays of a fixed size."""
+
     coefficients: Array  # (capacity, n, r), for the unit interval
     edges: Array
-    elements: Array  # of the elements in use
+    elements: Array  # how many are in use
     fault: Fault
-    reach: Array  # the time up to which it is good
+    good_until: Array  # the time up to which the tolerance is met
     error: Array  # (r,)
     coarse: Array  # whether some component has no correct digit
     at_anchor: Array  # whether the fault lies at a declared edge
-    setting: Setting
+    setting: DerivativeSetting
 
 
 def discretise(
-    equation: Equation, plan: Plan, scales: Scales, used: Array, probe: Probe | None
+    equation: Equation, plan: Plan, scales: Scales, used_rows: Array, probe: Probe | None
 ) -> Discretisation:
     given = not (plan.adaptive or plan.trial)
     method, length = plan.discretisation(equation), equation.length
     system = Discretisation(
         equation=equation,
         scales=scales,
-        regular=~jnp.any(used[1:]),
+        unconstrained=~jnp.any(used_rows[1:]),
         method=method,
         accuracy=length,
-        widest=length,
-        shared=given or plan.trial,
-        given=given,
+        widest_panel=length,
+        shared_mesh=given or plan.trial,
+        mesh_is_given=given,
         scans=plan.has_tolerance,
         probe=probe,
     )
     return system._replace(accuracy=integral_accuracy(system, 0.0))
 
 
-def with_pieces(system: Discretisation, plan: Plan, used: Array) -> Discretisation:
+def with_pieces(system: Discretisation, plan: Plan, used_rows: Array) -> Discretisation:
     """Without a tolerance, a rough kernel is followed only as finely as the mesh follows y."""
     finest = 0.0 if plan.has_tolerance else 0.5 / plan.elements
-    return system._replace(pieces=survey_lags(system, used, finest))
+    return system._replace(pieces=survey_lags(system, used_rows, finest))
 
 
 def given_mesh(equation: Equation, plan: Plan, inputs: Inputs) -> tuple[Mesh, Fault]:
@@ -90,33 +94,42 @@ def given_mesh(equation: Equation, plan: Plan, inputs: Inputs) -> tuple[Mesh, Fa
 
 
 @inlined()
-def find(
+def solve_equation(
     parameters: Parameters,
     plan: Plan,
-    moving: tuple[int, ...] = (),
+    argnums: tuple[int, ...] = (),
     mesh: Mesh | None = None,
     report: Reporter | None = None,
-) -> Found:
-    """Solve one equation. A `mesh` is tried in place of choosing one.
+) -> Result:
+    """Solve one equation. If a `mesh` is given, it is tried in place of choosing one.
 
-    With a tolerance, the mesh must also resolve the derivative along the leaves that are `moving`.
+    With a tolerance, the mesh must also resolve the derivative by the leaves at `argnums`.
     """
-    probe = parameters.probe(moving) if plan.has_tolerance else None
+    probe = parameters.probe(argnums) if plan.has_tolerance else None
     equation, inputs = lax.stop_gradient((parameters.equation(), parameters.inputs))
-    seen, stops = survey(equation), anchors(equation, inputs.breakpoints)
-    system, none = discretise(equation, plan, seen.scales, seen.used, probe), no_fault(equation.t0)
+    survey, stops = survey_equation(equation), anchors(equation, inputs.breakpoints)
+    system = discretise(equation, plan, survey.scales, survey.used_rows, probe)
+    none = no_fault(equation.t0)
     graded = system.method.graded
-    system = system._replace(summing=graded, local=plan.local and plan.has_tolerance and graded)
+    system = system._replace(
+        uses_running_sums=graded, local_control=plan.local_control and plan.has_tolerance and graded
+    )
     tolerance, bad_tolerance = (
         read_tolerance(equation, inputs) if plan.has_tolerance else (None, none)
     )
-    entry = first_fault(seen.fault, bad_tolerance, _unstable(system, plan, seen))
+    entry = first_fault(survey.fault, bad_tolerance, _unstable(system, plan, survey))
 
     if plan.adaptive and mesh is None:
         assert tolerance is not None
         capacity = plan.max_elements
         outcome, system = solve_to_tolerance(
-            system, seen, stops, tolerance, capacity, entry.found, report
+            system,
+            survey,
+            stops=stops,
+            tolerance=tolerance,
+            capacity=capacity,
+            skip=entry.present,
+            report=report,
         )
     else:
         equal = mesh is None and inputs.edges is None and len(stops) == 1
@@ -126,60 +139,82 @@ def find(
             system = system._replace(
                 accuracy=integral_accuracy(system, FIRST_SHARE * tolerance.rtol)
             )
-        system = with_pieces(system, plan, seen.used)
-        outcome = march_over(system, seen, mesh, equal, stops, tolerance, report)
+        system = with_pieces(system, plan, survey.used_rows)
+        outcome = march_over(
+            system, survey, mesh=mesh, equal=equal, stops=stops, tolerance=tolerance, report=report
+        )
 
     if probe is not None and equation.lookups is not None:
-        missed = parts_from_edge(probe.shifted, inputs.breakpoints, equation.real)
+        missed = delay_leaves_its_edge(probe.shifted, inputs.breakpoints, equation.real)
         resolved = outcome.verdict.resolves_derivative & ~missed
         outcome = outcome._replace(verdict=outcome.verdict._replace(resolves_derivative=resolved))
 
-    # A sign may change at an anchor without passing through zero.
-    crossing = select(outcome.has_jumps, none, seen.crossing) if len(stops) == 1 else none
-    own = outcome.verdict.fault
-    found = first_fault(entry, select(own.among(_MORE_PRECISE), own, crossing), own)
-    return _found(system, plan, seen, stops, outcome, stored_together(found, equation.real))
-
-
-def _unstable(system: Discretisation, plan: Plan, seen: Survey) -> Fault:
-    """Above index 1 the direct method can diverge from element to element."""
-    equation = system.equation
-    exposed = not system.method.indirect and plan.marches(equation) and len(seen.ranks) > 2
-    return fault(Status.UNSTABLE_METHOD, exposed and seen.ranks[1] < equation.size, equation.t0)
-
-
-def _found(
-    system: Discretisation, plan: Plan, seen: Survey, stops: Array, outcome: Outcome, found: Fault
-) -> Found:
-    equation, (edges, count), verdict = system.equation, outcome.mesh, outcome.verdict
-    inaccurate = found.among(INACCURATE)
-    # After a fault, the adaptive mesh stops short; the rest is one element without values.
-    short = edges[count] < edges[-1]
-    unsolved = jnp.arange(len(edges) - 1) >= count
-    discard = (found.found & plan.throw) | (unsolved & short)
-    coefficients = jnp.where(discard[:, None, None], jnp.nan, outcome.coefficients)
-    usable = ~found.found
-    if not plan.throw:
-        usable |= inaccurate & ~short & jnp.all(jnp.isfinite(verdict.error))
-    usable &= verdict.resolves_derivative | found.found
-    # The estimate speaks only for values that solve the equation that was given.
-    wrong = short | (found.found & ~inaccurate)
-    distance = jnp.abs(jnp.append(stops, 0) - (found.time - equation.t0)).min()
-    return Found(
-        coefficients=jnp.swapaxes(coefficients, 1, 2),
-        edges=edges,
-        elements=jnp.int32(count + short),
-        fault=found,
-        reach=jnp.where(wrong, jnp.minimum(verdict.reach, found.time), verdict.reach),
-        error=jnp.where(wrong & plan.estimate, jnp.inf, verdict.error),
-        coarse=verdict.coarse,
-        at_anchor=distance <= _AT_ANCHOR * equation.eps * jnp.abs(found.time) + equation.eps**2,
-        setting=Setting(seen.scales, seen.used, system.accuracy, system.widest, usable),
+    # At an anchor or a located jump, a determinant may change sign without passing through zero. So
+    # a change of sign counts only if there is neither.
+    crossing = select(outcome.has_jumps, none, survey.crossing) if len(stops) == 1 else none
+    of_march = outcome.verdict.fault
+    failure = first_fault(
+        entry, select(of_march.among(_MORE_PRECISE), of_march, crossing), of_march
+    )
+    failure = stored_together(failure, equation.real)
+    return _result_of(
+        system, plan, survey, stops=stops, outcome=outcome, failure=failure, throw=inputs.throw != 0
     )
 
 
-def found_shapes(equation: Equation, plan: Plan, inputs: Inputs) -> Found:
-    """The shapes of what `find` returns, from those of its input, without tracing it."""
+def _unstable(system: Discretisation, plan: Plan, survey: Survey) -> Fault:
+    """Above index 1 the direct method can diverge from element to element."""
+    equation = system.equation
+    exposed = not system.method.indirect and plan.marches(equation) and len(survey.ranks) > 2
+    return fault(Status.UNSTABLE_METHOD, exposed and survey.ranks[1] < equation.size, equation.t0)
+
+
+def _result_of(
+    system: Discretisation,
+    plan: Plan,
+    survey: Survey,
+    *,
+    stops: Array,
+    outcome: Outcome,
+    failure: Fault,
+    throw: Array,
+) -> Result:
+    equation, (edges, count), verdict = system.equation, outcome.mesh, outcome.verdict
+    inaccurate = failure.among(INACCURATE)
+    # After a fault, the adaptive mesh stops short; the rest is one element without values.
+    short = edges[count] < edges[-1]
+    unsolved = jnp.arange(len(edges) - 1) >= count
+    discard = (failure.present & throw) | (unsolved & short)
+    coefficients = jnp.where(discard[:, None, None], jnp.nan, outcome.coefficients)
+    only_inaccurate = inaccurate & ~short & jnp.all(jnp.isfinite(verdict.error))
+    usable = ~failure.present | (only_inaccurate & ~throw)
+    usable &= verdict.resolves_derivative | failure.present
+    # The error estimate holds only if the values solve the given equation on the whole interval.
+    wrong = short | (failure.present & ~inaccurate)
+    distance = jnp.abs(jnp.append(stops, 0) - (failure.time - equation.t0)).min()
+    return Result(
+        coefficients=jnp.swapaxes(coefficients, 1, 2),
+        edges=edges,
+        elements=jnp.int32(count + short),
+        fault=failure,
+        good_until=jnp.where(
+            wrong, jnp.minimum(verdict.good_until, failure.time), verdict.good_until
+        ),
+        error=jnp.where(wrong & plan.estimate, jnp.inf, verdict.error),
+        coarse=verdict.coarse,
+        at_anchor=distance <= _AT_ANCHOR * equation.eps * jnp.abs(failure.time) + equation.eps**2,
+        setting=DerivativeSetting(
+            scales=survey.scales,
+            used_rows=survey.used_rows,
+            accuracy=system.accuracy,
+            widest_panel=system.widest_panel,
+            usable=usable,
+        ),
+    )
+
+
+def result_shapes(equation: Equation, plan: Plan, inputs: Inputs) -> Result:
+    """The shapes of what `solve_equation` returns, from those of its input, without tracing it."""
     r, (rows, m), real = equation.size, equation.kernel_shape, equation.real
     capacity = plan.max_elements
     if not plan.adaptive:
@@ -189,17 +224,33 @@ def found_shapes(equation: Equation, plan: Plan, inputs: Inputs) -> Found:
     def array(*shape: int, dtype: object = real) -> Array:
         return jax.ShapeDtypeStruct(shape, np.dtype(dtype))  # type: ignore[return-value, call-overload]
 
-    flag, integer, n = (
-        array(dtype=bool),
-        array(dtype=np.int32),
-        plan.discretisation(equation).main.n,
-    )
+    flag = array(dtype=bool)
+    integer = array(dtype=np.int32)
+    n = plan.discretisation(equation).main.n
     rounds, units = 0 if equation.explicit else equation.rounds, 1 if equation.large else r
     scales = Scales(
-        array(rows, units), array(rows, m), array(units), array(m), array(rows, dtype=bool)
+        A=array(rows, units),
+        kernel=array(rows, m),
+        units=array(units),
+        integrand_units=array(m),
+        replaced=array(rows, dtype=bool),
     )
-    setting = Setting(scales, array(rounds + 1, rows, dtype=bool), array(), array(), flag)
-    coefficients, found = array(capacity, n, r, dtype=equation.dtype), Fault(integer, array())
-    return Found(
-        coefficients, array(capacity + 1), integer, found, array(), array(r), flag, flag, setting
+    setting = DerivativeSetting(
+        scales=scales,
+        used_rows=array(rounds + 1, rows, dtype=bool),
+        accuracy=array(),
+        widest_panel=array(),
+        usable=flag,
+    )
+    coefficients, failure = array(capacity, n, r, dtype=equation.dtype), Fault(integer, array())
+    return Result(
+        coefficients=coefficients,
+        edges=array(capacity + 1),
+        elements=integer,
+        fault=failure,
+        good_until=array(),
+        error=array(r),
+        coarse=flag,
+        at_anchor=flag,
+        setting=setting,
     )

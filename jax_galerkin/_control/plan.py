@@ -34,12 +34,11 @@ class Plan(NamedTuple):
     one_element: bool
     has_tolerance: bool
     estimate: bool
-    throw: bool
-    trial: bool = False  # whether the mesh is on trial, and a member that it fails is solved again
-    wide: bool = False  # whether it runs on a chunk of members, on a CPU
-    usual_n: int | None = None  # in place of the default, where a loose tolerance needs fewer
-    usual_room: bool = False  # whether the user left `max_elements` to us
-    local: bool = False  # whether the tolerance is for the error that each element adds
+    trial: bool = False  # whether a member that fails on this mesh will be solved again on another
+    in_lanes: bool = False  # whether a chunk of members runs in the vector lanes of a CPU
+    loose_n: int | None = None  # a lower default for n, where the tolerance is loose
+    automatic_room: bool = False  # whether the user left `max_elements` to us
+    local_control: bool = False  # whether the tolerance is for the error that each element adds
 
     @property
     def chooses_elements(self) -> bool:
@@ -53,7 +52,7 @@ class Plan(NamedTuple):
                 "not allow. Leave `method` out, or pass 'direct'."
             )
         indirect = self.method != "direct" and not (singular and equation.index > 0)
-        n = self.n or self.usual_n or DEFAULT_N[real]
+        n = self.n or self.loose_n or DEFAULT_N[real]
         if self.quadrature is not None and self.quadrature < n:
             raise ValueError(
                 f"`quadrature` is {self.quadrature}, too few points to tell {n} polynomials apart. "
@@ -66,8 +65,14 @@ class Plan(NamedTuple):
         family = self._family(equation, indirect, n)
         tests = self.quadrature if family == "gauss" and self.quadrature and equation.linear else n
         check_size(equation, n, tests, points, self.capacity())
-        main = Scheme(n, family, tests, points, real)
-        method = Method((main,), indirect, graded, singular, self.wide)
+        main = Scheme(n=n, family=family, tests=tests, points=points, dtype=real)
+        method = Method(
+            schemes=(main,),
+            indirect=indirect,
+            graded=graded,
+            singular=singular,
+            in_lanes=self.in_lanes,
+        )
         return method.with_auditor(equation.stiff) if self.estimate else method
 
     def marches(self, equation: Equation) -> bool:
@@ -98,11 +103,13 @@ class Inputs(NamedTuple):
     breakpoints: Any
     rtol: Any
     atol: Any
-    has_atol: Any  # zero for the default. It is a value too, so that both share a program.
+    # Zero if the user gave no `atol`. It is a value, so that giving one compiles nothing.
+    has_atol: Any
     ts: Any
+    throw: Any  # zero if a failed solve keeps the values that it found
 
     def cast(self, equation: Equation) -> "Inputs":
-        components = equation.shown // (1 + equation.paired)
+        components = equation.user_size // (1 + equation.paired)
         if self.atol is not None and np.shape(self.atol) not in ((), (components,)):
             raise ValueError(
                 f"`atol` has shape {np.shape(self.atol)}. Give one number, or one for each of the "
@@ -116,17 +123,18 @@ class Parameters(NamedTuple):
 
     inputs: Inputs
     model: Closure  # from the member's own arrays to its equation
-    member: list[Array]  # in a family; they come last among the leaves
+    # The arrays that differ between the members of a family. They are the last leaves.
+    member: list[Array]
 
     def equation(self) -> Equation:
         return self.model(self.member)
 
-    def probe(self, moving: tuple[int, ...]) -> Probe | None:
-        """A generic direction in the leaves that are `moving`."""
+    def probe(self, argnums: tuple[int, ...]) -> Probe | None:
+        """A generic direction in the leaves at `argnums`, or None if nothing is differentiated."""
         leaves, structure = jax.tree.flatten(lax.stop_gradient(self))
         options = len(jax.tree.leaves(self.inputs))
-        places = [i for i in moving if i >= options]
-        if not moving:
+        places = [i for i in argnums if i >= options]
+        if not argnums:
             return None
         still = lax.stop_gradient(self.equation())
 
@@ -143,9 +151,10 @@ class Parameters(NamedTuple):
 
         zero = jnp.zeros((), still.real)
         moves = jax.jvp(times, (zero,), (zero + 1,))[1] != 0
-        breakpoints = len(jax.tree.leaves(self.inputs.edges)) in moving
+        breakpoints = len(jax.tree.leaves(self.inputs.edges)) in argnums
         breakpoints &= self.inputs.breakpoints is not None
-        # A fit may start a parameter at zero or beside it, which says nothing of its scale.
+        # A fit may start a parameter at or near zero, which says nothing of its scale. So `shifted`
+        # moves each by at least one unit.
         return Probe(
             shifted=on_same_interval(lambda size: jnp.maximum(size, 1)),
             scaled=on_same_interval(lambda size: jnp.where(size > 0, size, 1)),

@@ -17,33 +17,39 @@ from .tolerance import Tolerance
 from .verdict import Outcome
 
 _PASSES = 6
-_KERNEL_PASSES = 3  # narrower panels help a rough kernel at once, or not at all
-FIRST_SHARE = 0.25  # of the tolerance, for each element in the first pass
-# The same for long runs, where a second pass costs far more than a tenth more elements would.
+# Fewer for a rough kernel, because narrower panels help it at once or not at all.
+_KERNEL_PASSES = 3
+FIRST_SHARE = 0.25  # the share of the tolerance that each element may use in the first pass
+# The first share for delay equations and local control. Their runs are long, so a second pass costs
+# far more than the tenth more elements that this smaller share needs.
 _CAUTIOUS_SHARE = 0.05
 _LEAST_TIGHTENING, _MOST_TIGHTENING = 0.25, 1e-4
-# Of the widest element: after any pass, and after one that a smaller share did not help.
+# Factors on the widest element of the last pass: the first after any pass, and the second after one
+# in which a smaller share did not help.
 _SLIGHT_NARROWING, _NARROWING = 0.8, 0.5
 _PANEL_NARROWING = 0.25
-# Times the tolerance: with the scale known, another mesh may pass. There is only one such try,
-# because the estimate of rounding is partly chance, and the luckiest of several would be too low.
+# If rounding exceeds the tolerance by less than this factor, another mesh may pass, now that the
+# size of y is known. Only one is tried, because the estimate of rounding is partly chance, and the
+# luckiest of several would be too low.
 _MARGINAL_ROUNDING = 10
-# Of an element's share, for the error of an integral. A kernel that relaxes far cancels most of its
-# own terms, and a constraint that is not differentiated amplifies errors a hundred times more.
+# The error of an integral, as a share of the error allowed to an element. It is small because the
+# terms of an integral can mostly cancel. A constraint that is not differentiated amplifies errors a
+# hundred times more, so it takes the second value.
 _FOR_INTEGRALS, _FOR_DIRECT_INTEGRALS = 1e-2, 1e-4
-_FINEST_ACCURACY = 64  # roundings
+_FINEST_ACCURACY = 64  # no integral is asked to be more accurate than this many rounding errors
 
 
 class _Score(NamedTuple):
     """How good a pass was."""
 
     complete: Array  # whether its elements were chosen all the way to t1
-    excess: Array
-    reach: Array
+    excess: Array  # the global error over the allowed error
+    good_until: Array
 
     def is_worse_than(self, other: "_Score") -> Array:
-        # Once no digit is left the excess means little, but the reach still does.
-        poorer = (self.excess > other.excess) & (self.reach <= other.reach)
+        # Once no digit is left, the size of the error means little. How far the solution was good
+        # still does, so a pass is worse only if it loses on both.
+        poorer = (self.excess > other.excess) & (self.good_until <= other.good_until)
         return jnp.where(self.complete == other.complete, poorer, other.complete)
 
 
@@ -53,8 +59,9 @@ class _Search(NamedTuple):
     best_demands: Demands
     best: _Score
     too_strict: Array  # the share of the last pass that ran out of elements, or zero
-    ran_out: Fault  # where that was
-    final_cause: Fault  # set while the best pass is being repeated, to get its values back
+    ran_out: Fault  # the time at which that pass ran out
+    # The fault to report, while the best pass is repeated to get its values back.
+    final_cause: Fault
     done: Array
 
 
@@ -67,7 +74,7 @@ def integral_accuracy(system: Discretisation, allowance: Array | float) -> Array
 
 def solve_to_tolerance(
     system: Discretisation,
-    seen: Survey,
+    survey: Survey,
     stops: Array,
     tolerance: Tolerance,
     capacity: int,
@@ -81,21 +88,35 @@ def solve_to_tolerance(
 
     def demanding(demands: Demands) -> Discretisation:
         accuracy = integral_accuracy(system, demands.share * tolerance.rtol)
-        return system._replace(accuracy=accuracy, widest=demands.widest_panel)
+        return system._replace(accuracy=accuracy, widest_panel=demands.widest_panel)
 
     def one_pass(demands: Demands) -> Outcome:
         strict = demanding(demands)
-        strict = strict._replace(pieces=survey_lags(strict, seen.used))
-        return adapt(strict, seen, stops, tolerance, demands, capacity, skip, report)
+        strict = strict._replace(pieces=survey_lags(strict, survey.used_rows))
+        return adapt(
+            strict,
+            survey,
+            stops=stops,
+            tolerance=tolerance,
+            demands=demands,
+            capacity=capacity,
+            skip=skip,
+            report=report,
+        )
 
-    # A member of a batch that is done repeats its last pass, which costs less than guarding it.
+    # Under vmap, a member that is done repeats its last pass. That costs less than masking it.
     def improve(search: _Search, _: Outcome) -> tuple[_Search, Outcome]:
         outcome = traced_pass(search.demands)
         return _next_search(search, outcome), outcome
 
     equation, length = system.equation, system.equation.length
-    share = _CAUTIOUS_SHARE if system.local or equation.lookups is not None else FIRST_SHARE
-    first = Demands(0 * length + share, length, length, jnp.zeros(equation.size, equation.real))
+    share = _CAUTIOUS_SHARE if system.local_control or equation.lookups is not None else FIRST_SHARE
+    first = Demands(
+        share=0 * length + share,
+        widest_element=length,
+        widest_panel=length,
+        scale=jnp.zeros(equation.size, equation.real),
+    )
     traced_pass, shapes = close_over(one_pass, first)
     no = jnp.array(False)
     nothing = _Score(no, jnp.inf * length, -jnp.inf * length)
@@ -110,36 +131,40 @@ def solve_to_tolerance(
         done=no,
     )
     search, outcome = until(lambda x: x.done, improve, search, zeros(shapes), equation.real)
-    found = outcome.verdict.fault
-    cause = first_fault(search.final_cause, found)
+    failure = outcome.verdict.fault
+    cause = first_fault(search.final_cause, failure)
     cause = select(
         cause.among({Status.TOLERANCE_NOT_MET}), first_fault(search.ran_out, cause), cause
     )
-    cause = select(found.among({Status.ROUNDING}), found, cause)
+    cause = select(failure.among({Status.ROUNDING}), failure, cause)
     verdict = outcome.verdict._replace(fault=cause)
     return outcome._replace(verdict=verdict), demanding(search.demands)
 
 
 def _next_search(search: _Search, outcome: Outcome) -> _Search:
-    found, excess, first = outcome.verdict.fault, outcome.verdict.excess, search.passes == 0
-    rough_kernel = found.among({Status.ROUGH_KERNEL})
+    failure, excess, first = outcome.verdict.fault, outcome.verdict.excess, search.passes == 0
+    rough_kernel = failure.among({Status.ROUGH_KERNEL})
     edges, count = outcome.mesh
-    complete = (edges[count] == edges[-1]) & ~found.among({Status.MAX_ELEMENTS})
-    score = _Score(complete, excess, outcome.verdict.reach)
+    complete = (edges[count] == edges[-1]) & ~failure.among({Status.MAX_ELEMENTS})
+    score = _Score(complete, excess, outcome.verdict.good_until)
     worse = score.is_worse_than(search.best)
-    # Rounding rules out success, but the values should be as good as a looser tolerance gives.
+    # Even if rounding rules out success, refinement goes on while it improves the values. They
+    # should be no worse than a looser tolerance would give.
     improvable = outcome.verdict.improvable & ~worse
-    hopeful = found.among({Status.ROUNDING}) & (improvable | first & (excess < _MARGINAL_ROUNDING))
+    hopeful = failure.among({Status.ROUNDING}) & (
+        improvable | first & (excess < _MARGINAL_ROUNDING)
+    )
     # If this pass ran out of elements and a looser one did not, one between them may serve.
-    overshot = found.among({Status.MAX_ELEMENTS}) & search.best.complete
-    hopeful |= found.among({Status.TOLERANCE_NOT_MET}) | overshot
+    overshot = failure.among({Status.MAX_ELEMENTS}) & search.best.complete
+    hopeful |= failure.among({Status.TOLERANCE_NOT_MET}) | overshot
     hopeful &= search.passes < _PASSES - 1
     hopeful |= rough_kernel & ~outcome.verdict.out_of_pieces & (search.passes < _KERNEL_PASSES - 1)
-    go_back = ~hopeful & worse & found.among(INACCURATE)
+    go_back = ~hopeful & worse & failure.among(INACCURATE)
 
     old, widest = search.demands, jnp.max(jnp.diff(edges))
     tightening = jnp.clip(_LEAST_TIGHTENING / excess, _MOST_TIGHTENING, _LEAST_TIGHTENING)
-    # Some errors in the integral over the past show in no element's tail; only width lowers them.
+    # Some errors in the integral over the past show in no element's tail, so a smaller share does
+    # not lower them. Only narrower elements do.
     stuck = excess > search.best.excess * jnp.sqrt(old.share / search.best_demands.share)
     stricter = Demands(
         share=old.share * jnp.where(rough_kernel, 1, tightening),
@@ -158,9 +183,9 @@ def _next_search(search: _Search, outcome: Outcome) -> _Search:
         best_demands=select(worse, search.best_demands, old),
         best=select(worse, search.best, score),
         too_strict=too_strict,
-        ran_out=select(overshot, found, search.ran_out),
-        final_cause=found.renamed(Status.SUCCESS, ~go_back),
+        ran_out=select(overshot, failure, search.ran_out),
+        final_cause=failure.renamed(Status.SUCCESS, ~go_back),
         done=search.done,
     )
-    done = search.final_cause.found | ~(hopeful | go_back)
+    done = search.final_cause.present | ~(hopeful | go_back)
     return select(done, search._replace(done=done), following)

@@ -13,29 +13,39 @@ from jax import Array
 from .._marching.audit import Audit
 from .._marching.element import Discretisation
 from .._marching.scanning import has_stopped_falling, tail
-from .estimate import tangent_error, tangent_scale
+from .tangent import tangent_error, tangent_scale
 from .tolerance import Tolerance, ratio
 
-# A tail of up to so many roundings is noise, which no narrower element removes: always, and if the
-# coefficients have also stopped falling.
+# A tail below `_NOISE` rounding errors is noise, which no narrower element removes. If the
+# coefficients have also stopped falling, the limit is `_FLAT_NOISE`.
 _NOISE, _FLAT_NOISE = 8, 300
-_KINK_SHARE = 0.1  # of the usual allowance, since the estimate is least sure at a kink
-_ROOM_IN_NOISE = 0.02  # noise hides how much room there is, so assume some
-_EARLIER_SHARE = 4  # most of a jump between elements may belong to the earlier one
-_TANGENT_ALLOWANCE = 3  # times the tolerance, for the change along the probe
-_ROUGHLY_RIGHT = 0.05  # a tail below this share of the height shows the size of the solution
+# An element with a kink gets this share of the usual allowance, since its estimate is the least
+# sure.
+_KINK_SHARE = 0.1
+# The excess that is assumed when the tail is only noise, so that the next element can grow.
+_ROOM_IN_NOISE = 0.02
+# A jump between two elements is divided by this, since most of it may be the earlier one's error.
+_EARLIER_SHARE = 4
+_TANGENT_ALLOWANCE = 3  # the tangent's error may be this many times the tolerance
+# A rejected trial shows the size of y if its tail is below this share of its height.
+_ROUGHLY_RIGHT = 0.05
 
-_AIM = 0.4  # of the allowed error, so that few trials are rejected
+# The next width aims at this share of the allowed error, so that few trials are rejected.
+_AIM = 0.4
+# Bounds on the ratio of one trial's width to the last, so that one odd estimate does little harm.
 _MOST_GROWTH, _MOST_SHRINKING, _LEAST_SHRINKING = 8.0, 0.25, 0.8
+# Bounds on the extra factor that follows a trend in the widths, and the power that damps it.
 _TREND_RANGE, _TREND_DAMPING = (0.5, 4.0), 0.7
-_CLEAR_TREND = 1.15  # a weaker one may be only the phase of an oscillation
+# A smaller ratio of successive widths may come only from the phase of an oscillation.
+_CLEAR_TREND = 1.15
 _LEAST_TELLING = 1e-3  # below this excess, a tail says little of the trend
-# Beside a power, an element ends at so many times the age at which it starts: the one after the
-# first, if that was below this share of the interval; and any later one at most.
+# Where y is a fractional power of the time since an edge, elements grow geometrically. Their span
+# is that time at their end, over that time at their start. The second element gets `_FIRST_SPAN` if
+# the first was below the share `_DIVED` of the interval. None gets more than `_MOST_SPAN`.
 _FIRST_SPAN, _DIVED, _MOST_SPAN = 8.0, 1e-3, 20.0
-_LOWEST_ORDER = 0.05  # at which the error is taken to fall with the width
-_DEEPEST_DIVE = 1e-20  # toward a declared edge, in one trial
-_FAULT_SHRINKING = 1 / 16  # at a declared edge, after a trial that failed outright
+_LOWEST_ORDER = 0.05  # the error is assumed to fall at least like the width to this power
+_DEEPEST_DIVE = 1e-20  # the smallest factor by which one trial may shrink toward a declared edge
+_FAULT_SHRINKING = 1 / 16  # the factor after repeated trials that gave no values at a declared edge
 
 
 class Sizes(NamedTuple):
@@ -44,7 +54,7 @@ class Sizes(NamedTuple):
     solution: Array
     noise: Array
     tangent: Array
-    rows: Array  # of the terms in each row of the equation
+    rows: Array  # the size of the terms in each row of the equation
 
 
 class Trial(NamedTuple):
@@ -54,21 +64,23 @@ class Trial(NamedTuple):
 
 def with_element(sizes: Sizes, audit: Audit) -> Sizes:
     change = 0 if audit.tangent is None else jnp.abs(audit.tangent).max(axis=-1)
-    own = audit.height, audit.cancellation, change, audit.row_size
-    return Sizes(*map(jnp.fmax, sizes, own))
+    of_element = audit.height, audit.cancellation, change, audit.row_size
+    return Sizes(*map(jnp.fmax, sizes, of_element))
 
 
 def with_hints(system: Discretisation, sizes: Sizes, audit: Audit, failed: Array) -> Sizes:
     """A rejected trial that is roughly right still shows how large the solution will be.
 
-    Without that, a power of t - t0 would be measured against itself and never pass.
+    Without that, a power of t - t0 would be measured against itself and never pass. A trial in
+    which g switches is not trusted: it may have switched far too early, and be far too large.
     """
 
     def trusted(values: Array | None) -> Array | bool:
         if values is None:
             return False
         height = jnp.abs(values).max(axis=-1)
-        return ~failed & (tail(system.method.auditor, values) < _ROUGHLY_RIGHT * height)
+        resolved = tail(system.method.auditor, values) < _ROUGHLY_RIGHT * height
+        return resolved & ~failed & ~audit.unseen.switches
 
     each = trusted(audit.values)
     trust = each, jnp.all(each), trusted(audit.tangent), jnp.any(each)
@@ -88,7 +100,7 @@ def excess_of(
 
     `sizes` include this element, and `share` is the part of the tolerance that it may use.
     """
-    scheme, shown = system.method.auditor, system.equation.shown
+    scheme, user_size = system.method.auditor, system.equation.user_size
     allowed = tolerance.allowed(sizes.solution, sizes.noise)
     error, flat = tail(scheme, audit.values), has_stopped_falling(scheme, audit.values)
     floor = jnp.where(flat, jnp.minimum(_FLAT_NOISE * audit.noise, allowed / 4), 0)
@@ -97,7 +109,9 @@ def excess_of(
         error = jnp.maximum(error, _left_error(system, audit, left_value, at_start, error, floor))
     error = jnp.maximum(error, jnp.maximum(audit.unseen.in_solution, audit.unseen.pulse))
     excess = ratio(error, jnp.maximum(jnp.where(flat, _KINK_SHARE * share, share) * allowed, floor))
-    excess = jnp.where(error <= floor, jnp.minimum(excess, _ROOM_IN_NOISE), excess)[:shown].max()
+    excess = jnp.where(error <= floor, jnp.minimum(excess, _ROOM_IN_NOISE), excess)[
+        :user_size
+    ].max()
 
     relative = jnp.maximum(tolerance.relative(sizes.solution), system.equation.eps)
     data = ratio(audit.roughness + audit.unseen.in_rows, share * relative * sizes.rows).max()
@@ -111,7 +125,7 @@ def excess_of(
     if audit.from_slope is not None:
         limit = _TANGENT_ALLOWANCE * relative * sizes.solution
         change = jnp.maximum(change, ratio(audit.from_slope, limit))
-    return excess, change[:shown].max()
+    return excess, change[:user_size].max()
 
 
 def _left_error(
@@ -132,9 +146,12 @@ def _left_error(
 
 
 def width_after_success(
-    n: int, trial: Trial, before: Trial, cut_short: Array, wary: Array
+    n: int, trial: Trial, before: Trial, cut_short: Array, after_rejection: Array
 ) -> Array:
-    """`before` is the last accepted trial. The solver is `wary` just after a rejection."""
+    """The next width.
+
+    `before` is the previous accepted trial. Just after a rejection it does not grow.
+    """
     excess = jnp.clip(trial.excess, 1e-30, 1)
     factor = (_AIM / excess) ** (1 / n)
     # Follow the trend of the last two elements: toward a layer, or away from a singularity.
@@ -145,19 +162,22 @@ def width_after_success(
     clear = (before.width > 0) & (jnp.maximum(trend, 1 / trend) > _CLEAR_TREND)
     factor *= jnp.where(clear, trend, 1)
     least = jnp.where(cut_short, 1, _MOST_SHRINKING)
-    return trial.width * jnp.clip(factor, least, jnp.where(wary, 1, _MOST_GROWTH))
+    return trial.width * jnp.clip(factor, least, jnp.where(after_rejection, 1, _MOST_GROWTH))
 
 
-def width_beside_power(n: int, trial: Trial, age: Array, length: Array, wary: Array) -> Array:
-    """The next width if y is a power of the time since an edge, or zero where that says nothing.
+def width_beside_power(
+    n: int, trial: Trial, age: Array, length: Array, after_rejection: Array
+) -> Array:
+    """The next width if y is a power of the time since an edge, or else zero.
 
-    The trial began at this `age`. If it ends at s times that, its error falls with the degree by
-    the factor (√s - 1) / (√s + 1). That levels off, so the width can grow faster than it seems.
+    The trial began `age` after that edge. If it ends at s times that age, each further degree
+    lowers its error by the factor (√s - 1) / (√s + 1). The factor levels off for large s, so the
+    width can grow faster than the usual rule allows.
     """
     span = 1 + trial.width / age
-    most = jnp.where(wary, span, _MOST_SPAN)
+    most = jnp.where(after_rejection, span, _MOST_SPAN)
     factor, limit = ((jnp.sqrt(x) - 1) / (jnp.sqrt(x) + 1) for x in (span, most))
-    # The power itself grows meanwhile, by about the next span.
+    # The solution grows on the next element too, by up to its span, and the error with it.
     factor *= (_AIM / (jnp.maximum(trial.excess, 1e-30) * _MOST_SPAN)) ** (1 / n)
     factor = jnp.minimum(factor, limit)
     span = jnp.where(age > 0, ((1 + factor) / (1 - factor)) ** 2, _FIRST_SPAN)

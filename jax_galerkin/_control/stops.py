@@ -9,7 +9,7 @@ from jax import Array
 from .._equation.equation import Equation
 from .._marching.mesh import repeated_delays, resolution
 
-# A jump comes back after each delay. So many of the latest jumps are followed.
+# A jump recurs after each delay. The echoes of this many of the latest jumps are followed.
 _REMEMBERED = 8
 
 
@@ -24,7 +24,7 @@ class Jumps(NamedTuple):
         return jnp.isfinite(self.behind[0])
 
     def reached(self, offset: Array) -> "Jumps":
-        """Once the march has come to this offset."""
+        """The jumps once the march has reached this offset."""
         passed = self.ahead <= offset
         behind = jnp.where(passed, jnp.append(offset, self.behind[:-1]), self.behind)
         return Jumps(jnp.where(passed, np.inf, self.ahead), behind)
@@ -36,14 +36,14 @@ def no_jumps(equation: Equation) -> Jumps:
 
 
 def echo_delays(equation: Equation) -> Array | None:
-    """How long after a jump it comes back."""
+    """The delays, and their sums, after which a jump recurs."""
     return repeated_delays(equation, _REMEMBERED) if equation.has_delays else None
 
 
 def next_stop(
     equation: Equation, anchors: Array, jumps: Jumps, delays: Array | None, start: Array
 ) -> Array:
-    """`delays` are those of `echo_delays`."""
+    """The next offset at which an element must end. `delays` come from `echo_delays`."""
     stop = jnp.minimum(jnp.min(jnp.where(anchors > start, anchors, equation.length)), jumps.ahead)
     if delays is None:
         return stop

@@ -9,8 +9,8 @@ from .._equation.equation import Equation
 from .._equation.status import Fault, Status, fault
 from .plan import Inputs
 
-# A component with this much fewer digits than the best one has cancelled to almost nothing. It is
-# held to at most so many roundings of its terms.
+# A component has cancelled to almost nothing if its ratio of size to rounding is below this share
+# of the best component's. Its error may then be up to `_MOST_ROUNDINGS` roundings of its terms.
 _CANCELLED, _MOST_ROUNDINGS = 1e-3, 1000
 
 
@@ -32,8 +32,8 @@ class Tolerance(NamedTuple):
 
 def read_tolerance(equation: Equation, inputs: Inputs) -> tuple[Tolerance, Fault]:
     sound, parts = (inputs.rtol >= 0) & jnp.all(inputs.atol >= 0), 1 + equation.paired
-    atol = jnp.repeat(jnp.broadcast_to(inputs.atol, equation.shown // parts), parts)
-    atol = jnp.pad(atol, (0, equation.size - equation.shown), constant_values=jnp.inf)
+    atol = jnp.repeat(jnp.broadcast_to(inputs.atol, equation.user_size // parts), parts)
+    atol = jnp.pad(atol, (0, equation.size - equation.user_size), constant_values=jnp.inf)
     tolerance = Tolerance(inputs.rtol, atol, inputs.has_atol != 0)
     return tolerance, fault(Status.BAD_TOLERANCE, ~sound, equation.t0)
 
@@ -54,6 +54,6 @@ def default_atol(rtol: Array | float, scale: Array, noise: Array) -> Array:
 
 
 def ratio(error: Array, allowed: Array) -> Array:
-    """error / allowed, where no error is always allowed and NaN never is."""
+    """error / allowed. It is zero if the error is zero, and infinite in place of NaN."""
     quotient = jnp.where(error == 0, 0, error / allowed)
     return jnp.where(jnp.isnan(quotient), jnp.inf, quotient)

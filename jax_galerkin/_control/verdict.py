@@ -13,21 +13,24 @@ from .breakdown import BREAKDOWNS
 from .estimate import ROUNDING_SHARE, Estimate
 from .tolerance import Tolerance, default_atol, ratio
 
-_KERNEL_SHARE = 0.25  # of the tolerance: errors of the integrals beyond it are to blame
-_DERIVATIVE_TOLERANCE = 30  # times that of the solution
-_SLOPE_TOLERANCE = 5  # the same, for what the slope of y adds to a derivative by a delay
-_SHARP = 1e-3  # a relative error that shows that the solve as a whole has gone well
-_BESIDE_ROUGH_DATA = 1e-3  # of the interval: a tolerance that holds this near it was lost to it
-_VANISHING_MARGIN = 100  # on the errors of a component that must be zero
+# The kernel is blamed if its integrals use more than this share of the tolerance.
+_KERNEL_SHARE = 0.25
+_DERIVATIVE_TOLERANCE = 30  # the tangent's error may be this many times the tolerance of y
+# That factor for the error that the slope of y adds to a derivative by a delay.
+_SLOPE_TOLERANCE = 5
+_SHARP = 1e-3  # if some component has a relative error below this, the solve as a whole went well
+# Rough data are blamed if the tolerance held to within this share of the interval before them.
+_BESIDE_ROUGH_DATA = 1e-3
+_VANISHING_MARGIN = 100  # a component that must be zero may be this many times its estimated error
 
 
 class Verdict(NamedTuple):
     fault: Fault
     error: Array  # (r,)
     scale: Array  # (r,)
-    reach: Array  # the solution meets the tolerance up to this time
+    good_until: Array  # the solution meets the tolerance up to this time
     excess: Array  # the largest error over what is allowed
-    improvable: Array  # whether narrower elements could extend that reach, or lower the error
+    improvable: Array  # whether narrower elements could extend that time, or lower the error
     coarse: Array  # whether some component has no correct digit
     resolves_derivative: Array
     out_of_pieces: Array  # whether the kernel has more features than can be followed
@@ -40,15 +43,15 @@ class Outcome(NamedTuple):
     has_jumps: Array | bool = False  # whether the march located any, and made them edges
 
 
-def unjudged(system: Discretisation, found: Fault) -> Verdict:
+def unjudged(system: Discretisation, failure: Fault) -> Verdict:
     equation = system.equation
     no = jnp.array(False)
     unknown = jnp.full(equation.size, jnp.nan, equation.real)
     return Verdict(
-        fault=found,
+        fault=failure,
         error=unknown,
         scale=unknown,
-        reach=equation.t1,
+        good_until=equation.t1,
         excess=unknown[0],
         improvable=no,
         coarse=no,
@@ -61,69 +64,77 @@ def judge(
     system: Discretisation,
     estimate: Estimate,
     tolerance: Tolerance | None,
-    found: Fault,
-    shortfall: Fault,
+    failure: Fault,
+    forced_element: Fault,
 ) -> Verdict:
-    """`found` ended the march, and `shortfall` is its first element that was not good enough."""
-    equation, shown = system.equation, system.equation.shown
+    """Compare the estimate with the tolerance, and name the cause if it is missed.
+
+    `failure` is the fault that ended the march, if any. `forced_element` marks the first element
+    that had to be accepted although it was not accurate enough.
+    """
+    equation, user_size = system.equation, system.equation.user_size
     error = estimate.total(estimate.error)
-    # A jump in y leaves a residual too, and was met first.
-    explained = shortfall.among({Status.ROUGH_DATA}) & (
-        shortfall.time <= estimate.jump.time + system.accuracy * equation.length
+    # An unlocated jump in y also leaves a residual. If an element was forced at or before that
+    # time, the cause is rough data, and not a hidden jump in a constraint.
+    explained = forced_element.among({Status.ROUGH_DATA}) & (
+        forced_element.time <= estimate.jump.time + system.accuracy * equation.length
     )
     jump = first_fault(
-        estimate.jump.renamed(Status.ROUGH_DATA, explained & estimate.jump.found),
+        estimate.jump.renamed(Status.ROUGH_DATA, explained & estimate.jump.present),
         _invalid_rewriting(system, estimate),
     )
-    verdict = unjudged(system, first_fault(found, jump))
+    verdict = unjudged(system, first_fault(failure, jump))
     verdict = verdict._replace(
-        error=error, scale=estimate.scale, coarse=_coarse(estimate, error, shown)
+        error=error, scale=estimate.scale, coarse=_coarse(estimate, error, user_size)
     )
     if tolerance is None:
         return verdict
 
-    allowed, judged = (
-        tolerance.allowed(estimate.scale, estimate.noise),
-        estimate.total(estimate.judged),
-    )
-    excess = ratio(judged, allowed)[:shown].max()
+    allowed = tolerance.allowed(estimate.scale, estimate.noise)
+    judged = estimate.total(estimate.judged)
+    excess = ratio(judged, allowed)[:user_size].max()
     excess = (
-        jnp.where(estimate.outgrown, jnp.maximum(excess, 2), excess) if system.shared else excess
+        jnp.where(estimate.outgrown, jnp.maximum(excess, 2), excess)
+        if system.shared_mesh
+        else excess
     )
     missed = excess > 1
-    reach = jnp.where(missed | found.found, equation.t0 + estimate.reach, equation.t1)
+    good_until = jnp.where(missed | failure.present, equation.t0 + estimate.good_until, equation.t1)
     rounding = estimate.rounding
     to_blame = (2 * rounding > allowed) | (rounding > ROUNDING_SHARE * judged)
-    by_rounding = jnp.any((to_blame & (judged > allowed) & (rounding > 0))[:shown])
-    # Beside a pole the rounding of t is amplified too, but the pole is the cause.
-    beside = shortfall.time - reach <= _BESIDE_ROUGH_DATA * equation.length
-    by_rounding &= ~(shortfall.among({Status.ROUGH_DATA}) & beside)
+    by_rounding = jnp.any((to_blame & (judged > allowed) & (rounding > 0))[:user_size])
+    # Near a pole in the data, the rounding of t is amplified too, but the pole is the cause.
+    beside = forced_element.time - good_until <= _BESIDE_ROUGH_DATA * equation.length
+    by_rounding &= ~(forced_element.among({Status.ROUGH_DATA}) & beside)
     by_kernel = missed & (estimate.quadrature > _KERNEL_SHARE * tolerance.relative(estimate.scale))
     by_kernel &= 2 * estimate.quadrature > estimate.unseen
-    # What overflows after rounding has taken over is the rounding. At a true blow-up errors grow
-    # without bound too, so a nonlinear equation's breakdown is blamed on them only after a trough.
-    by_error, swamped = estimate.troughs.resurfaced & found.among(BREAKDOWNS)
-    swamped |= equation.linear & estimate.swamped & found.among({Status.OVERFLOW})
+    # If a linear equation overflows after rounding took every digit, rounding is the cause. In a
+    # nonlinear one, errors also grow without bound at a true blow-up. So there they are blamed only
+    # if they swamped a trough and then grew.
+    by_error, swamped = estimate.troughs.error_regrew & failure.among(BREAKDOWNS)
+    swamped |= equation.linear & estimate.swamped & failure.among({Status.OVERFLOW})
     cause = first_fault(
-        fault(Status.ROUNDING, swamped, reach),
-        fault(Status.TOLERANCE_NOT_MET, by_error & (not equation.linear), reach),
+        fault(Status.ROUNDING, swamped, good_until),
+        fault(Status.TOLERANCE_NOT_MET, by_error & (not equation.linear), good_until),
         verdict.fault,
-        fault(Status.ROUGH_KERNEL, by_kernel & ~shortfall.found, reach),
-        fault(Status.ROUNDING, by_rounding, reach),
-        shortfall.renamed(Status.SUCCESS, ~missed & shortfall.among({Status.ROUGH_DATA})),
-        fault(Status.TOLERANCE_NOT_MET, missed, reach),
+        fault(Status.ROUGH_KERNEL, by_kernel & ~forced_element.present, good_until),
+        fault(Status.ROUNDING, by_rounding, good_until),
+        forced_element.renamed(Status.SUCCESS, ~missed & forced_element.among({Status.ROUGH_DATA})),
+        fault(Status.TOLERANCE_NOT_MET, missed, good_until),
     )
-    improvable = estimate.improvable | jnp.all((rounding < ROUNDING_SHARE * judged)[:shown])
-    verdict = verdict._replace(fault=cause, reach=reach, excess=excess, improvable=improvable)
+    improvable = estimate.improvable | jnp.all((rounding < ROUNDING_SHARE * judged)[:user_size])
+    verdict = verdict._replace(
+        fault=cause, good_until=good_until, excess=excess, improvable=improvable
+    )
     if system.pieces is not None:
         verdict = verdict._replace(out_of_pieces=2 * system.pieces.missed > estimate.quadrature)
     if estimate.tangent is not None:
         change = estimate.tangent
         limit = _DERIVATIVE_TOLERANCE * tolerance.relative(estimate.scale)
-        resolved = jnp.all((change.error <= limit * change.scale)[:shown]) & ~change.jump_moves
+        resolved = jnp.all((change.error <= limit * change.scale)[:user_size]) & ~change.jump_moves
         if change.from_slope is not None:
             for_slope = _SLOPE_TOLERANCE * tolerance.relative(estimate.scale) * estimate.scale
-            resolved &= jnp.all((change.from_slope <= for_slope)[:shown])
+            resolved &= jnp.all((change.from_slope <= for_slope)[:user_size])
         verdict = verdict._replace(resolves_derivative=resolved)
     if estimate.last_digit is not None:
         verdict = _under_local_control(system, estimate, verdict)
@@ -131,20 +142,24 @@ def judge(
 
 
 def _under_local_control(system: Discretisation, estimate: Estimate, verdict: Verdict) -> Verdict:
-    """A success may have lost every digit. Its reach is then the time when the last one went."""
+    """Under local control a success may have lost every digit. `good_until` then says when."""
     equation, gone = system.equation, estimate.without_digits()
-    coarse = gone[: equation.shown].any()
+    coarse = gone[: equation.user_size].any()
     assert estimate.last_digit is not None
     return verdict._replace(
-        # The estimate is of first order, and grows on where two paths can be no further apart.
+        # The linearised estimate grows without bound, but two trajectories of this size can differ
+        # by at most twice that size.
         error=jnp.where(gone, jnp.fmin(verdict.error, 2 * estimate.scale), verdict.error),
-        reach=jnp.where(verdict.fault.found, verdict.reach, equation.t0 + estimate.last_digit),
+        good_until=jnp.where(
+            verdict.fault.present, verdict.good_until, equation.t0 + estimate.last_digit
+        ),
         coarse=coarse,
         resolves_derivative=verdict.resolves_derivative & ~coarse,
     )
 
 
 def _invalid_rewriting(system: Discretisation, estimate: Estimate) -> Fault:
+    """A fault if an added unknown that must be zero is not. See `_forms/cumulative`."""
     equation, present = system.equation, jnp.array(False)
     if equation.vanishing:
         explained = estimate.error + system.accuracy * estimate.rows
@@ -152,9 +167,10 @@ def _invalid_rewriting(system: Discretisation, estimate: Estimate) -> Fault:
     return fault(Status.HIDDEN_JUMP, present, equation.t0)
 
 
-def _coarse(estimate: Estimate, error: Array, shown: int) -> Array:
+def _coarse(estimate: Estimate, error: Array, user_size: int) -> Array:
+    """Whether some component has no correct digit."""
     scale = estimate.scale
     allowed = scale / 2 + default_atol(1.0, scale, estimate.noise)
     # A component that is zero has no digits to get right.
     vanishes = (scale < 2 * error) & jnp.any(error < _SHARP * scale)
-    return jnp.any((~(error <= allowed) & ~vanishes)[:shown])
+    return jnp.any((~(error <= allowed) & ~vanishes)[:user_size])

@@ -14,7 +14,8 @@ from .._backend.banded import Band
 from .._backend.small_matrices import total
 from .._backend.tracing import Closure, static_field
 
-_DEEPEST = 0.6  # the power of the smallest number, as a share of the interval
+# No element is narrower than the smallest float to this power, times the interval's length.
+_DEEPEST = 0.6
 
 
 @jax.tree_util.register_dataclass
@@ -35,12 +36,12 @@ class Term:
 
     @property
     def ends(self) -> list[Array]:
-        """The ends of its window."""
+        """The ends of the term's window."""
         return [end for end in (self.start, self.end) if end is not None]
 
     @property
     def constant(self) -> bool:
-        """Whether k is, inside its window and apart from the power of t - s."""
+        """Whether k is constant inside its window, apart from the power of t - s."""
         return not (self.uses_t or self.uses_s or self.uses_lag)
 
     def within_window(self, lag: Array) -> Array:
@@ -86,7 +87,7 @@ class Equation:
     invalid: Array  # the status of a parameter that is out of range, or zero
     size: int = static_field()  # r, of y
     integrands: int = static_field()  # m, of g
-    shown: int = static_field()  # the leading components that make up the user's solution
+    user_size: int = static_field()  # how many leading components make up the user's solution
     scalar: bool = static_field()
     index: int = static_field()
     dtype: np.dtype = static_field()
@@ -94,8 +95,8 @@ class Equation:
     paired: bool = static_field(default=False)
     # Trailing components that must come out as zero, or the rewriting that added them was invalid.
     vanishing: int = static_field(default=0)
-    # Both are None unless the system is `large`. How many components in a row share each entry of
-    # the kernel's diagonal, and where ∂g/∂y is not zero.
+    # `runs` and `band` are None unless the system is `large`. `runs` says how many consecutive
+    # components share each entry of the kernel's diagonal, and `band` where ∂g/∂y is not zero.
     runs: tuple[int, ...] | None = static_field(default=None)
     band: Band | None = None
     lookups: Lookups | None = None
@@ -124,8 +125,8 @@ class Equation:
         return float(np.finfo(self.dtype).eps)
 
     @property
-    def instant(self) -> Array:
-        """The narrowest element at t0. Powers of a narrower one's width could not be formed."""
+    def least_width(self) -> Array:
+        """The least width of an element at t0. Powers of a smaller width would underflow."""
         return float(np.finfo(self.real).tiny) ** _DEEPEST * self.length
 
     @property
@@ -136,6 +137,11 @@ class Equation:
     def explicit(self) -> bool:
         """Whether F is y - f(t)."""
         return self.A is None and self.local is None
+
+    @property
+    def explicit_derivative(self) -> bool:
+        """Whether it is a differential equation without a constraint, or a large system."""
+        return self.stiff and self.explicit
 
     @property
     def singular(self) -> bool:
@@ -172,11 +178,11 @@ class Equation:
     def constant_value(self, term: Term) -> Array:
         return term.kernel(self.t0, self.t0, 0 * self.t0)
 
-    def with_copies(self, values: Array) -> Array:
+    def copy_to_delayed(self, values: Array) -> Array:
         """Each unknown that is looked up takes the entry of the component that it reads."""
         if self.lookups is None:
             return values
-        return jnp.concatenate([values[: self.shown]] * (self.size // self.shown))
+        return jnp.concatenate([values[: self.user_size]] * (self.size // self.user_size))
 
     def sample_A(self, t: Array) -> Array:
         """(r, r, len(t)), or (r, r, 1) for a constant. A large system's is the number one."""
@@ -205,7 +211,7 @@ class Equation:
     def sample_diagonal(self, t: Array, order: int) -> list[Array]:
         """k and its derivatives in t at s = t, each (r, m, len(t)).
 
-        Of singular terms it is the bounded factor, and in each entry only the strongest counts.
+        A singular term gives its bounded factor. In each entry, only the most singular terms count.
         """
         column, parts = t[:, None], []
         for term in self.terms:
@@ -220,7 +226,7 @@ class Equation:
             parts = [jnp.where(x == strongest, k, 0) for x, k in zip(powers, parts, strict=True)]
         return list(functools.reduce(jnp.add, parts))
 
-    def before(self, t: Array, s: Array) -> Array:
+    def clamp_s(self, t: Array, s: Array) -> Array:
         """s, kept inside the interval and off the diagonal, where a kernel may be NaN."""
         return confine(s, self.t0, jnp.maximum(t - self.eps * jnp.abs(t), self.t0))
 
@@ -236,7 +242,7 @@ def confine(t: Array, low: Array | float, high: Array | float) -> Array:
     return lax.stop_gradient(jnp.clip(fixed, low, high)) + (t - fixed)
 
 
-def derivatives(function: Callable[[Array], Array], like: Array, order: int) -> list[Array]:
+def derivatives(function: Callable[[Array], Array], times: Array, order: int) -> list[Array]:
     """A function of a shift in time, and its derivatives up to `order`, at zero."""
 
     def series(shift: Array, order: int) -> list[Array]:
@@ -245,7 +251,7 @@ def derivatives(function: Callable[[Array], Array], like: Array, order: int) -> 
         values, slopes = jax.jvp(lambda x: series(x, order - 1), (shift,), (jnp.ones_like(shift),))
         return [*values, slopes[-1]]
 
-    return series(jnp.zeros((), like.dtype), order)
+    return series(jnp.zeros((), times.dtype), order)
 
 
 def _on_grid(function: Callable[..., Array], *arguments: Array) -> Array:

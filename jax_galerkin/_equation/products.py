@@ -11,7 +11,8 @@ from jax import Array
 from .._backend.small_matrices import total
 from .equation import Equation
 
-_MOST_RUNS_APART = 2  # each is a matrix product of its own, which adds to the compile time
+# Up to this many runs get a matrix product each. More would add to the compile time.
+_MOST_RUNS_APART = 2
 
 
 def by_component(runs: tuple[int, ...] | None, rows: Array, axis: int) -> Array:

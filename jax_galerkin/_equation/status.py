@@ -64,13 +64,14 @@ class Fault(NamedTuple):
     time: Array
 
     @property
-    def found(self) -> Array:
+    def present(self) -> Array:
         return self.status != Status.SUCCESS.value
 
     def among(self, statuses: Collection[Status]) -> Array:
         return functools.reduce(jnp.logical_or, [self.status == x.value for x in sorted(statuses)])
 
     def renamed(self, status: Status, condition: Array) -> "Fault":
+        """The same time with another status, where `condition` holds."""
         return self._replace(status=jnp.where(condition, np.int32(status), self.status))
 
 
@@ -109,6 +110,6 @@ def first_fault(*faults: Fault) -> Fault:
     result = faults[-1]
     for earlier in reversed(faults[:-1]):
         result = Fault(
-            *(jnp.where(earlier.found, *pair) for pair in zip(earlier, result, strict=True))
+            *(jnp.where(earlier.present, *pair) for pair in zip(earlier, result, strict=True))
         )
     return result

@@ -19,10 +19,12 @@ from .._equation.equation import Equation
 _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**22, 2**28
 _NARROWEST_WIDE_CHUNK = 16  # fewer members do not fill the vector lanes
 _FEW_CHUNKS = 4
-_SCAN_SAMPLES = 1024  # of each entry of the kernel that a tolerance keeps at a time
-_HISTORY_COPIES = 16  # of g on each element: eight functions, in twice as many blocks
-_KRYLOV_COPIES, _BAND_COPIES = 64, 4  # of y, and of the band, in the solve of a large system
-_PANEL_COPIES = 3  # of an element's samples that a march keeps at a time
+_SCAN_SAMPLES = 1024  # samples of each entry of the kernel that a scan holds at a time
+# The most copies of g that the history keeps for each element: up to eight functions with a
+# derivative and local control, and two blocks for each element.
+_MOST_HISTORY_COPIES = 16
+_KRYLOV_COPIES, _BAND_COPIES = 64, 4  # copies of y, and of the band, in the solve of a large system
+_PANEL_COPIES = 3  # copies of an element's samples that a march holds at a time
 
 
 class Chunks(NamedTuple):
@@ -35,12 +37,14 @@ class Chunks(NamedTuple):
         """`function` of each member of a chunk."""
         if self.size == 1:
             return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], members)))
-        return (vmap_in_lanes(function, (0,)) if self.plan.wide else jax.vmap(function))(members)
+        return (vmap_in_lanes(function, (0,)) if self.plan.in_lanes else jax.vmap(function))(
+            members
+        )
 
     def fold(self, body: Callable[..., Any], members: Array, count: Any, state: Any) -> Any:
-        """`state = body(rows, real, state)` for the first `count` of the numbers in `members`.
+        """Run `state = body(rows, is_member, state)` on chunks of the first `count` `members`.
 
-        The last chunk is filled with copies of its last member, which are not `real`.
+        The last chunk is filled with copies of its last member, for which `is_member` is false.
         """
 
         @with_loops()
@@ -66,11 +70,11 @@ def chunks_for(
     if requested is None and members < _FEW_CHUNKS * size:
         size = math.ceil(members / max(round(members / size), 1))  # so that little is padding
     size = min(requested or size, members)
-    return Chunks(plan._replace(wide=on_cpu and size >= _NARROWEST_WIDE_CHUNK), size)
+    return Chunks(plan._replace(in_lanes=on_cpu and size >= _NARROWEST_WIDE_CHUNK), size)
 
 
 def _bytes_of_member(plan: Plan, equation: Equation) -> tuple[int, int]:
-    """What one element is worked on in, and the history of all."""
+    """The bytes that one member needs: to work on an element, and for its whole history."""
     main, word = plan.discretisation(equation).main, equation.dtype.itemsize
     r, entries = equation.size, math.prod(equation.kernel_shape)
     samples = entries * main.tests * main.points
@@ -80,7 +84,7 @@ def _bytes_of_member(plan: Plan, equation: Equation) -> tuple[int, int]:
         solver = r * (_KRYLOV_COPIES * main.n + _BAND_COPIES * equation.band.block(r))
     work = 2 * (solver + samples) + r * main.n * plan.elements
     work += plan.has_tolerance * max(entries, r) * _SCAN_SAMPLES
-    history = _HISTORY_COPIES * plan.max_elements * equation.integrands * main.points
+    history = _MOST_HISTORY_COPIES * plan.max_elements * equation.integrands * main.points
     return word * work, word * history
 
 

@@ -5,17 +5,21 @@ from typing import Any
 
 from .._marching.mesh import Mesh
 
-_ODD_ONE = 2  # times the usual count of elements: such a mesh would cost the others too much
-_SAME_EDGE = 1e-3  # as a share of its offset
+# A mesh with more than this many times the median count of elements is left out, since it would
+# slow all the others.
+_ODD_ONE = 2
+_SAME_EDGE = 1e-3  # edges of two meshes count as one within this share of their offset
 _STRETCH = 1.05  # an element may be this much wider than planned, to reach an edge that is kept
 
 
-def envelope(xp: Any, loop: Callable[..., Any], meshes: Mesh, margin: Any, lean: Any) -> Mesh:
+def envelope(
+    xp: Any, loop: Callable[..., Any], meshes: Mesh, margin: Any, reuse_finest: Any
+) -> Mesh:
     """The envelope of `meshes`, which have a leading axis, with elements narrowed by `margin`.
 
-    If `lean`, it is just the mesh with the most elements. A mesh of no elements is left out, and
-    the result has none if there is no room for it.
-    `xp` is NumPy or `jnp`, and `loop` the `while_loop` that goes with it.
+    With `reuse_finest`, it is just the mesh with the most elements. A mesh of no elements is left
+    out, and the result has none if there is no room for it. `xp` is NumPy or `jnp`, and `loop` the
+    `while_loop` that goes with it.
     """
     room = meshes.edges.shape[1] - 1
     counts = xp.where(xp.asarray(meshes.elements) <= room, meshes.elements, 0)
@@ -42,7 +46,7 @@ def envelope(xp: Any, loop: Callable[..., Any], meshes: Mesh, margin: Any, lean:
     def unfinished(mesh: Mesh) -> Any:
         return valid.any() & (mesh.elements < room) & (mesh.edges[-1] < finest[-1])
 
-    start = Mesh(xp.where(lean, finest, 0), (counts.max() * lean).astype(xp.int32))
+    start = Mesh(xp.where(reuse_finest, finest, 0), (counts.max() * reuse_finest).astype(xp.int32))
     mesh = loop(unfinished, add_edge, start)
     return mesh._replace(elements=mesh.elements * (mesh.edges[-1] == finest[-1]))
 
@@ -52,6 +56,6 @@ def _widths(xp: Any, edges: Any, start: Any, step: Any) -> Any:
     index = xp.sum(edges <= start, axis=1, keepdims=True) - 1
     nearby = xp.minimum(index + xp.arange(3)[None], edges.shape[1] - 1)
     left, right, beyond = xp.take_along_axis(edges, nearby, axis=1).T
-    own = xp.minimum((right - start) / (right - left), step)
+    in_first = xp.minimum((right - start) / (right - left), step)
     following = xp.where(beyond > right, beyond - right, right - left)
-    return own * (right - left) + (step - own) * following
+    return in_first * (right - left) + (step - in_first) * following

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._control.derivatives import values_at_ts
 from .._control.fixed import Reporter
-from .._control.pipeline import Found, find, found_shapes
+from .._control.pipeline import Result, result_shapes, solve_equation
 from .._control.plan import Inputs, Parameters, Plan
 from .._equation.equation import Equation
 from .._marching.mesh import Mesh, anchors
@@ -24,7 +24,7 @@ class Group(NamedTuple):
 
 class Record(NamedTuple):
     round: Array
-    found: Found
+    result: Result
     values: Array | None  # at `ts`
 
 
@@ -35,40 +35,40 @@ def on_shared_mesh(plan: Plan, room: int) -> Plan:
 def find_record(
     parameters: Parameters,
     group: Group,
-    moving: tuple[int, ...] = (),
+    argnums: tuple[int, ...] = (),
     report: Reporter | None = None,
 ) -> Record:
-    found = find(parameters, group.plan, moving, group.mesh, report)
+    result = solve_equation(parameters, group.plan, argnums, group.mesh, report)
     if group.mesh is not None:
         # A member whose own delays or breakpoints are not edges of the shared mesh fails on it.
         stops = anchors(parameters.equation(), parameters.inputs.breakpoints)
         fits = jnp.all(jnp.any(stops[:, None] == group.mesh.edges[None], axis=1))
-        status = jnp.where(fits, found.fault.status, -1)
-        found = found._replace(fault=found.fault._replace(status=status))
-    values = None if parameters.inputs.ts is None else values_at_ts(found, parameters)
-    return Record(jnp.int32(ALONE), found, values)
+        status = jnp.where(fits, result.fault.status, -1)
+        result = result._replace(fault=result.fault._replace(status=status))
+    values = None if parameters.inputs.ts is None else values_at_ts(result, parameters)
+    return Record(jnp.int32(ALONE), result, values)
 
 
 def record_shapes(equation: Equation, plan: Plan, inputs: Inputs) -> Record:
-    found, values = found_shapes(equation, plan, inputs), None
+    result, values = result_shapes(equation, plan, inputs), None
     if inputs.ts is not None:
-        values = jax.ShapeDtypeStruct((*inputs.ts.shape, equation.shown), equation.dtype)
-    return Record(found.elements, found, values)  # type: ignore[arg-type]
+        values = jax.ShapeDtypeStruct((*inputs.ts.shape, equation.user_size), equation.dtype)
+    return Record(result.elements, result, values)  # type: ignore[arg-type]
 
 
-def bare(record: Record) -> Record:
-    """Only what its report needs."""
+def for_report(record: Record) -> Record:
+    """The record without the arrays that a `Report` does not need."""
     unread: Any = {"setting": None}
     if record.values is not None:
         unread |= {"coefficients": None, "edges": None}
-    return record._replace(found=record.found._replace(**unread))
+    return record._replace(result=record.result._replace(**unread))
 
 
-def resized(found: Found, room: int, terms: int) -> Found:
+def resized(result: Result, room: int, terms: int) -> Result:
     """Cut or padded to so many elements, and so many terms on each."""
-    coefficients, edges = found.coefficients[:room, :terms], found.edges[: room + 1]
+    coefficients, edges = result.coefficients[:room, :terms], result.edges[: room + 1]
     margins: Any = [(0, room - len(coefficients)), (0, terms - coefficients.shape[1]), (0, 0)]
-    return found._replace(
+    return result._replace(
         coefficients=jnp.pad(coefficients, margins),
         edges=jnp.concatenate([edges, jnp.broadcast_to(edges[-1], margins[0][1])]),
     )

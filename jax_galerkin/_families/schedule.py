@@ -20,28 +20,33 @@ from .envelope import envelope
 # The numbers of the rounds. Each shared mesh takes the next one that is free.
 ALONE, ONE_ELEMENT, FIRST_MESH = range(3)
 PILOTS = 3  # so that one odd member can be told from the usual ones
-WORTH_SHARING = 4  # members: fewer are solved as fast one by one
-_FEW_ELEMENTS = 3  # pilots with no more suggest one element of higher degree
-_ONE_ELEMENT_COST = 0.5  # of an element of a march
-_NEARLY_ALL = 0.9  # of a sample; a mesh that passes fewer is compared with a finer one
-_WORTH_TRYING = 1 / 8  # of a sample: a member on a shared mesh costs about this share of a pilot
-_REFINEMENTS = 3  # at most, of the mesh for one round
-_MARGIN = 1.15  # by which each refinement narrows the elements: at n = 16, a tenth of the error
-# An envelope has a tenth more elements than its finest pilot. With so many members that costs more
-# than a wasted sample, so the pilot's own mesh is tried first.
+WORTH_SHARING = 4  # fewer members than this are solved as fast one by one
+# If the pilots need no more elements than this, one element of higher degree is tried.
+_FEW_ELEMENTS = 3
+_ONE_ELEMENT_COST = 0.5  # the cost of a solve on one element, in elements of a march
+_NEARLY_ALL = 0.9  # if a mesh passes less than this share of a sample, a finer one is considered
+# A mesh must pass this share of a sample, which is about what a try costs beside a pilot.
+_WORTH_TRYING = 1 / 8
+_REFINEMENTS = 3  # the most times that a round's mesh is refined
+# Each refinement narrows the elements by this factor, which at n = 16 gives a tenth of the error.
+_MARGIN = 1.15
+# An envelope has a tenth more elements than its finest pilot. From this many members on, that costs
+# more than a wasted sample, so the finest pilot's own mesh is tried first.
 _MANY = 1000
-_BACKOFF, _MOST_BACKOFFS = 4, 12  # times as many are solved alone after each round that fails
+# After each round that fails, four times as many members are solved alone, up to a limit that keeps
+# the count within 32 bits.
+_BACKOFF, _MOST_BACKOFFS = 4, 12
 
 
 class Progress(NamedTuple):
-    results: Any  # the runner's own
+    results: Any  # kept in whatever form the runner chooses
     pending: Any  # (members,)
-    rounds: Any  # (members,): the last in which each was tried
+    rounds: Any  # (members,): the last round in which each was tried
 
 
 class Trial(NamedTuple):
     round: Any
-    mesh: Mesh  # of no elements if there is none. The round of one element does not read it.
+    mesh: Mesh  # it has no elements if there is no mesh. The round of one element does not read it
 
 
 class Runner(Protocol):
@@ -57,19 +62,22 @@ class Runner(Protocol):
         """How many members it solves at once."""
 
     def alone(self, progress: Progress, members: Any, count: Any) -> tuple[Progress, Mesh]:
-        """Each on its own mesh. Those of `PILOTS` of them come back, and a failure has none."""
+        """Solve each on its own mesh, and return the meshes of `PILOTS` of them.
+
+        A failure has none.
+        """
 
     def together(self, progress: Progress, members: Any, count: Any, trial: Trial) -> Progress:
-        """Only those that pass stop being pending."""
+        """Try the members on the trial's mesh. Those that pass are no longer pending."""
 
 
 class _State(NamedTuple):
     progress: Progress
-    trial: Trial  # the last one
-    passed: Any  # the share of its sample
+    trial: Trial  # the last trial
+    passed: Any  # the share of its sample that passed
     refinements: Any  # above zero while a finer mesh is sought for those that it missed
     failures: Any  # rounds in a row that served too few
-    meshes: Any  # shared so far
+    meshes: Any  # how many meshes have been shared so far
     one_element_tried: Any
 
 
@@ -121,13 +129,14 @@ def _with_trial(runner: Runner, state: _State, pilots: Mesh, easy: Any) -> tuple
         xp.concatenate([pilots.edges, last.mesh.edges[None]]),
         xp.append(pilots.elements, last.mesh.elements * extends),
     )
-    lean = ~refining & (xp.sum(state.progress.pending) >= _MANY)
-    mesh = envelope(xp, runner.loop, meshes, xp.where(extends, _MARGIN, 1.0), lean)
+    reuse_finest = ~refining & (xp.sum(state.progress.pending) >= _MANY)
+    mesh = envelope(xp, runner.loop, meshes, xp.where(extends, _MARGIN, 1.0), reuse_finest)
     short = (mesh.elements > 0) & (mesh.elements <= _FEW_ELEMENTS)
     one_element = easy | (short & ~state.one_element_tried & ~refining)
     new = Trial(xp.where(one_element, xp.int32(ONE_ELEMENT), FIRST_MESH + state.meshes), mesh)
 
-    # One finer mesh for all may cost less than the last one and then this.
+    # A finer mesh replaces the last one only if one try on it costs less than a try on the last one
+    # followed by a second try for those that fail.
     last_cost = xp.where(extends, last.mesh.elements, _ONE_ELEMENT_COST)
     pays = ~refining | (mesh.elements * state.passed <= last_cost)
     is_new = one_element | ((mesh.elements > 0) & pays)

@@ -14,12 +14,12 @@ from .._backend.lags import arguments_used
 from .._backend.loops import Count, repeat, select, zeros
 from .._backend.recording import example_of
 from .._backend.tracing import close_over, substitute
-from .._control.pipeline import Found
+from .._control.pipeline import Result
 from .._control.plan import Plan
 from .._equation.equation import Equation
 from .._marching.mesh import Mesh
 from .chunks import Chunks, chunks_for, stored_in
-from .records import Group, Record, bare, on_shared_mesh, resized
+from .records import Group, Record, for_report, on_shared_mesh, resized
 from .schedule import (
     ALONE,
     FIRST_MESH,
@@ -41,18 +41,18 @@ class Family(NamedTuple):
 
     plan: Plan
     one_element: Plan | None
-    like: Equation
-    structure: Any  # of its `Parameters`
-    shapes: Record  # of a member that follows `plan`
+    abstract_equation: Equation
+    structure: Any  # the pytree structure of its `Parameters`
+    shapes: Record  # the shapes of the record of a member that follows `plan`
     room: int  # the elements that a record keeps
-    terms: int  # on each of them
+    terms: int  # the polynomials on each of those elements
     shared_room: int
     chunk: int | None = None
-    always: bool = False  # whether even members on a given mesh are solved in chunks
+    always_chunked: bool = False  # whether even members on a given mesh are solved in chunks
 
     def kept_shapes(self) -> Record:
-        found = jax.eval_shape(lambda x: resized(x, self.room, self.terms), self.shapes.found)
-        return self.shapes._replace(found=found)
+        result = jax.eval_shape(lambda x: resized(x, self.room, self.terms), self.shapes.result)
+        return self.shapes._replace(result=result)
 
     def shares_meshes(self, size: int) -> bool:
         return self.plan.adaptive and size >= _FEWEST_TO_SHARE and shares_meshes(size, self.chunk)
@@ -67,7 +67,11 @@ class Family(NamedTuple):
         """The `Mapper` of the search for a record. Its operands are the parameters."""
         if not self._is_scheduled(operands, batch.mapped):
             return vmapped(function, batch, context, operands)
-        runner = _Runner(_Members(self, function, batch, context, operands))
+        runner = _Runner(
+            _Members(
+                family=self, function=function, batch=batch, context=context, operands=operands
+            )
+        )
         return jax.tree.leaves(runner.run())
 
     def over_rounds(
@@ -78,13 +82,15 @@ class Family(NamedTuple):
         count = layout.num_leaves
         if not self._is_scheduled(operands[count:], batch.mapped[count:]):
             return vmapped(function, batch, context, operands)
-        members = _Members(self, function, batch, context, operands)
+        members = _Members(
+            family=self, function=function, batch=batch, context=context, operands=operands
+        )
         return _over_rounds(members, jax.tree.unflatten(layout, operands[:count]))
 
     def _is_scheduled(self, operands: list[Array], mapped: tuple[bool, ...]) -> bool:
         """Members whose intervals or breakpoints differ have no mesh in common."""
-        if self.always or not self.plan.adaptive:
-            return self.always
+        if self.always_chunked or not self.plan.adaptive:
+            return self.always_chunked
         count = self.structure.num_leaves
         examples = list(map(example_of, operands[:count], mapped))
 
@@ -106,21 +112,23 @@ class _Members(NamedTuple):
     operands: list[Array]
 
     @property
-    def share(self) -> bool:
+    def share_meshes(self) -> bool:
         return self.family.shares_meshes(self.batch.size)
 
     def chunks(self, round: int) -> Chunks:
         family = self.family
         shared = on_shared_mesh(family.plan, family.shared_room)
         plan = {ALONE: family.plan, ONE_ELEMENT: family.one_element or shared}.get(round, shared)
-        return chunks_for(plan, family.like, self.context.on_cpu, self.batch.size, family.chunk)
+        return chunks_for(
+            plan, family.abstract_equation, self.context.on_cpu, self.batch.size, family.chunk
+        )
 
     def results(self, chunks: Chunks, mesh: Mesh | None, rows: Array) -> list[Array]:
         places = [place for place, mapped in enumerate(self.batch.mapped) if mapped]
         context = self.context._replace(group=Group(chunks.plan, mesh))
 
-        def one(own: list[Array]) -> list[Array]:
-            return self.function(context, substitute(self.operands, places, own))
+        def one(member_args: list[Array]) -> list[Array]:
+            return self.function(context, substitute(self.operands, places, member_args))
 
         return chunks.mapped(one, [self.operands[place][rows] for place in places])
 
@@ -140,7 +148,7 @@ class _Runner:
         shapes, unpack = family.kept_shapes(), self._packed(zeros(family.kept_shapes()))[1]
         empty = zeros(jax.eval_shape(lambda x: self._packed(x)[0], shapes), size)
         progress = Progress(empty, jnp.ones(size, bool), jnp.zeros(size, jnp.int32))
-        if self.members.share:
+        if self.members.share_meshes:
             # An attempt on one element costs less than a pilot, and is compiled in any case.
             progress = solve_in_rounds(self, progress, self._no_meshes(), looks_easy=True)
         else:
@@ -148,29 +156,35 @@ class _Runner:
         return jax.vmap(unpack)(progress.results)._replace(round=progress.rounds)
 
     def sample_size(self, trial: Trial) -> Array:
-        sizes = (self.members.chunks(round).size for round in (ONE_ELEMENT, FIRST_MESH))
-        return jnp.where(trial.round == ONE_ELEMENT, *sizes)
+        first, later = (self.members.chunks(round).size for round in (ONE_ELEMENT, FIRST_MESH))
+        return jnp.where(trial.round == ONE_ELEMENT, first, later)
 
     def alone(self, progress: Progress, members: Array, count: Any) -> tuple[Progress, Mesh]:
         chunks = self.members.chunks(ALONE)
         pilots = members[(2 * jnp.arange(PILOTS) + 1) * count // (2 * PILOTS)]
 
-        def solve(rows: Array, real: Array, state: tuple[Progress, Mesh]) -> tuple[Progress, Mesh]:
+        def solve(
+            rows: Array, is_member: Array, state: tuple[Progress, Mesh]
+        ) -> tuple[Progress, Mesh]:
             record, meshes = self._records(chunks, None, rows), state[1]
-            if self.members.share:
-                found, matches = record.found, (pilots[:, None] == rows[None]) & real[None]
+            if self.members.share_meshes:
+                result, matches = record.result, (pilots[:, None] == rows[None]) & is_member[None]
                 chosen, solved = jnp.argmax(matches, axis=1), jnp.any(matches, axis=1)
-                edges = found.edges[chosen, : self.family.shared_room + 1]
-                counts = (found.elements * _passed(record))[chosen]
+                edges = result.edges[chosen, : self.family.shared_room + 1]
+                counts = (result.elements * _passed(record))[chosen]
                 meshes = jax.vmap(select)(solved, Mesh(edges, counts), meshes)
-            return self._noted(state[0], rows, real, real, record, ALONE), meshes
+            return self._recorded(state[0], rows, is_member, is_member, record, ALONE), meshes
 
         return chunks.fold(solve, members, count, (progress, self._no_meshes(PILOTS)))
 
     def together(self, progress: Progress, members: Array, count: Array, trial: Trial) -> Progress:
-        def solve(chunks: Chunks, mesh: Any, rows: Array, real: Array, old: Progress) -> Progress:
+        def solve(
+            chunks: Chunks, mesh: Any, rows: Array, is_member: Array, old: Progress
+        ) -> Progress:
             record = self._records(chunks, mesh, rows)
-            return self._noted(old, rows, real, real & _passed(record), record, trial.round)
+            return self._recorded(
+                old, rows, is_member, is_member & _passed(record), record, trial.round
+            )
 
         is_one = trial.round == ONE_ELEMENT
         ways = [(ONE_ELEMENT, None, is_one), (FIRST_MESH, trial.mesh, ~is_one)]
@@ -184,44 +198,46 @@ class _Runner:
         results = self.members.results(chunks, mesh, rows)
         return jax.tree.unflatten(jax.tree.structure(self.family.shapes), results)
 
-    def _noted(
-        self, old: Progress, rows: Array, real: Array, kept: Array, record: Record, round: Any
+    def _recorded(
+        self, old: Progress, rows: Array, is_member: Array, kept: Array, record: Record, round: Any
     ) -> Progress:
         def packed(record: Record) -> list[Array]:
-            found, room = record.found, self.family.room
-            edges = resized(found, room, 1).edges
-            found = found._replace(coefficients=found.coefficients[:room], edges=edges)
-            return self._packed(record._replace(found=found))[0]
+            result, room = record.result, self.family.room
+            edges = resized(result, room, 1).edges
+            result = result._replace(coefficients=result.coefficients[:room], edges=edges)
+            return self._packed(record._replace(result=result))[0]
 
         pairs = zip(old.results, jax.vmap(packed)(record), strict=True)
         return Progress(
             results=[stored_in(whole, rows, kept, new) for whole, new in pairs],
             pending=stored_in(old.pending, rows, kept, jnp.zeros_like(kept)),
-            rounds=stored_in(old.rounds, rows, real, jnp.full_like(rows, round)),
+            rounds=stored_in(old.rounds, rows, is_member, jnp.full_like(rows, round)),
         )
 
     def _packed(self, record: Record) -> tuple[list[Array], Callable[[list[Array]], Record]]:
-        """What will be read of a record, in few arrays; and the way back, which adds zeros."""
-        needed: Any = record if self.members.context.moving else bare(record)
-        large = [x for x in [needed.found.coefficients] if x is not None]
-        small = needed._replace(found=needed.found._replace(coefficients=None))
-        arrays, unpack = pack(small, self.family.like.real)
+        """The needed parts of a record in few arrays, and a function that unpacks them."""
+        needed: Any = record if self.members.context.argnums else for_report(record)
+        large = [x for x in [needed.result.coefficients] if x is not None]
+        small = needed._replace(result=needed.result._replace(coefficients=None))
+        arrays, unpack = pack(small, self.family.abstract_equation.real)
 
         def unpacked(arrays: list[Array]) -> Record:
             small = unpack(arrays[len(large) :])
-            found = small.found._replace(coefficients=arrays[0] if large else None)
-            pairs = zip(found, zeros(self.family.kept_shapes().found), strict=True)
-            return small._replace(found=Found(*(zero if x is None else x for x, zero in pairs)))
+            result = small.result._replace(coefficients=arrays[0] if large else None)
+            pairs = zip(result, zeros(self.family.kept_shapes().result), strict=True)
+            return small._replace(result=Result(*(zero if x is None else x for x, zero in pairs)))
 
         return [*large, *arrays], unpacked
 
     def _no_meshes(self, *leading: int) -> Mesh:
-        edges = jnp.zeros((*leading, self.family.shared_room + 1), self.family.like.real)
+        edges = jnp.zeros(
+            (*leading, self.family.shared_room + 1), self.family.abstract_equation.real
+        )
         return Mesh(edges, jnp.zeros(leading, jnp.int32))
 
 
 def _passed(record: Record) -> Array:
-    return ~record.found.fault.found & record.found.setting.usable
+    return ~record.result.fault.present & record.result.setting.usable
 
 
 def _over_rounds(members: _Members, record: Record) -> list[Array]:
@@ -233,18 +249,18 @@ def _over_rounds(members: _Members, record: Record) -> list[Array]:
         chunks, chosen = members.chunks(kind), record.round == round
         count: Count = size
         queue = jnp.arange(size, dtype=jnp.int32)
-        if members.share:
+        if members.share_meshes:
             queue, count = jnp.argsort(~chosen).astype(jnp.int32), jnp.sum(chosen, dtype=jnp.int32)
         mesh = mesh_of(queue[0])
         results, shapes = close_over(
             lambda rows: members.results(chunks, mesh, rows), queue[: chunks.size]
         )
 
-        def add(rows: Array, real: Array, totals: list[Array]) -> list[Array]:
+        def add(rows: Array, is_member: Array, totals: list[Array]) -> list[Array]:
             return [
-                total + jnp.where(real.reshape(-1, *[1] * total.ndim), x, 0).sum(axis=0)
+                total + jnp.where(is_member.reshape(-1, *[1] * total.ndim), x, 0).sum(axis=0)
                 if is_sum
-                else stored_in(total, rows, real, x)
+                else stored_in(total, rows, is_member, x)
                 for total, x, is_sum in zip(totals, results(rows), summed, strict=True)
             ]
 
@@ -255,13 +271,13 @@ def _over_rounds(members: _Members, record: Record) -> list[Array]:
         return chunks.fold(add, queue, count, start)
 
     def mesh_of(member: Array) -> Mesh:
-        return Mesh(record.found.edges[member, : shared_room + 1], record.found.elements[member])
+        return Mesh(record.result.edges[member, : shared_room + 1], record.result.elements[member])
 
     def add_mesh(index: Array, active: Array, totals: list[Array]) -> list[Array]:
         return add_round(FIRST_MESH, jnp.where(active, FIRST_MESH + index, -1), mesh_of, totals)
 
     totals = add_round(ALONE, ALONE, lambda _: None, None)
-    if not members.share:
+    if not members.share_meshes:
         return totals
     if members.family.tries_one_element(size):
         totals = add_round(ONE_ELEMENT, ONE_ELEMENT, lambda _: None, totals)

@@ -35,7 +35,7 @@ _FORMS: dict[str, Callable[..., Form]] = {
     "caputo": nonlinear.caputo,
     "delay": delay,
 }
-_FROM_START = ("cumulative", "caputo", "delay")  # forms whose rewriting holds t0
+_FROM_START = ("cumulative", "caputo", "delay")  # the forms that need t0
 
 
 @jax.tree_util.register_dataclass
@@ -82,7 +82,7 @@ def bind(problem: RecordedProblem, args: list[Any]) -> Equation:
         invalid=read.invalid,
         size=size,
         integrands=integrands,
-        shown=form.shown,
+        user_size=form.user_size,
         scalar=form.scalar,
         index=problem.index,
         dtype=dtype,
@@ -91,7 +91,7 @@ def bind(problem: RecordedProblem, args: list[Any]) -> Equation:
         runs=form.runs,
         band=problem.band if form.runs else None,
         lookups=form.lookups,
-        stiff=form.stiff or form.runs is not None,  # so may a grid be
+        stiff=form.stiff or form.runs is not None,  # a grid is usually stiff too
     )
 
 
@@ -110,8 +110,15 @@ def _merged(terms: list[Datum]) -> list[Datum]:
 
 def _term(datum: Datum, dtype: np.dtype, time: jax.ShapeDtypeStruct) -> Term:
     kernel = _typed(dtype, datum, time, time, time)
+    uses_t, uses_s, uses_lag = arguments_used(kernel, time, time, time)
     return Term(
-        kernel, datum.alpha, datum.start, datum.end, *arguments_used(kernel, time, time, time)
+        kernel=kernel,
+        alpha=datum.alpha,
+        start=datum.start,
+        end=datum.end,
+        uses_t=uses_t,
+        uses_s=uses_s,
+        uses_lag=uses_lag,
     )
 
 

@@ -14,7 +14,7 @@ class Form(NamedTuple):
     """F(t, y) + ∫ k g(s, y) ds = 0, as in `Equation`. Each datum has its full shape."""
 
     kernel: list[Datum]
-    shown: int
+    user_size: int
     scalar: bool
     A: Datum | None = None
     rhs: Datum | None = None
@@ -28,26 +28,30 @@ class Form(NamedTuple):
     lookups: Lookups | None = None
 
 
-def vector(datum: Datum, like: Datum | None = None) -> Datum:
-    """A datum with one value for each equation: as many as `like` has, if it is given."""
-    return reshaped(datum, (length_of(datum.name, datum.shape, like),))
+def vector(datum: Datum, reference: Datum | None = None) -> Datum:
+    """A datum with one value for each equation: as many as `reference` has, if it is given."""
+    return reshaped(datum, (length_of(datum.name, datum.shape, reference),))
 
 
-def length_of(name: str, shape: tuple[int, ...], like: Datum | None = None) -> int:
-    """Of what must be a vector or a scalar."""
+def length_of(name: str, shape: tuple[int, ...], reference: Datum | None = None) -> int:
+    """The length of a datum that must be a vector or a scalar."""
     length = shape[0] if shape else 1
     if len(shape) > 1:
         raise ValueError(
-            f"`{name}` has shape {shape}. It must give a vector, with one value for "
-            "each equation, or a scalar. To solve for several columns, make the column an entry of "
-            "`args` and use jax.vmap or solve_batch; or flatten a matrix unknown."
+            f"`{name}` has shape {shape}. It must give a vector, with one value for each equation, "
+            "or a scalar. If the unknown is a grid or a matrix, flatten it with ravel(), and "
+            "reshape it inside your functions. If the columns are separate problems, put them in "
+            "`args` and use solve_batch or jax.vmap."
         )
-    if length == 0 or (like is not None and length != like.shape[0]):
-        wanted = "r" if like is None else like.shape[0]
+    if length == 0 or (reference is not None and length != reference.shape[0]):
+        wanted = "r" if reference is None else reference.shape[0]
+        example = "" if reference is None else f", like `{reference.name}`"
+        remedy = ""
+        if reference is not None and wanted == 1 < length:
+            remedy = f" For {length} equations, give `{reference.name}` {length} values too."
         raise ValueError(
             f"`{name}` has shape {shape}. It must give one value for each equation: "
-            f"shape ({wanted},){'' if like is None else f', like `{like.name}`'}, or a scalar for "
-            "a single equation."
+            f"shape ({wanted},){example}, or a scalar for a single equation.{remedy}"
         )
     return length
 
@@ -101,7 +105,9 @@ def negated(terms: list[Datum]) -> list[Datum]:
 
 def constant(value: np.ndarray) -> Datum:
     """Small integers, which take on the type of whatever they meet."""
-    return Datum("", lambda *_: jnp.asarray(value, jnp.int8), value.shape, True)
+    return Datum(
+        name="", evaluate=lambda *_: jnp.asarray(value, jnp.int8), shape=value.shape, constant=True
+    )
 
 
 def stacked(*parts: Datum) -> Datum:
@@ -117,7 +123,7 @@ def placed(terms: list[Datum], row: int, column: int, shape: tuple[int, int]) ->
 
     def one(term: Datum) -> Datum:
         corners = zip((row, column), term.shape, shape, strict=True)
-        margins = [(before, whole - before - own) for before, own, whole in corners]
+        margins = [(before, whole - before - length) for before, length, whole in corners]
         return term.then(lambda x: jnp.pad(x, margins), shape)
 
     return [one(term) for term in terms]

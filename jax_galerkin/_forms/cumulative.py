@@ -24,7 +24,7 @@ from .linear import first_kind
 def cumulative(read: Reader, kernel: Any, rhs: Any, t0: Array) -> Form:
     form = first_kind(read, kernel, rhs)
     assert form.rhs is not None
-    r, times = form.shown, [read.time] * 3
+    r, times = form.user_size, [read.time] * 3
     general = [term for term in form.kernel if any(arguments_used(term.evaluate, *times)[:2])]
     if any(term.alpha is not None for term in general):
         raise ValueError(

@@ -49,7 +49,7 @@ def delay(
     kernel_shape = (len(runs), 1) if runs else ((1 + count) * r, 2 * r)
     return Form(
         kernel=[derivative_kernel(read, orders, r, kernel_shape, diagonal=read.large)],
-        shown=r,
+        user_size=r,
         scalar=not shape,
         rhs=Datum("y0", lambda t: jnp.pad(start, (0, count * r)), ((1 + count) * r,)),
         nonlinearity=Datum("rate", integrands, ((1 + copies) * r,)),
@@ -60,7 +60,7 @@ def delay(
 
 
 def shape_of_state(history: tuple[int, ...], y0: tuple[int, ...] | None) -> tuple[int, ...]:
-    """That of y. One number for `history` or for `y0` serves all components."""
+    """The shape of y. One number for `history` or for `y0` serves all components."""
     if history and y0 and history != y0:
         raise ValueError(
             f"`y0` has shape {y0}, but `history` gives shape {history}. Both are values of y, so "

@@ -68,7 +68,7 @@ class Reader:
         if isinstance(value, Recorded):
             return Datum(name, guarded(lambda *x: value(self.args, *x)), value.shape)
         constant = as_array(name, value)
-        return Datum(name, lambda *_: constant, constant.shape, True)
+        return Datum(name=name, evaluate=lambda *_: constant, shape=constant.shape, constant=True)
 
     def real_value(self, name: str, value: Any, most_axes: int = 0) -> Array:
         """An exponent, a lag or an order, which may be a function of `args`."""

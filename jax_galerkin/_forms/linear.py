@@ -33,7 +33,7 @@ def second_kind(read: Reader, kernel: Any, rhs: Any) -> Form:
 
 def first_kind(read: Reader, kernel: Any, rhs: Any) -> Form:
     form = _linear(read, None, kernel, rhs)
-    return form._replace(A=constant(np.zeros((form.shown, form.shown))))
+    return form._replace(A=constant(np.zeros((form.user_size, form.user_size))))
 
 
 def _linear(read: Reader, A: Datum | None, kernel: Any, rhs: Any) -> Form:
@@ -52,7 +52,7 @@ def semi_explicit(read: Reader, f1: Any, f2: Any, **kernels: Any) -> Form:
         block = matrices(read.kernel(name, kernels[name]), parts[i], parts[j])
         terms += placed(block, i * sizes[0], j * sizes[0], (r, r))
     A = constant(np.diag(np.repeat([1, 0], sizes)))
-    return Form(negated(terms), r, False, A=A, rhs=stacked(*parts))
+    return Form(negated(terms), r, scalar=False, A=A, rhs=stacked(*parts))
 
 
 def integro_differential(read: Reader, B: Any, kernel: Any, rhs: Any, y0: Any) -> Form:
@@ -70,7 +70,7 @@ def integro_differential(read: Reader, B: Any, kernel: Any, rhs: Any, y0: Any) -
     integrals += placed(matrices(terms, start, start), r, 0, shape)
     return Form(
         kernel=negated(integrals),
-        shown=r,
+        user_size=r,
         scalar=not (given.shape or f.shape or any(term.shape for term in terms)),
         A=summed([constant(np.eye(2 * r)), *coupling]),
         rhs=stacked(start._replace(evaluate=lambda t: start.evaluate()), vector(f, start)),

@@ -22,7 +22,9 @@ from .blocks import (
 )
 from .functions import Datum, Reader
 
-_MOST_PRODUCTS = 8  # for each component of y; with more, the kernel itself is of the size r²
+# At most this many products of k and g for each component of y. With more, the kernel itself is of
+# size r².
+_MOST_PRODUCTS = 8
 
 
 def hammerstein(read: Reader, kernel: Any, rhs: Any, nonlinearity: Any) -> Form:
@@ -81,7 +83,7 @@ def memory_form(read: Reader, y0: Datum, rate: Datum, terms: list[Datum], g: Dat
         terms = placed([constant(np.eye(1))], 0, 0, shape) + placed(terms, 1, 0, shape)
     return Form(
         kernel=negated(terms),
-        shown=r,
+        user_size=r,
         scalar=not y0.shape,
         rhs=stacked(start._replace(evaluate=lambda t: start.evaluate()), memory),
         nonlinearity=Datum("rate", integrands, (r + copies * q,)),
@@ -110,7 +112,7 @@ def caputo(
     if read.large and constraint is None:
         term = derivative_kernel(read, orders, d, (len(orders), 1), diagonal=True)
         runs = (r // len(orders),) * len(orders)
-        return Form([term], r, False, rhs=f, nonlinearity=g, runs=runs)
+        return Form([term], r, scalar=False, rhs=f, nonlinearity=g, runs=runs)
 
     term = derivative_kernel(read, orders, d, (r, d), diagonal=False)
     if constraint is None:
@@ -124,7 +126,9 @@ def caputo(
             "hold a guess for each of them."
         )
     F = stacked(Datum("rate", lambda t, y: y[:d] - f.evaluate(t), (d,)), rest)
-    return Form([term], r, False, local=F, nonlinearity=g, guess=start.evaluate(), stiff=True)
+    return Form(
+        [term], r, scalar=False, local=F, nonlinearity=g, guess=start.evaluate(), stiff=True
+    )
 
 
 def read_orders(read: Reader, order: Any, rates: int) -> Array:
@@ -147,7 +151,7 @@ def derivative_kernel(
     if len(orders) > 1:
         orders = jnp.pad(orders, (0, shape[0] - len(orders)), constant_values=1)
     alpha = None if read.ordinary else 1 - orders[:, None]
-    return Datum("order", lambda *_: weights, shape, True, alpha)
+    return Datum(name="order", evaluate=lambda *_: weights, shape=shape, constant=True, alpha=alpha)
 
 
 def _first_slopes(read: Reader, dy0: Any, differential: int, size: int) -> Array:
@@ -168,8 +172,8 @@ def _integrand(read: Reader, nonlinearity: Any, shape: tuple[int, ...]) -> Datum
 
 
 def _of_y(
-    read: Reader, name: str, value: Any, shape: tuple[int, ...], like: Datum | None = None
+    read: Reader, name: str, value: Any, shape: tuple[int, ...], reference: Datum | None = None
 ) -> Datum:
     """A function of a time and y, which it takes in the user's `shape`, as one of the vector y."""
-    datum = vector(read.function(name, value), like)
+    datum = vector(read.function(name, value), reference)
     return datum._replace(evaluate=lambda t, y: datum.evaluate(t, y.reshape(shape)))

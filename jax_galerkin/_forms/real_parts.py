@@ -41,7 +41,7 @@ def in_real_parts(form: Form, dtype: np.dtype) -> Form:
     return form._replace(
         kernel=form.kernel if form.runs else [term(datum) for datum in form.kernel],
         runs=form.runs and tuple(2 * run for run in form.runs),
-        shown=2 * form.shown,
+        user_size=2 * form.user_size,
         rhs=function(form.rhs),
         local=function(form.local),
         nonlinearity=function(form.nonlinearity),

@@ -79,7 +79,7 @@ class Recorder:
         if not callable(value):
             self.types += [] if value is None else [type_of(name, value)]
             return value
-        args, own = self.args, split(value)
+        args, callable_parts = self.args, split(value)
         has_args = args.structure != jax.tree.structure(None)
         check_signature(name, value, tuple(arguments), has_args)
         time = jax.ShapeDtypeStruct((), np.finfo(self.dtype).dtype)
@@ -90,13 +90,13 @@ class Recorder:
 
         def call(own_numbers: list[Array], numbers: list[Array], *values: Array) -> Array:
             given = (args.with_numbers(numbers).join(),) * has_args
-            result = call_with_args(own.with_numbers(own_numbers).join(), values, given)
+            result = call_with_args(callable_parts.with_numbers(own_numbers).join(), values, given)
             self.types.append(type_of(name, result))
             return as_array(name, result)
 
-        inputs = [example_of(x) for x in own.numbers], args.numbers, *examples
+        inputs = [example_of(x) for x in callable_parts.numbers], args.numbers, *examples
         closure, shape = _explained(name, arguments, lambda: record(call, *inputs))
-        return Recorded(closure, own.numbers, shape)
+        return Recorded(closure, callable_parts.numbers, shape)
 
 
 def _arguments(name: str, recorded: dict[str, Any]) -> dict[str, tuple[int, ...] | None]:
@@ -131,7 +131,7 @@ def term_shapes(kernel: Any) -> list[tuple[int, ...]]:
 
 
 def _shape(value: Any) -> tuple[int, ...]:
-    """Of a recording or a constant."""
+    """The shape of a recording or of a constant."""
     if isinstance(value, list):
         return (len(value), *(_shape(value[0]) if value else ()))
     return np.shape(value)
@@ -170,5 +170,10 @@ def _explained(name: str, arguments: dict[str, Any], trace: Callable[[], Any]) -
         if shapes:
             error.add_note(
                 f"This came from `{name}`, which was called with {' and '.join(shapes)}."
+            )
+        if "past" in arguments and "not callable" in str(error):
+            error.add_note(
+                "`past` is not a function. It holds y(t - delay), with one row for each delay if "
+                "`delays` is a list."
             )
         raise

@@ -76,7 +76,7 @@ def _constancy(name: str) -> str:
 
 FROM_NUMPY = (
     "Write it with jax.numpy (jnp.exp for np.exp) and jax.scipy.special (gamma, erf and others), "
-    "so that it can be compiled and differentiated."
+    "so that it can be compiled and differentiated. For a scipy.sparse matrix, use its toarray()."
 )
 
 

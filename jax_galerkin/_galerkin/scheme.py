@@ -109,7 +109,7 @@ class Method:
     indirect: bool
     graded: bool  # whether integrals may be cut into panels; if not, it is the paper's one rule
     singular: bool
-    wide: bool  # whether it runs on a chunk of members, on a CPU
+    in_lanes: bool  # whether a chunk of members runs in the vector lanes of a CPU
 
     @property
     def main(self) -> Scheme:
@@ -178,5 +178,11 @@ class Method:
         main, both_ends = self.main, self.indirect and not (self.singular or damped)
         n = main.n + (1 if both_ends else 2)
         points = main.points if self.graded else max(main.points + 1, n)
-        auditor = Scheme(n, "lobatto" if both_ends else "radau", n, points, main.dtype)
+        auditor = Scheme(
+            n=n,
+            family="lobatto" if both_ends else "radau",
+            tests=n,
+            points=points,
+            dtype=main.dtype,
+        )
         return dataclasses.replace(self, schemes=(main, auditor))

@@ -14,8 +14,8 @@ from jax import Array
 from .._equation.equation import Equation
 
 _LAGS = 4.0 ** -np.arange(1, 30)  # as shares of the interval
-_ORDER, _SPACING = 6, 0.01  # of the difference; the spacing is a share of the lag
-_GROWTH = 3  # of the noise, from one lag to the next: at least like 1 / lag
+_ORDER, _SPACING = 6, 0.01  # the order of the difference, and its spacing as a share of the lag
+_GROWTH = 3  # noise that grows by this factor from one lag to the next grows about like 1 / lag
 
 
 def kernel_cancels(equation: Equation) -> Array:
@@ -28,7 +28,7 @@ def kernel_cancels(equation: Equation) -> Array:
         inside = term.within_window(lag)
         # A constraint needs the derivative, which cancels sooner than the kernel itself.
         order = 0 if equation.singular or equation.explicit else equation.rounds
-        k = jnp.stack(term.sample(t, equation.before(t, t - inside), inside, order))
+        k = jnp.stack(term.sample(t, equation.clamp_s(t, t - inside), inside, order))
         noise, size = jnp.abs(k @ weights) / np.abs(weights).sum(), jnp.abs(k).min(axis=-1)
         # Two steps apart, so that one lucky sample does not break the trend.
         early, middle, late = noise[..., :-4], noise[..., 2:-2], noise[..., 4:]

@@ -24,9 +24,10 @@ from .._equation.equation import Equation, finite
 from .elimination import eliminate
 from .reduction import Round, Rows, Scales, combine, finite_size
 
-# A row that is meant to be replaced gives way to the others unless its pivot is this much better.
-# The replaced rows hold only to the error of the solve. If the choice changed from one time or one
-# iterate to the next, the solution would jump by that error, and Newton's method could not settle.
+# A row that was chosen for replacement has its priority as a pivot multiplied by this, so that the
+# choice stays the same unless it becomes very poor. The replaced rows hold only to the error of the
+# solve. If the choice changed from one time or one iterate to the next, the solution would jump by
+# that error, and Newton's method could not settle.
 _LOW_PRIORITY = 1e-3
 
 
@@ -34,7 +35,7 @@ class Linearisation(NamedTuple):
     """A reduced equation and its Jacobians at P points."""
 
     residuals: list[Array]  # each (r, P): as the equation stands, and after each round
-    slopes: list[Array]  # of all but the last, along the solution, without the term in y'
+    slopes: list[Array]  # the time derivatives of all but the last, without the term in y'
     rounds: list[Round]  # the matrices are ∂R/∂y, and the last round's weights are ∂R/∂I_j
 
 
@@ -105,7 +106,7 @@ def _reduced(
 
     def along(direction: Array) -> Any:
         """The first r directions are those of y, and the last is that of time."""
-        # Beside a singular kernel, ∂F/∂t is of lower order.
+        # With a singular kernel, ∂F/∂t is negligible beside the singular term, so it is left out.
         clock = direction[r].real * (not equation.singular)
         changes = (
             jnp.broadcast_to(clock, t.shape),
@@ -118,7 +119,9 @@ def _reduced(
     directions = jnp.eye(r + 1, dtype=y.dtype)
     (residual, _), (jacobian, parts), below = jax.vmap(along, 0, (None, 1, None))(directions)
     latest, slope = _round(equation, scales, jacobian[:, :r], parts[:, :r], below), jacobian[:, r]
-    replacement = combine([latest.elimination.projector], [slope[:, None]], busy=True)[:, 0]
+    replacement = combine([latest.elimination.projector], [slope[:, None]], in_newton_loop=True)[
+        :, 0
+    ]
     so_far = Linearisation(
         [*below.residuals, residual], [*below.slopes, slope], [*below.rounds, latest]
     )
@@ -141,4 +144,7 @@ def _round(
     whole = total(balanced, 1)
     priority = jnp.where(whole > 0, largest(balanced, 1) / whole, 1)
     priority = jnp.where(replaced, _LOW_PRIORITY * priority, priority)
-    return Round(Rows(matrix, [], size, []), eliminate(matrix, size, scales.units, priority))
+    return Round(
+        Rows(matrix=matrix, weights=[], matrix_size=size, weight_sizes=[]),
+        eliminate(matrix, size, scales.units, priority),
+    )

@@ -60,12 +60,14 @@ def second_kind_weights(rounds: list[Round]) -> list[Array]:
     return [stored(product(inverse, weight)) for weight in rounds[-1].rows.weights]
 
 
-def combine(weights: Sequence[Array], samples: Sequence[Array], busy: bool = False) -> Array:
+def combine(
+    weights: Sequence[Array], samples: Sequence[Array], in_newton_loop: bool = False
+) -> Array:
     """Σ C_j x_j, for samples of shape (r, c, P, ...). NaN in a row that is not used is no fault."""
 
     def term(weight: Array, sample: Array) -> Array:
         weight = weight.reshape(weight.shape + (1,) * (sample.ndim - weight.ndim))
-        return product(weight, sample, spare_zeros=True, busy=busy)
+        return product(weight, sample, spare_zeros=True, in_newton_loop=in_newton_loop)
 
     return functools.reduce(jnp.add, map(term, weights, samples))
 
@@ -83,7 +85,9 @@ def _reduced(equation: Equation, scales: Scales, t: Array, count: int) -> tuple[
     if count == 0:
         A = stored(equation.sample_A(t))
         size = finite_size(A) + scales.A[..., None]
-        return Rows(A, [identity(A)], size, [identity(size)]), []
+        return Rows(
+            matrix=A, weights=[identity(A)], matrix_size=size, weight_sizes=[identity(size)]
+        ), []
 
     rows, slopes, earlier = jax.jvp(
         lambda t: _reduced(equation, scales, t, count - 1), (t,), (jnp.ones_like(t),), has_aux=True
@@ -100,20 +104,22 @@ def _reduced(equation: Equation, scales: Scales, t: Array, count: int) -> tuple[
     if count > 1:
         slope = stored(combine(rows.weights, diagonal))
         slope_size = stored(functools.reduce(jnp.add, map(product, rows.weight_sizes, sizes)))
-    # Beside a singular kernel, A' is of lower order.
+    # With a singular kernel, A' is negligible beside the singular term, so it is left out.
     if not equation.singular and (count > 1 or isinstance(equation.A, Closure)):
         slope += slopes.matrix
         slope_size += finite_size(slopes.matrix) + rate * rows.matrix_size
 
-    def replace(W: Array, old: list[Array], own_slopes: list[Array]) -> list[Array]:
+    def replace(W: Array, old: list[Array], slopes_of_old: list[Array]) -> list[Array]:
         """Weights after the round: (Σ C_j f⁽ʲ⁾)' = Σ (C_j' + C_(j-1)) f⁽ʲ⁾."""
         zero = jnp.zeros_like(old[0])
-        parts = zip([*old, zero], [*own_slopes, zero], [zero, *old], strict=True)
-        new = [jnp.where(spare, product(W, own + lower), kept) for kept, own, lower in parts]
+        parts = zip([*old, zero], [*slopes_of_old, zero], [zero, *old], strict=True)
+        new = [jnp.where(spare, product(W, slope + lower), kept) for kept, slope, lower in parts]
         return list(stored(jnp.stack(new))) if count > 1 else [jnp.where(spare, 0, old[0]), W]
 
     pairs = zip(slopes.weights, rows.weight_sizes, strict=True)
-    slope_sizes = [finite_size(own) + (count > 1) * rate * size for own, size in pairs]
+    slope_sizes = [
+        finite_size(weight_slope) + (count > 1) * rate * size for weight_slope, size in pairs
+    ]
     reduced = Rows(
         matrix=stored(jnp.where(spare, combine([W], [slope]), rows.matrix)),
         weights=replace(W, rows.weights, slopes.weights),

@@ -15,10 +15,14 @@ from .nonlinear import Linearisation, linearise
 from .reduction import Scales, finite_size
 
 _MOST_STEPS = 100  # halvings included; a guess that is far off may need a few dozen
-_SHORTEST_STEP = 1e-3  # of a full one: it is taken even if it does not help
-_SLOPE_SPAN = 1 / 16  # of the interval, over which a slope shows the size of a residual's terms
-CONSISTENCY_MARGIN = 8  # on the noise in a condition at t0, since several terms add theirs
-_GENERIC_OFFSET = 0.01  # of a nearby point, whose ranks are taken for the generic ones
+# A step that was halved to this share of a full one is taken even if it does not help.
+_SHORTEST_STEP = 1e-3
+# A residual's slope, times this share of the interval, estimates the size of its terms.
+_SLOPE_SPAN = 1 / 16
+# A condition at t0 may be off by this many times its noise, since several terms add theirs.
+CONSISTENCY_MARGIN = 8
+# The relative distance of a nearby point, whose ranks are taken for the generic ones.
+_GENERIC_OFFSET = 0.01
 
 
 class Start(NamedTuple):
@@ -29,15 +33,15 @@ class Start(NamedTuple):
 
 class _Iterate(NamedTuple):
     value: Array
-    step: Array  # that led to it
+    step: Array  # the step that led to this value
     distance: Array  # the length of the last full step
-    inverse: Array  # of the Jacobian that gave it
+    inverse: Array  # the inverse of the Jacobian that gave that step
     steps: Array
     converged: Array
     done: Array
 
 
-def beside(y: Array) -> Array:
+def generic_point_near(y: Array) -> Array:
     """A point near y that has no special property, such as a zero entry."""
     spread = _GENERIC_OFFSET * (1.5 + np.cos(np.arange(len(y))))
     return y + jnp.where(y == 0, 1, y) * spread.astype(np.finfo(y.dtype).dtype)
@@ -51,7 +55,7 @@ def find_start(equation: Equation, scales: Scales) -> Start:
     t = jnp.full(2, equation.t0 + (eps**2 * equation.length if equation.rounds else 0))
 
     def at(y: Array) -> Linearisation:
-        points = jnp.stack([y, beside(y)], axis=1)
+        points = jnp.stack([y, generic_point_near(y)], axis=1)
         integrals = [jnp.zeros_like(points)] * (equation.rounds + 1)
         return linearise(equation, scales, t, points, integrals)
 
@@ -75,7 +79,13 @@ def find_start(equation: Equation, scales: Scales) -> Start:
         helped = length(total(old.inverse * residual, 1)) <= old.distance
         helped |= length(old.step) <= _SHORTEST_STEP * old.distance
         onward = _Iterate(
-            old.value + step, step, length(step), inverse, old.steps + 1, converged, converged
+            value=old.value + step,
+            step=step,
+            distance=length(step),
+            inverse=inverse,
+            steps=old.steps + 1,
+            converged=converged,
+            done=converged,
         )
         back = old._replace(value=old.value - old.step / 2, step=old.step / 2, steps=old.steps + 1)
         new = select(converged | (finite & helped), onward, back)
@@ -84,7 +94,15 @@ def find_start(equation: Equation, scales: Scales) -> Start:
 
     no, far = jnp.array(False), jnp.array(np.inf, equation.real)
     identity = jnp.eye(len(guess), dtype=guess.dtype)
-    first = _Iterate(guess, jnp.zeros_like(guess), far, identity, jnp.int32(0), no, no)
+    first = _Iterate(
+        value=guess,
+        step=jnp.zeros_like(guess),
+        distance=far,
+        inverse=identity,
+        steps=jnp.int32(0),
+        converged=no,
+        done=no,
+    )
     last, here = until(lambda x: x.done, improve, first, zeros(shapes), equation.real)
     return Start(last.value, last.converged, here)
 

@@ -35,7 +35,7 @@ def generic_ranks(rounds: list[Round], finite: Array) -> Array:
 
 
 def opposite(x: Array, y: Array) -> Array:
-    """What changes sign has passed through zero. A complex number must turn right round."""
+    """Whether x and y have opposite signs. Complex numbers must point in opposite directions."""
     return (jnp.sign(x) * jnp.sign(y).conj()).real < noise_level(x.dtype) - 1
 
 

@@ -16,7 +16,7 @@ from .._equation.status import Fault, Status, fault, first_failed, first_fault, 
 from .elimination import noise_level
 from .nonlinear import integrand_and_jacobian, linearise
 from .reduction import Round, Scales, combine, finite_size, reduce, second_kind_weights
-from .start import CONSISTENCY_MARGIN, beside, find_start, meets_hidden_conditions
+from .start import CONSISTENCY_MARGIN, find_start, generic_point_near, meets_hidden_conditions
 from .structure import finite_points, generic_ranks, nonfinite, structure_changes
 
 # Both ends, and places between them that are no simple fractions, where data are often special.
@@ -26,15 +26,17 @@ _DISCOUNT = np.where(_PLACES < 0.2, 1, 1e-3)
 # Over equal steps of log(t - s), a logarithm rises by equal amounts and its square by at most three
 # times as much. A kernel that rises faster is a power, which must be declared.
 _POWER_LIKE = 4
-_STEP_LIKE = 1000  # times its next change, for the first change of f; t^0.01 gives 144
-_ROUGH_ANGLE = 2.4  # from one component to the next: a wave that no difference on a grid cancels
-_MODERATE_LAG = 1 / 16  # of the interval: it gives a size to a kernel that vanishes at s = t
+_STEP_LIKE = 1000  # f jumps at t0 if its first change is this many times its next. t^0.01 gives 144
+# The phase step of a wave across the components that no difference on a grid cancels.
+_ROUGH_ANGLE = 2.4
+# The kernel is also sampled at this share of the interval, in case it vanishes at s = t.
+_MODERATE_LAG = 1 / 16
 
 
 class Survey(NamedTuple):
     scales: Scales
-    ranks: Array  # (rounds + 1,): of ∂F/∂y, and after each round
-    used: Array  # (rounds + 1, r): the rows of each derivative that the reduced equation uses
+    ranks: Array  # (rounds + 1,): the rank of ∂F/∂y, and the rank after each round
+    used_rows: Array  # (rounds + 1, r): the rows of each derivative that the reduced equation uses
     forcing: Array  # (r,): the size of F near t0
     start: Array  # (r,): y(t0), or NaN where the equation does not give it
     guess: Array  # (r,): where Newton's method sets out from
@@ -43,26 +45,27 @@ class Survey(NamedTuple):
     crossing: Fault  # a change of structure, which the nodes of a solve locate better
 
 
-def survey(equation: Equation) -> Survey:
+def survey_equation(equation: Equation) -> Survey:
     t0, length = equation.t0, equation.length
     t = confine(t0 + length * _PLACES.astype(equation.real), t0, equation.t1)
     kernel, infinite, power_like, onset = _sample_kernel(equation, t)
     if equation.singular and equation.rhs is not None:
         t = jnp.append(_after_any_step(equation), t[1:])
     if equation.explicit:
-        seen = _explicit(equation, t, kernel)
+        survey = _explicit(equation, t, kernel)
     else:
-        seen = (_linear if equation.linear else _nonlinear)(equation, t, kernel)
-    # An integral can take a logarithm in its stride, but a constraint needs k(t, t).
-    needed = seen.fault.among({Status.NONFINITE_KERNEL, Status.INDEX_TOO_LOW})
-    found = first_fault(
+        survey = (_linear if equation.linear else _nonlinear)(equation, t, kernel)
+    # A logarithmic kernel can be integrated. It is a fault only in a constraint, which needs k(t,
+    # t).
+    needed = survey.fault.among({Status.NONFINITE_KERNEL, Status.INDEX_TOO_LOW})
+    failure = first_fault(
         fault(Status.BAD_INTERVAL, ~(jnp.isfinite(length) & (length > 0)), t0),
         Fault(equation.invalid, t0),
         fault(Status.SINGULAR_KERNEL, power_like | (infinite & needed), t0 + onset),
-        seen.fault,
+        survey.fault,
     )
-    found, crossing = stored_together((found, seen.crossing), equation.real)
-    return seen._replace(fault=found, crossing=crossing)
+    failure, crossing = stored_together((failure, survey.crossing), equation.real)
+    return survey._replace(fault=failure, crossing=crossing)
 
 
 def _after_any_step(equation: Equation) -> Array:
@@ -76,7 +79,11 @@ def _after_any_step(equation: Equation) -> Array:
 
 
 def _sample_kernel(equation: Equation, t: Array) -> tuple[Array, Array, Array, Array]:
-    """Its typical size; whether it is infinite at its shortest lag, and like a power; that lag."""
+    """Four facts about the kernel, from a few samples.
+
+    They are its typical size, whether it is infinite at its shortest lag, whether it is infinite
+    there like a power, and that lag.
+    """
     # At each time, lag zero and a moderate one. At the last, two more that lead toward zero.
     count, toward_zero = len(t), [equation.eps**0.4, equation.eps**0.8]
     steps = np.array([0] * count + [1] * count + toward_zero, equation.real)
@@ -90,7 +97,8 @@ def _sample_kernel(equation: Equation, t: Array) -> tuple[Array, Array, Array, A
         )
         diagonal, moderate, near, nearest = jnp.split(k, [count, 2 * count, 2 * count + 1], axis=-1)
         sizes.append(jnp.maximum(finite_size(diagonal), finite_size(moderate)))
-        # It must be so at two times, or the fault lies in t or in s.
+        # The kernel must be infinite at two different times. Otherwise the cause is one bad t or s,
+        # and not the lag.
         unbounded = jnp.isinf(diagonal[..., -1:]) & jnp.isinf(diagonal[..., -2:-1])
         unbounded &= jnp.isfinite(moderate[..., -1:])
         steep = ~(jnp.abs(nearest - near) <= _POWER_LIKE * jnp.abs(near - moderate[..., -1:]))
@@ -104,7 +112,7 @@ def _sample_kernel(equation: Equation, t: Array) -> tuple[Array, Array, Array, A
 
 def _explicit(equation: Equation, t: Array, kernel: Array) -> Survey:
     r, none = equation.size, no_fault(equation.t0)
-    f = equation.with_copies(equation.sample_rhs(t)[0])
+    f = equation.copy_to_delayed(equation.sample_rhs(t)[0])
     if equation.large:
         scales = _large_scales(equation, kernel, f[:, 0])
     else:
@@ -112,7 +120,7 @@ def _explicit(equation: Equation, t: Array, kernel: Array) -> Survey:
     return Survey(
         scales=scales,
         ranks=jnp.full(1, r, jnp.int32),
-        used=jnp.ones((1, len(kernel)), bool),
+        used_rows=jnp.ones((1, len(kernel)), bool),
         forcing=_size_near_start(f),
         start=f[:, 0],
         guess=jnp.where(jnp.isfinite(f[:, 0]), f[:, 0], f[:, 1]),
@@ -135,7 +143,7 @@ def _linear(equation: Equation, t: Array, kernel: Array) -> Survey:
     return Survey(
         scales=scales,
         ranks=ranks,
-        used=_used(weights),
+        used_rows=_used(weights),
         forcing=_size_near_start(rhs[0][:, 0]),
         start=jnp.where(known, combine(weights, rhs)[:, 0, 0], jnp.nan),
         guess=jnp.zeros(r, equation.dtype),
@@ -144,7 +152,7 @@ def _linear(equation: Equation, t: Array, kernel: Array) -> Survey:
             fault(Status.NONFINITE_A, ~finite.any() & nonfinite(rounds[0].rows.matrix)[0], t0),
             fault(Status.NONFINITE_KERNEL, ~finite.any(), t0),
             fault(Status.INDEX_TOO_LOW, ranks[-1] < r, t0),
-            fault(Status.INCONSISTENT, ~consistent & ~crossing.found, t0),
+            fault(Status.INCONSISTENT, ~consistent & ~crossing.present, t0),
         ),
         crossing=crossing,
     )
@@ -153,9 +161,15 @@ def _linear(equation: Equation, t: Array, kernel: Array) -> Survey:
 def _nonlinear(equation: Equation, t: Array, kernel: Array) -> Survey:
     r, t0, guess = equation.size, equation.t0, equation.guess
     assert guess is not None
-    y = jnp.broadcast_to(beside(guess)[:, None], (r, len(t)))
+    y = jnp.broadcast_to(generic_point_near(guess)[:, None], (r, len(t)))
     ones, none = jnp.ones(r, equation.real), jnp.zeros(r, bool)
-    unit = Scales(jnp.diag(ones), kernel, ones, jnp.ones(equation.integrands), none)
+    unit = Scales(
+        A=jnp.diag(ones),
+        kernel=kernel,
+        units=ones,
+        integrand_units=jnp.ones(equation.integrands),
+        replaced=none,
+    )
     plain = linearise(equation, unit, t, y, [jnp.zeros_like(y)])
     scales = _scales(equation, _typical(plain.rounds[0].rows.matrix_size), kernel, guess)
     scales = scales._replace(replaced=plain.rounds[0].elimination.spare_rows[:, 1])
@@ -166,21 +180,21 @@ def _nonlinear(equation: Equation, t: Array, kernel: Array) -> Survey:
     finite = finite_points(rounds, t[:2]) & ~nonfinite(start.at.residuals[-1])
     ranks = generic_ranks(rounds, finite)
     known = ranks[0 if equation.singular else -1] == r
-    regular = jnp.all(jnp.stack([one.elimination.rank[0] for one in rounds]) == ranks)
+    has_generic_ranks = jnp.all(jnp.stack([one.elimination.rank[0] for one in rounds]) == ranks)
     consistent = meets_hidden_conditions(equation, start, forcing)
     return Survey(
         scales=scales,
         ranks=ranks,
-        used=_used(rounds[-1].rows.weights or [jnp.ones((r, r, 1))]),
+        used_rows=_used(rounds[-1].rows.weights or [jnp.ones((r, r, 1))]),
         forcing=forcing,
         start=jnp.where(known, start.value, jnp.nan),
         guess=start.value,
-        consistent=consistent & start.converged & regular,
+        consistent=consistent & start.converged & has_generic_ranks,
         fault=first_fault(
             fault(Status.NONFINITE_FUNCTION, ~finite[0], t0),
             fault(Status.INDEX_TOO_LOW, ranks[-1] < r, t0),
             fault(Status.NO_CONSISTENT_START, ~start.converged, t0),
-            fault(Status.SINGULAR_JACOBIAN, ~regular, t0),
+            fault(Status.SINGULAR_JACOBIAN, ~has_generic_ranks, t0),
             fault(Status.INCONSISTENT, ~consistent, t0),
         ),
         crossing=no_fault(t0),
@@ -228,21 +242,37 @@ def _scales(equation: Equation, A: Array, kernel: Array, y: Array | None) -> Sca
     none = jnp.zeros(equation.size, bool)
     if equation.linear or y is None:
         units = _units(A + equation.length * kernel)
-        return Scales(A, kernel, units, units, none)
+        return Scales(A=A, kernel=kernel, units=units, integrand_units=units, replaced=none)
     middle = (equation.t0 + _PLACES[1].item() * equation.length)[None]
-    slopes = finite_size(integrand_and_jacobian(equation, middle, beside(y)[:, None])[1][..., 0])
-    units = equation.with_copies(_units(A + equation.length * kernel @ slopes))
+    slopes = finite_size(
+        integrand_and_jacobian(equation, middle, generic_point_near(y)[:, None])[1][..., 0]
+    )
+    units = equation.copy_to_delayed(_units(A + equation.length * kernel @ slopes))
     integrand_units = slopes @ units
-    return Scales(A, kernel, units, jnp.where(integrand_units > 0, integrand_units, 1), none)
+    return Scales(
+        A=A,
+        kernel=kernel,
+        units=units,
+        integrand_units=jnp.where(integrand_units > 0, integrand_units, 1),
+        replaced=none,
+    )
 
 
 def _large_scales(equation: Equation, kernel: Array, y: Array) -> Scales:
-    """All components count as one, whose g is as steep as the steepest of theirs."""
+    """One scale for all components, from the steepest slope of g among them."""
     middle, one = (equation.t0 + _PLACES[1].item() * equation.length)[None], jnp.ones_like(kernel)
     rough = jnp.cos(_ROUGH_ANGLE * jnp.arange(len(y), dtype=equation.real)).astype(y.dtype)
     g = functools.partial(equation.sample_integrand, middle)
-    slope = finite_size(jax.jvp(g, (beside(y)[:, None],), (rough[:, None],))[1]).max(axis=0)
-    return Scales(one, kernel, one[0], jnp.where(slope > 0, slope, 1), one[:, 0] == 0)
+    slope = finite_size(jax.jvp(g, (generic_point_near(y)[:, None],), (rough[:, None],))[1]).max(
+        axis=0
+    )
+    return Scales(
+        A=one,
+        kernel=kernel,
+        units=one[0],
+        integrand_units=jnp.where(slope > 0, slope, 1),
+        replaced=one[:, 0] == 0,
+    )
 
 
 def _units(size: Array) -> Array:

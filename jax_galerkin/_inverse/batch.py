@@ -37,9 +37,13 @@ def estimate_all(nonnegative: bool, integrals: Integrals, curves: Curve) -> Esti
 
     def redo(turn: Array, results: Estimate) -> Estimate:
         curve = _one(curves, others[turn])
-        own = design_for(integrals, weigh(curve)[0])
+        its_design = design_for(integrals, weigh(curve)[0])
         found = estimate(
-            integrals, own, modes_of(own.matrix, own.to_coefficients), curve, nonnegative
+            integrals,
+            its_design,
+            modes_of(its_design.matrix, its_design.to_coefficients),
+            curve,
+            nonnegative,
         )
         return _written(results, jax.tree.map(lambda x: x[None], found), others[turn])
 

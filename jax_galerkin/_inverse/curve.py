@@ -15,10 +15,12 @@ from .splines import areas, from_curvature, spline_values, with_midpoints
 FEWEST_SAMPLES = 6  # a line takes two, and the rest must tell curvature from noise
 # Residuals this far below the samples are the splines' own error, or rounding, and no misfit.
 _NEGLIGIBLE, _NEGLIGIBLE_ROUNDINGS = 1e-6, 25
-_HARMLESS = 0.1  # of a given variance: whatever pattern such residuals have, the band covers it
-_HELD = 0.1  # standard deviations; a coefficient below that counts as held at zero
-_STUDENT = 2.5  # over the degrees of freedom: what an uncertain variance adds, as in Student's t
-_FEW_CURVED = 3  # degrees of freedom; a roughness that rests on so few may be twice what it seems
+# Residuals below this share of a given variance are covered by the band, whatever their pattern.
+_HARMLESS = 0.1
+_HELD = 0.1  # a coefficient below this many standard deviations counts as held at zero
+# An estimated variance is raised by this over its degrees of freedom, as in Student's t.
+_STUDENT = 2.5
+_FEW_CURVED = 3  # a roughness estimated from this few degrees of freedom may be twice what it seems
 _LEAST_FREEDOM = 0.01  # fewer degrees of freedom than this are lost in rounding
 
 
@@ -43,8 +45,8 @@ class Design(NamedTuple):
     weights: Array
     to_coefficients: Array  # from the unknowns of `posterior` to those of the B-splines
     to_samples: Array  # from those to the samples
-    matrix: Array  # both in turn, and then the weights
-    scale: Array  # by which the last two were divided
+    matrix: Array  # the product of those two maps, times the weights
+    scale: Array  # the number by which `to_samples` and `matrix` were divided
     unseen: Array
 
 
@@ -68,7 +70,7 @@ def weigh(curve: Curve) -> tuple[Array, Array, Array]:
 
 
 def design_for(integrals: Integrals, weights: Array) -> Design:
-    """The scale is the size of the samples of y = 1, had the kernel no changes of sign.
+    """The problem for these weights, scaled by the size of the samples of y = 1 under |k|.
 
     So a strength means the same in any units, and for any number of samples.
     """
@@ -172,7 +174,7 @@ def _noise_and_std(
 
 
 def _coefficients(design: Design, posterior: Posterior, nonnegative: bool) -> tuple[Array, Array]:
-    """Those of the B-splines, and whether they converged."""
+    """The coefficients of the B-splines, and whether their search converged."""
     shapes = design.to_coefficients @ posterior.shapes
     coefficients = shapes @ posterior.means
     if design.weights.dtype == np.float32:

@@ -14,11 +14,14 @@ from .splines import with_midpoints
 # in a million raises an alarm.
 _SIGNIFICANT = 4.75
 _SIGNIFICANT_OUTLIER = 6.5  # higher, since every sample has a chance to be one
-_EXCESS = 1.7  # in a variance; with less, the band is too narrow by under a third
-_CORRELATION = 0.2  # of neighbours; with less, the band is too narrow by under a quarter
-_STRETCHES = 4  # of the record, whose noise is compared
-_UNSEEN = 1e-6  # of the mean weight that the samples give to y
-# Most kernels hide the last moments of y, and the band shows that. More than this is a fault.
+# A variance must be this many times too large. With less, the band is too narrow by under a third.
+_EXCESS = 1.7
+# The least correlation of neighbours. With less, the band is too narrow by under a quarter.
+_CORRELATION = 0.2
+_STRETCHES = 4  # the record is cut into this many stretches, whose noise is compared
+_UNSEEN = 1e-6  # y counts as unseen where its weight in the samples is below this share of the mean
+# The shares of the record on which y may be unseen, or vague, without a warning. Most kernels hide
+# the last moments of y, and the band shows that.
 _UNSEEN_SHARE, _VAGUE_SHARE = 0.03, 0.2
 
 
@@ -70,7 +73,7 @@ def misfits(residuals: Array, present: Array, posterior: Posterior, variance: Ar
     sums = stretch @ powers
     total, all_free = sums.sum(), free.sum()
 
-    # That also sets neighbours against each other, by a known amount.
+    # The fit also makes neighbouring residuals anticorrelated, by a known amount.
     expected = -jnp.sum((responses[1:] * responses[:-1].conj()).real, axis=0) @ variances
     correlation = jnp.vdot(residuals[1:], residuals[:-1]).real / total
     excess = jnp.arctanh(correlation) - jnp.arctanh(jnp.clip(expected / all_free, -0.9, 0.9))

@@ -21,13 +21,17 @@ from .._equation.status import Status
 from .._galerkin.quadrature import gauss, singular_weights
 from .splines import DEGREE, interval_of, knots_for, local_splines
 
-_POINTS, _GRADING = 8, 4.0  # this many Gauss points reach 1e-8 on a panel whose ends differ so
-_SHORTEST_PANEL = 0.75  # the power of the machine's epsilon, as a share of a sample's lags
-_TOLERANCE = 1e-7  # of the integrals, beside the largest; far below the noise of a measurement
+# This many Gauss points reach 1e-8 on a panel whose end lags have this ratio.
+_POINTS, _GRADING = 8, 4.0
+_SHORTEST_PANEL = 0.75  # the shortest panel is eps**this times a sample's range of lags
+# The error of the integrals, relative to the largest. It is far below the noise of a measurement.
+_TOLERANCE = 1e-7
 _ROUNDING = 50  # epsilons by which two sums of the same integral may differ
-_FAST_FALL = 30  # of the change in one doubling; that of a kernel with kinks is about 4
-_MOST_PARTS = 8192  # over all intervals together, which bounds the time for a rough kernel
-_MOST_ROWS = 256  # that are integrated at once, which bounds the memory
+# Convergence is fast if one doubling lowers the change by this factor. With kinks it is about 4.
+_FAST_FALL = 30
+# The most parts in all intervals together, which bounds the time for a rough kernel.
+_MOST_PARTS = 8192
+_MOST_ROWS = 256  # the most samples that are integrated at once, which bounds the memory
 
 
 class Integrals(NamedTuple):
@@ -64,7 +68,13 @@ def integrate(equation: Equation, times: Array, differentiable: bool) -> Integra
     )
     # The estimate still runs after a fault, so it gets harmless numbers.
     knots = jnp.where(rising, knots, jnp.linspace(0, 1, len(knots), dtype=knots.dtype))
-    return Integrals(finite(matrix), knots, error, status, times[jnp.argmin(sound)])
+    return Integrals(
+        matrix=finite(matrix),
+        knots=knots,
+        error=error,
+        status=status,
+        time=times[jnp.argmin(sound)],
+    )
 
 
 def _settled(equation: Equation, times: Array, knots: Array) -> tuple[Array, Array, Array]:
@@ -126,7 +136,7 @@ def _rows(
     cuts = _cuts(*lax.stop_gradient((elapsed - shortest - equation.length * knots[:, None], reach)))
     share = jnp.diff(cuts, axis=1) / parts
     used = share > 0
-    nodes, weights = (x.astype(equation.real) for x in gauss(_POINTS))
+    nodes, weights = (jnp.asarray(x, equation.real) for x in gauss(_POINTS))
     first, width = jnp.where(used, cuts[:, :-1] + part * share, 1 / 2), reach * share
     lag = shortest + reach * (first + share * nodes)
 
@@ -135,7 +145,7 @@ def _rows(
         weights = jnp.where(touches, singular_weights(alpha, _POINTS), weights)
         weights = weights * jnp.where(touches, width, lag) ** -alpha
     flat = lag.reshape(len(times), -1)
-    kernel = term.sample(t[:, 0], equation.before(t[:, 0], t[:, 0] - flat), flat)[0][0, 0]
+    kernel = term.sample(t[:, 0], equation.clamp_s(t[:, 0], t[:, 0] - flat), flat)[0][0, 0]
     weighted = jnp.where(used & ~empty, kernel.reshape(lag.shape) * width * weights, 0)
 
     x = (elapsed - lag) / equation.length

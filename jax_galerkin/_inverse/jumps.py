@@ -33,8 +33,8 @@ def _derivative(bind: Callable[[Any], Equation], primals: Any, tangents: Any) ->
     (inputs, matrix), (changes, change) = primals, tangents
     if isinstance(change, SymbolicZero):
         change = jnp.zeros_like(matrix)
-    moving = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), changes)
-    poison = jnp.where(_jumps(bind, lax.stop_gradient(inputs), moving), np.nan, 0)
+    is_differentiated = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), changes)
+    poison = jnp.where(_jumps(bind, lax.stop_gradient(inputs), is_differentiated), np.nan, 0)
     # It multiplies the parameters' own changes, since that of the matrix may be a constant zero.
     for x in jax.tree.leaves(changes):
         if not isinstance(x, SymbolicZero):
@@ -45,7 +45,7 @@ def _derivative(bind: Callable[[Any], Equation], primals: Any, tangents: Any) ->
 unless_a_jump_moves.defjvp(_derivative, symbolic_zeros=True)
 
 
-def _jumps(bind: Callable[[Any], Equation], inputs: Any, moving: Any) -> Array:
+def _jumps(bind: Callable[[Any], Equation], inputs: Any, is_differentiated: Any) -> Array:
     still = bind(inputs)
     row = jnp.linspace(1, 0, _TIMES, endpoint=False, dtype=still.real)[:, None]
     t = still.t0 + still.length * row
@@ -63,12 +63,12 @@ def _jumps(bind: Callable[[Any], Equation], inputs: Any, moving: Any) -> Array:
         moved = jax.tree.map(
             lambda x, moves: x + (next(pace) * step * size(x)).astype(x.dtype) if moves else x,
             inputs,
-            moving,
+            is_differentiated,
         )
         samples = []
         for term, window in zip(bind(moved).terms, still.terms, strict=True):
-            k = term.sample(t, still.before(t, t - lag), lag)[0][0, 0]
+            k = term.sample(t, still.clamp_s(t, t - lag), lag)[0][0, 0]
             samples.append(jnp.where(window.within_window(lag) == lag, k, 0))
         return jnp.stack(samples)
 
-    return jumps_along(lambda x: kernel(_STEP * x), still.real, True)
+    return jumps_along(lambda x: kernel(_STEP * x), still.real, watched=True)

@@ -13,9 +13,11 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 _MOST_STEPS = 100  # a search that needs more is reported as not converged
-_TO_BOUNDARY = 0.99  # of the longest step that keeps everything positive
-_GAP = 0.75  # the power of the machine's epsilon; beyond it, rounding swamps the forces
-_STIFFEST = 0.5  # the power of 1 / epsilon at which rounding harms a derivative as softness does
+_TO_BOUNDARY = 0.99  # each step takes this share of the longest one that keeps everything positive
+_GAP = 0.75  # the search stops at a gap of eps**this. Below that, rounding swamps the multipliers
+# The stiffness is at most eps**-this, where its rounding harms a derivative as much as more
+# softness would.
+_STIFFEST = 0.5
 
 
 class _Iterate(NamedTuple):
@@ -86,6 +88,11 @@ def _search(start: Array, rows: Array, needed: Array) -> tuple[_Iterate, Array]:
         )
 
     heights = jnp.maximum(start, 1)
-    first = _Iterate(heights, 1 / heights, jnp.ones((), start.dtype), jnp.int32(0))
+    first = _Iterate(
+        heights=heights,
+        forces=1 / heights,
+        infeasible=jnp.ones((), start.dtype),
+        steps=jnp.int32(0),
+    )
     last = lax.while_loop(lambda now: unfinished(now) & (now.steps < _MOST_STEPS), step, first)
     return last, ~unfinished(last)

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_STRENGTHS = 128  # that are compared, about a quarter of a decade apart
-_STRONGEST = 100  # times the largest squared gain; the estimate is a straight line by then
-_MOST_ADDED = 20  # times the likeliest strength, so that the fit still follows the samples
-_NOISY_SHARE = 1 / 3  # of the modes: the roughest, which should hold little but noise
-_NOISE_MARGIN = 2  # standard deviations of the logarithm of their mean power
+_STRENGTHS = 128  # how many strengths are compared, about a quarter of a decade apart
+# The largest is this many times the largest squared gain, where the estimate is a straight line.
+_STRONGEST = 100
+# The strength is at most this many times the likeliest, so that the fit still follows the samples.
+_MOST_ADDED = 20
+_NOISY_SHARE = 1 / 3  # the roughest modes, this share of all, should hold little but noise
+_NOISE_MARGIN = 2  # their mean power is lowered by this many standard deviations of its logarithm
 
 
 class Spectrum(NamedTuple):
@@ -37,7 +39,8 @@ def choose_strength(spectrum: Spectrum, noise: Array | None) -> Array:
     misfit = spectrum.unexplained + lost @ powers
     variance = jnp.maximum(misfit / free, eps**2)
     if noise is not None:
-        # It is believed unless the samples show more, which would otherwise be fitted and hidden.
+        # The given noise is used unless the samples show more, which would otherwise be fitted and
+        # hidden.
         variance = jnp.maximum(jnp.minimum(variance, _evident_variance(spectrum)), noise**2)
     deviance = misfit / variance + free * jnp.log(variance) - jnp.log(lost).sum(axis=1)
     # It may peak at a straight line, or at a curve through every sample. Either gives a band that
@@ -56,7 +59,7 @@ def choose_strength(spectrum: Spectrum, noise: Array | None) -> Array:
 
 
 def _evident_variance(spectrum: Spectrum) -> Array:
-    """A cautious estimate of that of the noise, from what a smooth y can explain least."""
+    """A cautious estimate of the variance of the noise, from the roughest modes."""
     modes = len(spectrum.powers)
     first = jnp.minimum(jnp.floor((1 - _NOISY_SHARE) * spectrum.free), modes)
     total = spectrum.unexplained + jnp.sum(spectrum.powers, where=np.arange(modes) >= first)

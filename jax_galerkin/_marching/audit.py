@@ -16,13 +16,13 @@ from .between_nodes import Magnitudes, Unseen, look_between_nodes
 from .dense import Dense
 from .element import Discretisation, Element
 from .element_scan import ElementScan
-from .fronts import counted
+from .fronts import floored_sizes
 from .history import Past
 from .mesh import FADING_REPEATS
 from .responses import (
-    Audited,
+    AuditorSolve,
     SharedErrors,
-    jitter,
+    time_rounding_error,
     to_earlier_errors,
     to_probe,
     to_rounding,
@@ -31,12 +31,15 @@ from .responses import (
 from .scanning import has_stopped_falling, tail
 from .step import Solved, integrate
 
-_RESIDUAL_ROUNDINGS = 64  # of a row's terms: what a residual may hold without meaning anything
-# In roundings. A flat tail of g above the first may be a kink, and counts in the estimate. Only
-# above the second is it surely no noise, and worth a narrower element.
+_RESIDUAL_ROUNDINGS = 64  # a residual below this many roundings of its row's terms is noise
+# Thresholds, in rounding errors, for a tail of g that has stopped falling. Above the first it may
+# be a kink, and counts in the estimate. Above the second it cannot be noise, and the element is
+# narrowed.
 _MAYBE_KINK, _ABOVE_NOISE = 2, 300
-_KINK_IN_MEAN = 3  # times its tail over n: the most by which a kink or a jump moves a mean
-# Rounding that the integrals amplify by more than this is growth, and no sign of cancellation.
+# A kink or a jump moves the mean of g by at most this many times its tail, over n.
+_KINK_IN_MEAN = 3
+# If the integrals amplify rounding by more than this, the equation is growing. Only the part below
+# that is taken as a sign of terms that cancel.
 _MOST_AMPLIFIED = 30
 # At an element's left edge, a slope is wrong by up to 2 n² times the tail over the width. This
 # share of n² counts, since a derivative may be 30 times further off than elements are chosen for.
@@ -48,8 +51,8 @@ class Inherited(NamedTuple):
 
     largest_g: Array  # (m,), this element included
     left_value: Array  # (r,): y at the start, or NaN if it may jump there
-    uneven: Array  # (r,): the largest error that a kink in s has left in each row
-    summed: Array  # (r, m): the size of the terms that running sums hold
+    kink_error: Array  # (r,): the largest error that a kink in s has left in each row
+    summed: Array  # (r, m): the size of the terms in the running sums
     misfit: Array | None  # (r,): the mean distance of each delayed value from the y that it reads
 
 
@@ -58,19 +61,19 @@ class Audit(NamedTuple):
 
     # Of each component:
     values: Array  # (r, n): the auditor's solution
-    height: Array  # its size, as far as a tolerance goes
+    height: Array  # max |y| on the element, or the floor that `fronts` sets
     rounding: Array  # the effect of all rounding so far
-    noise: Array  # that of this element's rounding alone
-    cancellation: Array  # that noise, as far as it shows the size of terms that cancel
-    shared: Array  # the effect of all errors so far that both solves make alike
-    earlier: Array | None  # under local control, the effect of the errors of earlier elements
+    noise: Array  # the effect of this element's rounding alone
+    cancellation: Array  # the part of that noise which comes from terms that cancel
+    shared_error: Array  # the effect of all errors so far that both solves make alike
+    inherited_error: Array | None  # under local control, the effect of earlier elements' errors
     tangent: Array | None  # (r, n): the change of the solution along the probe
     from_slope: Array | None  # the error of a derivative by a delay, which moves the elements
     # Of each row of the equation as it was given:
-    row_size: Array  # of all its terms together
+    row_size: Array  # the size of all its terms together
     sensitivity: Array | None  # (r, r): to an error in each component. None in a large system.
-    own_sensitivity: Array | None  # the same, for an error on this element alone
-    residual: Array  # beyond rounding
+    own_sensitivity: Array | None  # the sensitivity to an error on this element alone
+    residual: Array  # the part of the residual that rounding does not explain
     roughness: Array  # the tail of an integral that the solution's own tail does not show
     unseen: Unseen
     converges_slowly: Array  # (): whether g may have a kink or a power, beyond its rounding
@@ -81,7 +84,7 @@ def audit(
     system: Discretisation,
     element: Element,
     index: Count,
-    own: list[Array],
+    own_integrals: list[Array],
     past: Past,
     solved: Solved,
     so_far: Inherited,
@@ -89,25 +92,35 @@ def audit(
     """The perturbations of g that later elements carry on, (columns, m, n), and the audit."""
     equation, method = system.equation, system.method
     eps, scheme = equation.eps, method.auditor
-    t, local = method.each((element.t, solved.local))[1]
+    t, pointwise = method.each((element.t, solved.pointwise))[1]
     y, g, operator = solved.values[1], solved.integrands[1], solved.operators[1]
     assert past.sizes is not None and past.unresolved is not None
-    part = Audited(t, y, g, operator, local, own[1], past.values[1], past.sizes)
-    rounding = to_rounding(system, element, index, part, solved.leftover)
-    tangent, integrand_tangent = (None, None) if system.probe is None else to_probe(system, part)
+    auditor = AuditorSolve(
+        t=t,
+        y=y,
+        g=g,
+        operator=operator,
+        pointwise=pointwise,
+        own_integrals=own_integrals[1],
+        past=past.values[1],
+        past_sizes=past.sizes,
+    )
+    rounding = to_rounding(system, element, index, auditor, solved.leftover)
+    tangent, integrand_tangent = (None, None) if system.probe is None else to_probe(system, auditor)
 
-    lead, forcing = jnp.abs(local.A).max(axis=-1), jnp.abs(local.forcing).max(axis=-1)
-    own_terms = weighted_entries(equation, magnitude(part.own[:1]), magnitude(g))[0]
+    lead, forcing = jnp.abs(pointwise.A).max(axis=-1), jnp.abs(pointwise.forcing).max(axis=-1)
+    own_terms = weighted_entries(equation, magnitude(auditor.own_integrals[:1]), magnitude(g))[0]
     terms = (past.sizes[0] + own_terms).max(axis=-1) + so_far.summed
     height, largest_g = jnp.abs(y).max(axis=-1), so_far.largest_g
     pointwise_size = (height if equation.large else total(lead * height, 1)) + forcing
     row_size = pointwise_size + total(terms, 1)
-    floor = eps * row_size + jitter(element, t, local.forcing)
-    if system.local and equation.explicit:
-        # The terms of the past grow with a long run, and would excuse ever larger errors.
+    floor = eps * row_size + time_rounding_error(element, t, pointwise.forcing)
+    if system.local_control and equation.explicit:
+        # Under local control the past is left out. Its terms grow during a long run, and would
+        # allow ever larger errors.
         row_size = pointwise_size + total(own_terms.max(axis=-1), 1)
 
-    own_mass = jnp.abs(part.own[0, :, :, -1]).sum(axis=-1)
+    own_mass = jnp.abs(auditor.own_integrals[0, :, :, -1]).sum(axis=-1)
     lasting_mass = own_mass * _later_growth(system, element)
     noise_in_g = eps * largest_g + rounding.in_integrand
     flat_tail = jnp.where(has_stopped_falling(scheme, g), tail(scheme, g), 0)
@@ -120,43 +133,53 @@ def audit(
         tails = jnp.maximum(tails, entrywise(equation, lasting_mass, kink))
         roughness = total(tails, 1) / scheme.n
     floor *= _RESIDUAL_ROUNDINGS
-    if system.order and local.rounds is not None:
-        integral = integrate(system, part.own[:1], g)[0] + part.past[0, :, 0]
-        side = total(local.A * y, 1) + integral
-        mismatch = jnp.abs(side - local.forcing).max(axis=-1)
-        constraint = jnp.any(local.rounds[0].elimination.spare_rows, axis=-1)
+    if system.order and pointwise.rounds is not None:
+        integral = integrate(system, auditor.own_integrals[:1], g)[0] + auditor.past[0, :, 0]
+        side = total(pointwise.A * y, 1) + integral
+        mismatch = jnp.abs(side - pointwise.forcing).max(axis=-1)
+        constraint = jnp.any(pointwise.rounds[0].elimination.spare_rows, axis=-1)
         smooth = side if equation.linear else integral
         roughness += jnp.where(constraint, tail(scheme, smooth), 0)
     own_g = jnp.abs(g).max(axis=-1)
     sizes = Magnitudes(
-        operator, lasting_mass, own_g, largest_g, row_size, rounding.own, so_far.misfit
+        operator=operator,
+        own_mass=lasting_mass,
+        own_g=own_g,
+        largest_g=largest_g,
+        rows=row_size,
+        noise=rounding.this_element,
+        misfit=so_far.misfit,
     )
     scan = ElementScan.of(system, element, y, tangent, so_far.left_value) if system.scans else None
-    unseen = look_between_nodes(system, element, y, g, scan, local, sizes)
+    unseen = look_between_nodes(
+        system, element, y=y, g=g, scan=scan, pointwise=pointwise, sizes=sizes
+    )
 
-    carried, shared = [operator.integrand_change(rounding.responses)], jnp.zeros_like(height)
+    carried, shared_error = [operator.integrand_change(rounding.responses)], jnp.zeros_like(height)
     if system.follows_shared_errors:
         errors = SharedErrors(
             in_g=unseen.in_integrand + _KINK_IN_MEAN / scheme.n * maybe_kink,
             before_nodes=unseen.before_nodes,
             in_rows=past.unresolved,
-            uneven=jnp.maximum(so_far.uneven, unseen.in_later_rows),
+            kink_error=jnp.maximum(so_far.kink_error, unseen.in_later_rows),
         )
-        of_y, of_g = to_shared_errors(system, index, part, errors)
-        shared = jnp.abs(of_y).max(axis=-1)
+        of_y, of_g = to_shared_errors(system, index, auditor, errors)
+        shared_error = jnp.abs(of_y).max(axis=-1)
         carried.append(of_g[None])
-    earlier = None
-    if system.local:
-        change = to_earlier_errors(system, part)
-        earlier = jnp.abs(change).max(axis=-1)
+    inherited_error = None
+    if system.local_control:
+        change = to_earlier_errors(system, auditor)
+        inherited_error = jnp.abs(change).max(axis=-1)
         carried.append(operator.integrand_change(change)[None])
     if integrand_tangent is not None:
         carried.append(integrand_tangent[None])
     outgrows = jnp.array(False)
-    if system.second_kind and not system.given:
-        outgrows = operator.outgrows(scheme, local)
-    if equation.large:  # an iteration that fails is cured by a narrower element too
-        results = [shared, rounding.own] + ([] if tangent is None else [tangent[:, -1]])
+    if system.second_kind and not system.mesh_is_given:
+        outgrows = operator.outgrows(scheme, pointwise)
+    if equation.large:  # GMRES gives NaN if it fails, and a narrower element cures that too
+        results = [shared_error, rounding.this_element] + (
+            [] if tangent is None else [tangent[:, -1]]
+        )
         outgrows |= ~jnp.all(jnp.isfinite(jnp.stack(results)))
     roughness = jnp.maximum(roughness - floor, 0)
     sensitivity = own_sensitivity = None
@@ -165,15 +188,15 @@ def audit(
         sensitivity, own_sensitivity = (lead + _on_y(operator, x) for x in (mass, own_mass))
     return jnp.concatenate(carried), Audit(
         values=y,
-        height=counted(equation.band, height),
+        height=floored_sizes(equation.band, height),
         rounding=largest(jnp.abs(rounding.responses).max(axis=-1), 0),
-        noise=rounding.own,
-        cancellation=jnp.minimum(rounding.own, _MOST_AMPLIFIED * rounding.direct),
-        shared=shared,
-        earlier=earlier,
+        noise=rounding.this_element,
+        cancellation=jnp.minimum(rounding.this_element, _MOST_AMPLIFIED * rounding.direct),
+        shared_error=shared_error,
+        inherited_error=inherited_error,
         tangent=tangent,
-        from_slope=_error_from_slope(system, element, y, rounding.own, roughness),
-        row_size=counted(equation.band, row_size),
+        from_slope=_error_from_slope(system, element, y, rounding.this_element, roughness),
+        row_size=floored_sizes(equation.band, row_size),
         sensitivity=sensitivity,
         own_sensitivity=own_sensitivity,
         residual=jnp.maximum(mismatch - floor, 0),
@@ -187,17 +210,24 @@ def audit(
     )
 
 
+def effect_on_rows(sensitivity: Array | None, error: Array) -> Array:
+    """What an error in y does to each row of the equation. In a large system the two are equal."""
+    return error if sensitivity is None else total(sensitivity * error, 1)
+
+
 def _error_from_slope(
     system: Discretisation, element: Element, y: Array, noise: Array, roughness: Array
 ) -> Array | None:
-    """Elements move with a delay, so a derivative by it at a fixed time holds the slope of y.
+    """The error that the slope of y adds to a derivative by a delay.
 
-    That slope is the less accurate the narrower the element, as beside a fractional power.
+    The edges move with the delay, so the derivative at a fixed time includes the slope of y. That
+    slope is less accurate on a narrow element, such as those next to a fractional power.
     """
     lookups, scheme = system.equation.lookups, system.method.auditor
     if lookups is None or system.probe is None:
         return None
-    # The most that it moves if each delay doubles or, where that is tiny, grows by a unit of time.
+    # How far the element would move if each delay doubled, or grew by one unit of time if that is
+    # more.
     repeats = jnp.minimum((element.start + element.width) / lookups.lags.min(), FADING_REPEATS)
     move = repeats * jnp.maximum(lookups.lags.max(), jnp.minimum(system.equation.length, 1))
     error = tail(scheme, y)
@@ -208,7 +238,10 @@ def _error_from_slope(
 
 
 def _later_growth(system: Discretisation, element: Element) -> Array | float:
-    """How much more the element weighs at t1 than at its own end. Orders above 1 make it more."""
+    """The element's weight in the integral at t1, over its weight at its own end.
+
+    For a fractional order above 1 the kernel grows with the lag, so this exceeds 1.
+    """
     equation = system.equation
     if not equation.singular:
         return 1.0
@@ -217,6 +250,6 @@ def _later_growth(system: Discretisation, element: Element) -> Array | float:
 
 
 def _on_y(operator: Dense, mass: Array) -> Array:
-    """The size of ∫ k, (r, m), as it acts on y."""
+    """The size of ∫ k ∂g/∂y, from `mass`, which is the size of ∫ k."""
     slopes = operator.slopes
     return mass if slopes is None else product(mass, jnp.abs(slopes).max(axis=-1))

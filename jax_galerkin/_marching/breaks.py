@@ -23,31 +23,41 @@ from .._backend.loops import until
 from .._equation.equation import derivatives, finite
 from .._galerkin.basis import lagrange_values
 from .element import Discretisation, Element
-from .memory import EARLIER, held_lags
+from .memory import HELD_S_SHARE, held_lags
 from .scanning import sampling_noise
 
 _SAMPLES = 65
-_KEPT = 2  # spaces on each side of the sample that stands out, so each level is 16 times narrower
-_STANDS_OUT = 8  # times the mean second difference: noise gives about 4, and one jump 31
-_NEAR_NOISE = 30  # times the rounding; what stops standing out above this is steep but smooth
+# Intervals kept on each side of the sample that stands out, so each level is 16 times narrower.
+_KEPT = 2
+# A second difference stands out at this many times their mean. Noise gives about 4, and one jump
+# 31.
+_STANDS_OUT = 8
+# A feature that stops standing out while above this many rounding errors is steep but smooth, and
+# no kink.
+_NEAR_NOISE = 30
 _MOST_LEVELS = 20
-# In roundings of t: the spacing from which second differences show only that rounding, and the
-# width of a range that holds no further time.
+# Spacings of the samples, in roundings of t. Below the first, second differences show only that
+# rounding, so first differences are used. Below the second, no further time lies between two
+# samples.
 _FINE, _FINEST = 8, 1 / 8
-# Bounded data grow by no more than this over the last stretch before a jump, whose length is eps to
-# this power as a share of t. Even a logarithm grows by more.
+# To tell a jump from a pole: within eps**_LAST_STRETCH |t| of a jump, bounded data grow by at most
+# the factor `_MOST_GROWTH`. Even a logarithm grows by more.
 _MOST_GROWTH, _LAST_STRETCH = 1.1, 0.6
-# What stands out for so many levels is sharp. If it is still at a declared edge, it belongs to it.
+# A feature that stands out for this many levels is a kink or a jump. If it still lies at a declared
+# edge by then, that edge explains it.
 _SHARP_LEVELS = 2
 
 Sampler = Callable[[Array, Array], Array]  # of times, and y at them
 
 
 class Break(NamedTuple):
-    """Offsets, of which at least one is infinite."""
+    """Where a jump or a kink was located, as offsets from t0.
 
-    jump: Array  # the first after a jump in the data
-    kink: Array  # one just before any other sharp feature
+    At least one of the two is infinite.
+    """
+
+    jump: Array  # the first time after a jump in the data
+    kink: Array  # a time just before any other sharp feature
 
 
 class _Bracket(NamedTuple):
@@ -62,7 +72,10 @@ class _Bracket(NamedTuple):
 
 
 def locate_break(system: Discretisation, element: Element, y: Array, wanted: Array) -> Break | None:
-    """y is the auditor's. Nothing is sampled unless `wanted`. None if the data are constants."""
+    """Search the element for a jump or a kink, along the auditor's y.
+
+    The loop takes no turn unless `wanted`. The result is None if the data are constants.
+    """
     equation, scheme = system.equation, system.method.auditor
     x = scheme.cast(np.linspace(0, 1, _SAMPLES))
     examples = jnp.zeros(_SAMPLES + 2, equation.real), jnp.zeros((len(y), _SAMPLES + 2), y.dtype)
@@ -76,18 +89,18 @@ def locate_break(system: Discretisation, element: Element, y: Array, wanted: Arr
     def narrow(old: _Bracket, _: tuple) -> tuple[_Bracket, tuple]:
         width = old.high - old.low
         offsets = jnp.where(x == 1, old.high, old.low + width * x)
-        reach = jnp.abs(equation.t0) + old.high
-        fine = width <= _FINE * (_SAMPLES - 1) * equation.eps * reach
+        largest_time = jnp.abs(equation.t0) + old.high
+        fine = width <= _FINE * (_SAMPLES - 1) * equation.eps * largest_time
         # At the last levels y is held still, so that only a jump in t is left.
         places = (
             jnp.where(fine, old.low, jnp.pad(offsets, (0, 2), "edge")) - element.start
         ) / element.width
         t = jnp.clip(equation.t0 + offsets, element.first, element.last)
-        around = t[0] + equation.eps**_LAST_STRETCH * reach * scheme.cast(np.array([-1, 1]))
+        around = t[0] + equation.eps**_LAST_STRETCH * largest_time * scheme.cast(np.array([-1, 1]))
         t = jnp.append(t, jnp.clip(around, equation.t0, equation.t1))
         both = stored(sample(t, y @ lagrange_values(places, scheme.nodes).T))
         samples, outside = jnp.split(both, [_SAMPLES], axis=-1)
-        noise = jnp.where(old.level == 0, sampling_noise(samples, reach, width), old.noise)
+        noise = jnp.where(old.level == 0, sampling_noise(samples, largest_time, width), old.noise)
         growth = jnp.abs(samples).max(axis=-1) - _MOST_GROWTH * jnp.abs(outside).max(axis=-1)
         unbounded = fine & jnp.any(growth > noise)
 
@@ -104,7 +117,7 @@ def locate_break(system: Discretisation, element: Element, y: Array, wanted: Arr
         sharp = old.level >= _SHARP_LEVELS
         at_edge = element.declared[0] & (old.low == element.start) & sharp
         lost = ~jnp.any(candidate) | unbounded | at_edge | (old.level >= _MOST_LEVELS)
-        jumps = ~lost & (width <= _FINEST * (_SAMPLES - 1) * equation.eps * reach)
+        jumps = ~lost & (width <= _FINEST * (_SAMPLES - 1) * equation.eps * largest_time)
         return _Bracket(
             low=jnp.where(lost, old.low, low),
             high=high,
@@ -143,7 +156,7 @@ def _samplers(system: Discretisation, element: Element) -> list[Sampler]:
     def kernel(number: int) -> Sampler:
         def sample(t: Array, _: Array) -> Array:
             """With s at t, and with s in the past, since a jump may show at only one."""
-            term, earlier = equation.terms[number], equation.t0 + EARLIER * element.start
+            term, earlier = equation.terms[number], equation.t0 + HELD_S_SHARE * element.start
             s = jnp.stack([t, earlier + 0 * t][: 1 + (term.uses_t and term.uses_s)])
             return jnp.stack(term.sample(t[None], s, held_lags(system, number)[:1], order))
 

@@ -34,33 +34,34 @@ class Dense(NamedTuple):
         """The change in g, (..., m, n), for one in y."""
         return change if self.slopes is None else (self.slopes * change[..., None, :, :]).sum(-2)
 
-    def integrand_weights(self, weights: Array, like: Array) -> Array:
-        """The transpose of `integrand_change`. The result has the shape of `like`."""
-        return jax.vjp(self.integrand_change, like)[1](weights)[0]
+    def integrand_weights(self, weights: Array, y_example: Array) -> Array:
+        """The transpose of `integrand_change`. The result has the shape of `y_example`."""
+        return jax.vjp(self.integrand_change, y_example)[1](weights)[0]
 
     def integrand_bound(self, size: Array) -> Array:
         """The most, (m,), by which g changes if y changes by this much, (r,)."""
         return size if self.slopes is None else total(jnp.abs(self.slopes).max(axis=-1) * size, 1)
 
     def term_sizes(self, size: Array) -> Array:
-        """Of the terms in each equation, (r, n), if y has this size."""
+        """The size of the terms in each equation, (r, n), if y has this size."""
         return (magnitude(self.matrix) @ size.ravel()).reshape(size.shape)
 
     def spread(self, size: Array) -> Array:
         """The size against which to measure each component. Here none needs its neighbours'."""
         return size
 
-    def outgrows(self, scheme: Scheme, local: Pointwise) -> Array:
+    def outgrows(self, scheme: Scheme, pointwise: Pointwise) -> Array:
         """Whether the equation has a mode that grows by more than e^n over the element.
 
-        A polynomial damps such a mode, so a small seed of it would vanish without a trace. The
-        Laplace transform of the operator, at that rate, has then gone through zero.
+        The discrete solution damps such a mode, so a small seed of it would vanish unnoticed. The
+        test applies the matrix to an exponential of that rate. That gives the Laplace transform of
+        the operator, whose sign changes when the rate passes that of a mode.
         """
         n, r = scheme.n, len(self.matrix) // scheme.n
         decay = scheme.cast(np.exp(-n * (1 - scheme.nodes)))
         symbol = self.matrix.reshape(r, n, r, n)[:, -1] @ decay
-        if local.lead is not None and local.rounds is not None:
-            symbol = product(local.rounds[-1].elimination.inverse[..., -1], symbol)
+        if pointwise.lead is not None and pointwise.rounds is not None:
+            symbol = product(pointwise.rounds[-1].elimination.inverse[..., -1], symbol)
         negative = jnp.trace(symbol).real < 0
         if r == 1 or jnp.iscomplexobj(symbol):
             return negative
@@ -68,18 +69,30 @@ class Dense(NamedTuple):
 
 
 def dense_operator(
-    system: Discretisation, scheme: Scheme, local: Pointwise, own: Array, slopes: Array | None
+    system: Discretisation,
+    scheme: Scheme,
+    pointwise: Pointwise,
+    own_integrals: Array,
+    slopes: Array | None,
 ) -> Dense:
-    if local.lead is None and local.weights is not None:
-        matrix = stored(indirect_matrix(scheme, local.weights, own))
+    if pointwise.lead is None and pointwise.weights is not None:
+        matrix = stored(indirect_matrix(scheme, pointwise.weights, own_integrals))
     else:
-        integrals = combine(local.weights, list(own), busy=True) if local.weights else own[0]
+        integrals = (
+            combine(pointwise.weights, list(own_integrals), in_newton_loop=True)
+            if pointwise.weights
+            else own_integrals[0]
+        )
         if slopes is not None:
-            integrals = product(integrals, slopes[:, :, None], busy=True)
-        matrix = direct_matrix(scheme, local.A if local.lead is None else local.lead, integrals)
+            integrals = product(integrals, slopes[:, :, None], in_newton_loop=True)
+        matrix = direct_matrix(
+            scheme, pointwise.A if pointwise.lead is None else pointwise.lead, integrals
+        )
     if system.equation.lookups is not None:
-        units = system.scales.units[: system.equation.shown]
-        factors = factor_condensed(matrix, len(units) * scheme.n, units, system.method.wide)
+        units = system.scales.units[: system.equation.user_size]
+        factors = factor_condensed(matrix, len(units) * scheme.n, units, system.method.in_lanes)
         return Dense(matrix, factors, slopes)
-    balanced = local.lead is None and slopes is None
-    return Dense(matrix, factor(matrix, system.scales.units, balanced, system.method.wide), slopes)
+    balanced = pointwise.lead is None and slopes is None
+    return Dense(
+        matrix, factor(matrix, system.scales.units, balanced, system.method.in_lanes), slopes
+    )

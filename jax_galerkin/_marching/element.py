@@ -13,11 +13,13 @@ from .._galerkin.scheme import Method
 from .._index.reduction import Scales
 from .lag_pieces import LagPieces
 
-# In roundings of t: how far a node keeps from an edge at which the data may jump, and how far it is
-# moved inward to decide on which side of a delayed edge it lies.
+# Distances in roundings of t. A node keeps the first from an edge at which the data may jump. It is
+# moved inward by the second to decide on which side of a delayed edge it lies.
 _EDGE_MARGIN = 2
 _NUDGE = 64
-NEARLY = 1.5  # times the narrowest width, which rounding may keep an element from reaching
+# An element counts as the narrowest up to this many times that width, since rounding may keep it
+# from reaching it.
+NARROWEST_SLACK = 1.5
 
 
 class Probe(NamedTuple):
@@ -26,11 +28,11 @@ class Probe(NamedTuple):
     Elements that suit a solution need not suit its derivative, so they must resolve this one too.
     """
 
-    shifted: Callable[[Array], Equation]  # each parameter by at least the given amount
-    scaled: Callable[[Array], Equation]  # each by the given share of itself
+    shifted: Callable[[Array], Equation]  # moves each parameter by at least the given amount
+    scaled: Callable[[Array], Equation]  # moves each parameter by the given share of itself
     edges_move: Array  # whether declared edges move with the parameters
     mesh_moves: Array  # whether those or the ends of the interval do, which stretches the elements
-    may_stretch: bool  # False if that is ruled out before the values are known
+    may_stretch: bool  # false if the mesh is known, when tracing, not to stretch
 
 
 class Discretisation(NamedTuple):
@@ -38,18 +40,18 @@ class Discretisation(NamedTuple):
 
     equation: Equation
     scales: Scales
-    regular: Array  # whether no row is a constraint
+    unconstrained: Array  # whether no row is a constraint
     method: Method
     accuracy: Array  # the relative error that is allowed in an integral
-    widest: Array  # panel of an integral
-    shared: bool  # whether the members of a batch are on one mesh
-    given: bool  # whether that mesh is the user's, so that no element can be tried again
+    widest_panel: Array  # no panel of an integral may be wider
+    shared_mesh: bool  # whether the members of a batch are on one mesh
+    mesh_is_given: bool  # whether that mesh is the user's, so that no element can be tried again
     scans: bool  # whether to look between the nodes, as a tolerance demands
     probe: Probe | None = None
     pieces: LagPieces | None = None
     reversible: bool = False  # whether its loops must have a reverse derivative
-    summing: bool = False  # whether the past of constant terms is kept as sums, and not swept
-    local: bool = False  # whether the tolerance is for the error that each element adds
+    uses_running_sums: bool = False  # whether the past of constant terms is kept as sums
+    local_control: bool = False  # whether the tolerance is for the error that each element adds
 
     @property
     def order(self) -> int:
@@ -58,7 +60,11 @@ class Discretisation(NamedTuple):
 
     @property
     def layers(self) -> int:
-        """The kernel and those derivatives, and then the change of each along the probe."""
+        """How many arrays a sample of the kernel has.
+
+        They are the kernel and its derivatives in t up to `order`, and then, with a probe, the
+        change of each along it.
+        """
         return (self.order + 1) * (1 + (self.probe is not None))
 
     @property
@@ -78,17 +84,17 @@ class Discretisation(NamedTuple):
 
     @property
     def windowed(self) -> list[int]:
-        """Those whose past is the difference of two running sums, which are looked up."""
+        """The numbers of the constant terms with a window. Their past is a difference of sums."""
         return [i for i in self._constant_terms if self.equation.terms[i].ends]
 
     @property
     def swept(self) -> list[int]:
-        """Those whose past is summed over blocks of elements."""
+        """The numbers of the other terms, whose past is summed over blocks of elements."""
         return [i for i in range(len(self.equation.terms)) if i not in self._constant_terms]
 
     @property
     def _constant_terms(self) -> list[int]:
-        terms = enumerate(self.equation.terms if self.summing else ())
+        terms = enumerate(self.equation.terms if self.uses_running_sums else ())
         return [i for i, term in terms if term.constant and term.alpha is None]
 
     def summed_rows(self, term: Term) -> Array | None:
@@ -96,20 +102,24 @@ class Discretisation(NamedTuple):
 
         That saves no time, but keeps the digits of a trough.
         """
-        wanted = self.summing and self.scans and term.constant and not term.ends
+        wanted = self.uses_running_sums and self.scans and term.constant and not term.ends
         return term.alpha == 0 if wanted and term.alpha is not None else None
 
-    def is_instant(self, element: "Element") -> Array:
-        """Whether this is the narrowest element at t0, on which y is held at its start.
+    def is_narrowest_start(self, element: "Element") -> Array:
+        """Whether this is a first element of the least width, on which y is held at y(t0).
 
-        A power such as t^0.01 is far from its start even there, and no polynomial could join them.
+        A power such as t^0.01 has already left y(t0) far behind at that width, and no polynomial
+        could follow it there.
         """
-        narrowest = element.width <= NEARLY * self.equation.instant
-        return self.regular & (element.start == 0) & narrowest
+        narrowest = element.width <= NARROWEST_SLACK * self.equation.least_width
+        return self.unconstrained & (element.start == 0) & narrowest
 
     def strictest(self, demand: Array) -> Array:
-        """Members on one mesh cut their integrals alike, and so share all tables of the basis."""
-        return batch_max(demand) if self.shared else demand
+        """The largest `demand` among members on a shared mesh.
+
+        They then cut their integrals alike, and can share all tables of the basis.
+        """
+        return batch_max(demand) if self.shared_mesh else demand
 
     def with_probe(self, sample: Callable[[Equation], Array]) -> list[Array]:
         """`sample` of the equation and, if there is a probe, its change along it."""
@@ -165,7 +175,32 @@ def element_at(
     t = confine(t0 + (start + width * x), first, last)
     step = jnp.minimum(_NUDGE * equation.eps * (jnp.abs(t0) + end), width / 4)
     nudge = lax.stop_gradient(step) * (1 - 2 * x)
-    return Element(start, width, first, last, t, width * x, nudge, declared)
+    return Element(
+        start=start,
+        width=width,
+        first=first,
+        last=last,
+        t=t,
+        ahead=width * x,
+        nudge=nudge,
+        declared=declared,
+    )
+
+
+def follows_narrowest_start(system: Discretisation, element: Element) -> Array | bool:
+    """Whether the element lies so soon after a narrowest first one that it still shows its error.
+
+    That error fades like the first element's width over the time since t0. See
+    `is_narrowest_start`.
+    """
+    equation = system.equation
+    if not equation.singular:
+        return False
+    return (
+        system.unconstrained
+        & (element.start > 0)
+        & (element.start < equation.least_width / equation.eps)
+    )
 
 
 def element_on(system: Discretisation, edges: Array, index: Count) -> Element:

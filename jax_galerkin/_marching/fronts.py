@@ -11,10 +11,12 @@ from jax import Array
 
 from .._backend.banded import Band
 
-_RANGES = 4  # between the largest size and its rounding. A front has a component in each.
+# The sizes from the largest down to its rounding are divided into this many ranges. A front has a
+# component in each.
+_RANGES = 4
 
 
-def counted(band: Band | None, size: Array) -> Array:
+def floored_sizes(band: Band | None, size: Array) -> Array:
     """The sizes, (r, ...), raised to the rounding of the largest if they fall to it with no gap."""
     if band is None or band.width == 0:
         return size

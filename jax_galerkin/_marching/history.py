@@ -24,10 +24,11 @@ from .element import Discretisation, Element
 from .memory import Memory, element_containing, place_of
 from .panels import Source, Weights, constant_layers, panel_weights, source_weights, swept_ends
 
-# One element needs no grading if it is further from a singularity than this share of its width.
+# An earlier element needs no graded panels if its distance from the singularity is at least this
+# share of its width.
 _NEAR = 0.4
-# On one element g is a polynomial, so Gauss points integrate a kernel of higher degree than they
-# interpolate. It may be this much wider than a block.
+# On a single element g is a polynomial, so the Gauss rule integrates a kernel of higher degree than
+# it can interpolate. An element may therefore be this many times wider than a block.
 _GAUSS_GAIN = 1.5
 # The auditor's columns are g, the responses to rounding, the response to errors that both solves
 # share, that to the errors of earlier elements under local control, and the change along the probe.
@@ -81,7 +82,7 @@ def past_integrals(system: Discretisation, element: Element, index: Count, memor
     def term(block: _Block) -> Past:
         values = read(memory.blocks, block.first + block.last)
         weights = _weights(system, element, memory, block)
-        return _applied(system, weights, _with_omitted(system, values))
+        return _integrals_from(system, weights, _with_omitted(system, values))
 
     if system.swept:
         past = sum_over(_sweep(system, element, index, memory), term, past, system.reversible)
@@ -89,10 +90,12 @@ def past_integrals(system: Discretisation, element: Element, index: Count, memor
         past = _with_window(system, element, index, memory, number, past)
     if system.equation.lookups is None:
         return past
-    found = system.method.each(lookups.past_values(system, element, index, memory))
-    parts = zip(past.values, found, (slice(1), slice(1, -1)), strict=False)
+    looked_up = system.method.each(lookups.past_values(system, element, index, memory))
+    parts = zip(past.values, looked_up, (slice(1), slice(1, -1)), strict=False)
     margins = [(0, system.layers - 1), (0, 0), (0, 0), (0, 0)]
-    return past._replace(values=[x + jnp.pad(y[None, :, own], margins) for x, y, own in parts])
+    return past._replace(
+        values=[x + jnp.pad(y[None, :, columns], margins) for x, y, columns in parts]
+    )
 
 
 def _with_window(
@@ -115,7 +118,7 @@ def _with_window(
     weights = Weights(
         constant_layers(system, number), jnp.zeros(equation.kernel_shape, never.dtype)
     )
-    past = jax.tree.map(jnp.add, past, _applied(system, weights, inside[..., None]))
+    past = jax.tree.map(jnp.add, past, _integrals_from(system, weights, inside[..., None]))
 
     def following(source: Array) -> Array:
         return jnp.where(source == before, after, source + 1)
@@ -124,7 +127,7 @@ def _with_window(
         start, end = read(edges, source), read(edges, source + 1)
         stretch = Source(start, end - start, element.start - end)
         weights = panel_weights(system, element, stretch, [number], (-never, never))
-        return _applied(system, weights, read(memory.blocks, place_of(system, source)))
+        return _integrals_from(system, weights, read(memory.blocks, place_of(system, source)))
 
     walk = Walk(jnp.maximum(oldest, 0) - 1, lambda source: following(source) <= newest, following)
     return sum_over(walk, at_an_end, past, reversible=False)
@@ -151,14 +154,17 @@ def spread_over_past(
 
 
 def _with_omitted(system: Discretisation, block: Array) -> Array:
-    """Both solves leave out what lies above a block's degree. Its top terms show how much."""
+    """Add a block's two highest terms to its column of shared errors.
+
+    Both solves leave out what lies above a block's degree, and those terms show how much that is.
+    """
     if not system.follows_shared_errors:
         return block
     top = block[1] @ system.method.top_terms
     return block + (np.arange(len(block)) == 1 + SHARED_COLUMN)[:, None, None] * top
 
 
-def _applied(system: Discretisation, weights: Weights, block: Array) -> Past:
+def _integrals_from(system: Discretisation, weights: Weights, block: Array) -> Past:
     equation, parts = system.equation, system.method.each(weights.values, -2)
     values = [
         weighted(equation, part, columns)
@@ -212,9 +218,11 @@ def widest_source(
 ) -> tuple[Array, Array]:
     """The widest block, and the widest single element, that one Gauss rule serves at this gap."""
     equation = system.equation
-    for_block, for_element = system.widest, jnp.array(np.inf, equation.real)
+    for_block, for_element = system.widest_panel, jnp.array(np.inf, equation.real)
     if system.pieces is not None:
-        room = functools.partial(system.pieces.room, gap, gap + element.width, equation.length)
+        room = functools.partial(
+            system.pieces.widest_panel, gap, gap + element.width, equation.length
+        )
         for_block = jnp.minimum(for_block, room())
         for_element = room(_GAUSS_GAIN if equation.convolution else 1)
     for delay in swept_ends(system):
@@ -223,7 +231,9 @@ def widest_source(
         for_block, for_element = jnp.minimum(for_block, clear), jnp.minimum(for_element, clear)
     if equation.singular:
         for_element = jnp.minimum(for_element, gap / _NEAR)
-    # Neither survey vouches for a kernel of both t and s right up to the diagonal.
+    # A kernel of both t and s is checked only along a few lines, which do not show how it behaves
+    # near s = t. So for such a kernel, as for a singular one, no block is wider than its distance
+    # from the present.
     if equation.singular or any(term.uses_t and term.uses_s for term in equation.terms):
         for_block = jnp.minimum(for_block, gap)
     return for_block, for_element

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Pieces are found in two steps of this many, and then read this many at a time. XLA makes one small
-# kernel of a reduction that is no longer.
+# A look-up narrows its search twice by this factor, and then reads this many pieces. XLA compiles a
+# reduction of up to this length into one small kernel.
 _SPAN = 32
 CAPACITY = 2 * _SPAN * _SPAN  # a jump takes about 60 pieces, and a kink 30
 PLACES = CAPACITY + _SPAN
@@ -25,16 +25,16 @@ class LagPieces(NamedTuple):
     missed: Array  # the relative error of the pieces that could not be made narrow enough
     jump_moves: Array  # whether a parameter that is being differentiated moves a jump
 
-    def reach(self, lag: Array, length: Array) -> Array:
+    def panel_end(self, lag: Array, length: Array) -> Array:
         """How far one panel may extend from this lag."""
         starts, widths = self._around(lag / length)
         return length * jnp.max(jnp.where(starts <= lag / length, starts + widths, 0))
 
-    def room(self, low: Array, high: Array, length: Array, gain: float = 1) -> Array:
+    def widest_panel(self, low: Array, high: Array, length: Array, gain: float = 1) -> Array:
         """How wide a panel may be if it may start at any lag from `low` to `high`.
 
-        It must be narrower than `gain` times each piece, or stop short of it, as it must of all
-        that are not read.
+        For each piece, the panel must either be narrower than `gain` times that piece or end before
+        it. It must also end before the pieces that lie beyond those read.
         """
         starts, widths = self._around(low / length)
         allowed = jnp.maximum(

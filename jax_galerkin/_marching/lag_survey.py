@@ -19,15 +19,17 @@ from .element import Discretisation
 from .lag_pieces import CAPACITY, PLACES, LagPieces
 from .scanning import LAG_POINTS, SCAN_POINTS, jump_moves, roughness, sampling_noise, scan_points
 
-_FREELY_SPENT = (
-    3 * CAPACITY // 4
-)  # after so many pieces, the rest are spread evenly over what is left
-_ADVANCE = 0.75  # of a piece's width, to the start of the next
-_AIM = 0.2  # of the allowed error, so that few trials are rejected
+_FREELY_SPENT = 3 * CAPACITY // 4  # after this many pieces, the rest are spread evenly
+# The next piece starts after this share of a piece's width, so that the two overlap.
+_ADVANCE = 0.75
+# The next width aims at this share of the allowed error, so that few trials are rejected.
+_AIM = 0.2
 _MOST_GROWTH, _MOST_SHRINKING, _LEAST_SHRINKING = 4.0, 0.15, 0.6
-_NARROWEST = 64  # roundings of the lag
-_NEARLY = 1.5  # times the narrowest width, at which a trial is kept whatever its error
-_GRADED_SHARE = 0.25  # of its lag: toward zero, a piece may always be this narrow
+_NARROWEST = 64  # the least width of a piece, in rounding errors of its lag
+_NEARLY = 1.5  # a trial up to this many times the least width is kept whatever its error
+# A piece may always be as narrow as this share of its lag, so that pieces can be graded toward
+# zero.
+_GRADED_SHARE = 0.25
 # Shares of the interval at which t and s are held while the lag moves: late, and early.
 _HELD_T, _HELD_S = np.array([1.0, 0.37]), np.array([0.61, 0.13])
 
@@ -39,7 +41,7 @@ class _Search(NamedTuple):
     mass: Array  # (layers, r): ∫ |k| over the pieces so far
     missed: Array
     heaviest: Array
-    greatest: Array  # the mass of that piece
+    greatest: Array  # the mass of the piece that holds the lag `heaviest`
     jump_moves: Array
     done: Array
 
@@ -52,9 +54,9 @@ class _Measure(NamedTuple):
 
 
 def survey_lags(
-    system: Discretisation, used: Array, finest: Array | float = 0.0
+    system: Discretisation, used_rows: Array, finest: Array | float = 0.0
 ) -> LagPieces | None:
-    """`used` marks the rows of each derivative that enter the integrals.
+    """`used_rows` marks the rows of each derivative that enter the integrals.
 
     Away from lag zero, no piece is narrower than the share `finest` of the interval.
     """
@@ -64,16 +66,18 @@ def survey_lags(
         return None
     real, eps, degree = equation.real, equation.eps, system.method.main.points
     # The kernel itself is always needed, to check the equation as it was given.
-    used = jnp.tile(used[: system.order + 1].at[0].set(True), (1 + (system.probe is not None), 1))
+    used_rows = jnp.tile(
+        used_rows[: system.order + 1].at[0].set(True), (1 + (system.probe is not None), 1)
+    )
     floor = max(eps**5, float(np.finfo(real).tiny) ** 0.5)
     # `fmax` drops the NaN of a bad member, which must not reach those that it shares a mesh with.
-    widest = 1 / system.strictest(jnp.fmax(equation.length / system.widest, 1))
+    widest = 1 / system.strictest(jnp.fmax(equation.length / system.widest_panel, 1))
 
     def attempt(old: _Search, pieces: tuple[Array, Array]) -> tuple[_Search, tuple[Array, Array]]:
         start, end = old.start, jnp.minimum(old.start + old.width, 1)
         parts = zip(*(_measure(system, number, start, end) for number in terms), strict=True)
-        found = _Measure(*(functools.reduce(operator.add, part) for part in parts))
-        relative = _relative_error(system, found, old.mass, used)
+        measure = _Measure(*(functools.reduce(operator.add, part) for part in parts))
+        relative = _relative_error(system, measure, old.mass, used_rows)
         excess = system.strictest(jnp.fmax(relative / system.accuracy, 0))
 
         left = (CAPACITY - 1 - old.kept).astype(real)
@@ -83,16 +87,16 @@ def survey_lags(
         )
         accept = (excess <= 1) | (old.width <= _NEARLY * jnp.maximum(narrowest, forced))
         factor = (_AIM / excess) ** (1 / degree)
-        weight = found.mass[0].sum()
+        weight = measure.mass[0].sum()
         moved = _Search(
             start=start + _ADVANCE * old.width,
             width=old.width * jnp.clip(factor, 1, _MOST_GROWTH),
             kept=old.kept + 1,
-            mass=old.mass + _ADVANCE * found.mass,
+            mass=old.mass + _ADVANCE * measure.mass,
             missed=jnp.hypot(old.missed, jnp.where(relative > system.accuracy, relative, 0)),
             heaviest=jnp.where(weight > old.greatest, (start + end) / 2, old.heaviest),
             greatest=jnp.maximum(weight, old.greatest),
-            jump_moves=old.jump_moves | found.jump_moves,
+            jump_moves=old.jump_moves | measure.jump_moves,
             done=(end >= 1) | (old.kept >= CAPACITY - 1),
         )
         narrower = old.width * jnp.clip(factor, _MOST_SHRINKING, _LEAST_SHRINKING)
@@ -103,22 +107,46 @@ def survey_lags(
         return new._replace(width=width), write(pieces, old.kept, piece)
 
     zero, no = jnp.zeros((), real), jnp.array(False)
-    mass = jnp.zeros(used.shape, real)
-    first = _Search(zero, widest, jnp.int32(0), mass, zero, zero + 0.5, zero, no, no)
+    mass = jnp.zeros(used_rows.shape, real)
+    first = _Search(
+        start=zero,
+        width=widest,
+        kept=jnp.int32(0),
+        mass=mass,
+        missed=zero,
+        heaviest=zero + 0.5,
+        greatest=zero,
+        jump_moves=no,
+        done=no,
+    )
     unused = jnp.full(PLACES, np.inf, real)
-    # Packed, what members share would become their own.
-    last, pieces = until(lambda x: x.done, attempt, first, (unused, unused), None)
-    return LagPieces(*pieces, last.heaviest * equation.length, last.missed, last.jump_moves)
+    # The state is not packed. Under vmap, packing would give each member its own copy of the values
+    # that all of them share.
+    last, (starts, widths) = until(lambda x: x.done, attempt, first, (unused, unused), None)
+    return LagPieces(
+        starts=starts,
+        widths=widths,
+        heaviest=last.heaviest * equation.length,
+        missed=last.missed,
+        jump_moves=last.jump_moves,
+    )
 
 
-def _relative_error(system: Discretisation, found: _Measure, mass: Array, used: Array) -> Array:
-    """An integral is judged beside the term that it is added to: A, or the derivative before."""
+def _relative_error(
+    system: Discretisation, measure: _Measure, mass: Array, used_rows: Array
+) -> Array:
+    """The error of an integral, relative to the term that it is added to:
+
+    A, or the lower derivative.
+    """
     count, scales = system.order + 1, system.scales
-    beside = jnp.concatenate([(scales.A @ scales.units)[None], found.height[: count - 1]])
+    beside = jnp.concatenate([(scales.A @ scales.units)[None], measure.height[: count - 1]])
     if system.probe is not None:
         # A change may matter although it is far smaller than the kernel, or the kernel is zero.
         beside = jnp.concatenate([beside, system.accuracy**0.5 * (beside + mass[:count])])
-    return jnp.where(used & (found.error > 0), found.error / (beside + mass + found.mass), 0).max()
+    return jnp.where(
+        used_rows & (measure.error > 0), measure.error / (beside + mass + measure.mass), 0
+    ).max()
 
 
 def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _Measure:
@@ -128,7 +156,7 @@ def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _
     low, high = (term.within_window(equation.length * share) for share in (start, end))
     convolution = not (term.uses_t or term.uses_s)
     count = LAG_POINTS if system.scans and convolution else SCAN_POINTS
-    x = scan_points(count, degree, equation.eps, True)
+    x = scan_points(count, degree, equation.eps, toward_zero=True)
     lag = (low + (high - low) * method.cast(x))[None]
     lines = _lines(equation, number, lag)
     samples = finite(system.sample_kernel(number, *lines))
@@ -136,16 +164,19 @@ def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _
     error = roughness(samples, x, degree, integral=True)
     width = high - low
     if term.alpha is not None:
-        # Weights that take in a singularity are exact to half the degree, and stress lag zero.
+        # The weights for a singularity are exact only to half the degree, and are largest near lag
+        # zero. So a piece that starts there is judged at that degree, and by its largest error.
         touching = roughness(samples, x, degree // 2 + 2, integral=False) / len(x) ** 0.5
         error = jnp.where(low > 0, error, touching)
         width = width * jnp.where(high > 0, high ** -term.alpha[..., None], 0)
-    reach = high if convolution else jnp.maximum(jnp.abs(equation.t0), jnp.abs(equation.t1))
+    largest_time = high if convolution else jnp.maximum(jnp.abs(equation.t0), jnp.abs(equation.t1))
     if term.uses_lag and not convolution:
-        reach = jnp.where(np.arange(len(lines[0])) < len(_HELD_T), high, reach)  # an exact lag
-    error = jnp.maximum(error - sampling_noise(samples, reach, high - low), 0)
+        # Along a line of constant t the kernel gets its lag exactly, so t adds no rounding.
+        largest_time = jnp.where(np.arange(len(lines[0])) < len(_HELD_T), high, largest_time)
+    error = jnp.maximum(error - sampling_noise(samples, largest_time, high - low), 0)
     if term.uses_t and term.uses_s:
-        # What is rough along only one of these two is rough in t or in s, which elements follow.
+        # The last two lines move t alone and s alone. Roughness along only one of them is in t or
+        # in s, and the elements resolve it. Only what both show is roughness in the lag.
         both = jnp.minimum(error[..., -1:], error[..., -2:-1])
         error = jnp.concatenate([error[..., :-2], both, both], axis=-1)
     height = jnp.abs(samples) @ method.cast(np.gradient(x))
@@ -156,10 +187,12 @@ def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _
     moves = jnp.array(False)
     if system.probe is not None:
         held = [x[: len(_HELD_T)] for x in lines] if term.uses_lag else lines
-        share = (high - low) / jnp.max(reach)
+        share = (high - low) / jnp.max(largest_time)
         moves = jump_moves(system.probe, lambda eq: eq.terms[number].sample(*held)[0], share)
         moves &= high > low
-    return _Measure(rows(error * width), rows(height * width), rows(height), moves)
+    return _Measure(
+        error=rows(error * width), mass=rows(height * width), height=rows(height), jump_moves=moves
+    )
 
 
 def _lines(equation: Equation, number: int, lag: Array) -> tuple[Array, Array, Array]:
@@ -173,7 +206,7 @@ def _lines(equation: Equation, number: int, lag: Array) -> tuple[Array, Array, A
         return t, s, lag
     # The kernel may form the lag in a way of its own, so also move t alone, and s alone.
     early = t0 + _HELD_S[1].item() * (equation.length - lag[:, -1:])
-    moving = [(jnp.minimum(early + lag, t1), early), (t1[None, None], t1 - lag)]
-    pairs = [(t, s)] * term.uses_lag + moving
+    one_time_moves = [(jnp.minimum(early + lag, t1), early), (t1[None, None], t1 - lag)]
+    pairs = [(t, s)] * term.uses_lag + one_time_moves
     t, s = (jnp.concatenate([pair[i] + 0 * lag for pair in pairs]) for i in (0, 1))
-    return t, equation.before(t, s), lag
+    return t, equation.clamp_s(t, s), lag

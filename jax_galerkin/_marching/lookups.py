@@ -25,7 +25,7 @@ def own_weights(system: Discretisation, element: Element) -> list[Array]:
     """What the look-ups add to each scheme's `own_integrals`."""
     equation, method = system.equation, system.method
     places = confine((element.ahead - _lags(system)[:, None]) / element.width, 0, 1)
-    inside, r = _reads_itself(system, element), equation.shown
+    inside, r = _reads_itself(system, element), equation.user_size
     count, (rows, columns) = len(places), equation.kernel_shape
     # For each delay, the entries of the kernel that join its unknowns to y.
     entries = np.zeros((count, system.layers, rows, columns), method.main.dtype)
@@ -38,13 +38,13 @@ def own_weights(system: Discretisation, element: Element) -> list[Array]:
     weights = []
     for scheme, (place, here) in zip(method.schemes, method.each((places, inside)), strict=True):
         basis = jnp.where(here[..., None], lagrange_values(place, scheme.nodes), 0)
-        weights.append((entries[..., None, None] * basis[:, None, None, None]).sum(axis=0))
+        weights.append(jnp.sum(entries[..., None, None] * basis[:, None, None, None], axis=0))
     return weights
 
 
 def past_values(system: Discretisation, element: Element, index: Count, memory: Memory) -> Array:
-    """Their part of the integral over the past, (size, columns, tests), for every stored column."""
-    sources, r = _Sources.of(system, element, index, memory.edges), system.equation.shown
+    """The look-ups' part of the past, (size, columns, tests), for every stored column."""
+    sources, r = _Sources.of(system, element, index, memory.edges), system.equation.user_size
 
     def term(turn: Array) -> Array:
         weights, values = sources.weights(turn), sources.stored(memory, turn)
@@ -52,15 +52,15 @@ def past_values(system: Discretisation, element: Element, index: Count, memory: 
 
     shape = (len(sources.first), r, memory.blocks.shape[1], len(element.t))
     nothing = jnp.zeros(shape, memory.blocks.dtype)
-    found = sum_over(sources.walk, term, nothing, system.reversible)
-    return jnp.pad(-found.reshape(-1, *shape[2:]), [(r, 0), (0, 0), (0, 0)])
+    looked_up = sum_over(sources.walk, term, nothing, system.reversible)
+    return jnp.pad(-looked_up.reshape(-1, *shape[2:]), [(r, 0), (0, 0), (0, 0)])
 
 
 def spread_values(
     system: Discretisation, element: Element, index: Count, memory: Memory, cotangent: Array
 ) -> Memory:
     """The transpose of `past_values` for one column: adds to the blocks that it would read."""
-    sources, r = _Sources.of(system, element, index, memory.edges), system.equation.shown
+    sources, r = _Sources.of(system, element, index, memory.edges), system.equation.user_size
     walk, wanted = sources.walk, -cotangent[r:].reshape(-1, r, cotangent.shape[-1])
 
     def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -74,7 +74,7 @@ def spread_values(
 
 def with_looked_up(system: Discretisation, element: Element, past: Array, guess: Array) -> Array:
     """A guess for Newton's method, (size, tests), whose delayed values are right where known."""
-    r, tests = system.equation.shown, len(element.t)
+    r, tests = system.equation.user_size, len(element.t)
     y = jnp.broadcast_to(guess[:r], (r, tests))
     inside = _reads_itself(system, element)[:, None]
     delayed = jnp.where(inside, y[None], -past[r:].reshape(-1, r, tests))
@@ -90,7 +90,7 @@ def misfit(
     points of each earlier element, where y is known to be resolved.
     """
     equation, (points, masses) = system.equation, system.method.rule
-    sources, r = _Sources.of(system, element, index, memory.edges), equation.shown
+    sources, r = _Sources.of(system, element, index, memory.edges), equation.user_size
     delayed = values[r:].reshape(-1, r, values.shape[-1])
 
     def term(turn: Array) -> Array:
@@ -103,7 +103,9 @@ def misfit(
         distance = jnp.abs(expected - sources.stored(memory, turn)[:, 1])
         return jnp.where(counts[:, None], distance * shares[:, None], 0).sum(axis=-1)
 
-    total = sum_over(sources.walk, term, jnp.zeros(delayed.shape[:2], equation.real), False)
+    total = sum_over(
+        sources.walk, term, jnp.zeros(delayed.shape[:2], equation.real), reversible=False
+    )
     return jnp.pad(total.reshape(-1), (r, 0))
 
 
@@ -113,7 +115,10 @@ def _lags(system: Discretisation) -> Array:
 
 
 def _reads_itself(system: Discretisation, element: Element) -> Array:
-    """(delays, tests). A last node that is exactly one delay from the start reads the past."""
+    """Which nodes look up a time in their own element, (delays, tests).
+
+    A last node that lies exactly one delay after the start reads the previous element.
+    """
     return (_lags(system)[:, None] <= (element.ahead + element.nudge)[None]) | (element.start == 0)
 
 
@@ -133,7 +138,9 @@ class _Sources(NamedTuple):
         # If the last node reads an edge, it reads the earlier side, since the slope may jump there.
         ends = lax.stop_gradient(jnp.stack([origin, origin + element.width + element.nudge[-1]]))
         first, last = jnp.minimum(element_containing(edges, ends), jnp.maximum(index - 1, 0))
-        return _Sources(system, element, edges, origin, first, last)
+        return _Sources(
+            system=system, element=element, edges=edges, origin=origin, first=first, last=last
+        )
 
     @property
     def walk(self) -> Walk:
@@ -162,14 +169,15 @@ class _Sources(NamedTuple):
 
     def stored(self, memory: Memory, turn: Array) -> Array:
         """(delays, columns, r, points): y on each source, or zero on the first element."""
-        r, (_, columns, _, points) = self.system.equation.shown, memory.blocks.shape
+        r, (_, columns, _, points) = self.system.equation.user_size, memory.blocks.shape
 
         def one(place: Array) -> Array:
             corner = [place, *map(jnp.int32, (0, r, 0))]
             return lax.dynamic_slice(memory.blocks, corner, (1, columns, r, points))[0]
 
         values = jax.vmap(one)(place_of(self.system, self.at(turn)))
-        # There the memory may still hold a failed trial, whose NaN no zero weight would remove.
+        # On the first element the memory may still hold a failed trial. A zero weight would not
+        # remove its NaN.
         return jnp.where(self.element.start > 0, values, 0)
 
     def _edges(self, turn: Array) -> tuple[Array, Array]:

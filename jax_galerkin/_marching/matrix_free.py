@@ -28,28 +28,30 @@ from .._equation.equation import finite
 from .._equation.products import by_component, each_component
 from .._galerkin.scheme import Scheme
 from .element import Discretisation
-from .fronts import counted
+from .fronts import floored_sizes
 from .pointwise import Pointwise
 
-# γ is what K does to an exponential that grows by this many e-foldings for each node. It is then
-# near the geometric mean of the eigenvalues of K, at every order.
+# γ is the factor by which K multiplies an exponential that grows by e**this from node to node. That
+# is near the geometric mean of the eigenvalues of K, at every fractional order.
 _TYPICAL_GROWTH = 1.5
-_SHIFT = 0.5  # the power of eps that is added to K / γ, which is singular if the kernel vanishes
-# Relative errors. Newton's method corrects its own, and the audit needs only sizes.
+# eps**this is added to the diagonal of K / γ, which is singular if the kernel vanishes.
+_SHIFT = 0.5
+# Relative tolerances of GMRES. They are loose because Newton's method corrects its own errors, and
+# the audit needs only sizes.
 _FOR_NEWTON, _FOR_AUDIT = 1e-4, 3e-3
-_NEAR_ROUNDINGS = 37  # a move of so many roundings of y changes how everything in g is rounded
+_NEAR_ROUNDINGS = 37  # moving y by this many roundings changes how every term of g is rounded
 
 
 class Blend(NamedTuple):
     """What depends on the kernel alone. The first axis is that of its diagonal."""
 
-    own: Array  # (d, tests, tests): K, with a block for each scheme
+    integrals: Array  # (d, tests, tests): K, with a block for each scheme
     inverse: Array  # γ K⁻¹
     typical: Array  # (d,): γ
 
     @staticmethod
-    def of(system: Discretisation, own: list[Array]) -> "Blend":
-        scheme, blocks = system.method.schemes[-1], [x[0, :, 0] for x in own]
+    def of(system: Discretisation, integrals: list[Array]) -> "Blend":
+        scheme, blocks = system.method.schemes[-1], [x[0, :, 0] for x in integrals]
         decay = scheme.cast(np.exp(-_TYPICAL_GROWTH * scheme.n * (1 - scheme.nodes)))
         typical = blocks[-1][:, -1] @ decay
         scale, shift = typical[:, None, None], system.equation.eps**_SHIFT
@@ -73,17 +75,17 @@ class MatrixFree:
     band: Band
     blend: Blend
     t: Array
-    y: Array  # about which g is linearised
+    y: Array  # the values about which g is linearised
     slope_sizes: Banded  # |J|
     factors: BandFactors  # of I + γ J
     has_negative_pivot: Array
     hopeless: Array  # whether the element will be rejected for that, so that solving is in vain
     runs: tuple[int, ...] = static_field()
-    nodes: tuple[int, ...] = static_field()  # how many each scheme has
+    nodes: tuple[int, ...] = static_field()  # how many nodes each scheme has
 
     @staticmethod
     def at(system: Discretisation, blend: Blend, t: Array, y: Array) -> "MatrixFree":
-        """For all schemes together."""
+        """The Jacobian at these values of y, for all schemes together."""
         equation = system.equation
         g, band, runs = equation.nonlinearity, equation.band, equation.runs
         assert g is not None and band is not None and runs is not None
@@ -95,16 +97,28 @@ class MatrixFree:
         typical = jnp.broadcast_to(by_component(runs, blend.typical, 0), len(y))
         factors, pivots = slopes.factor_shifted(band.in_blocks(typical[:, None]))
         sizes, negative = Banded(magnitude(slopes.rows)), jnp.any(pivots.real < 0)
-        hopeless = negative & (system.scans and not system.given)
+        hopeless = negative & (system.scans and not system.mesh_is_given)
         nodes = tuple(scheme.n for scheme in system.method.schemes)
-        return MatrixFree(g, band, blend, t, y, sizes, factors, negative, hopeless, runs, nodes)
+        return MatrixFree(
+            nonlinearity=g,
+            band=band,
+            blend=blend,
+            t=t,
+            y=y,
+            slope_sizes=sizes,
+            factors=factors,
+            has_negative_pivot=negative,
+            hopeless=hopeless,
+            runs=runs,
+            nodes=nodes,
+        )
 
     def each(self) -> list["MatrixFree"]:
         """The part of each scheme."""
 
         def part(nodes: slice) -> "MatrixFree":
-            own, inverse = (x[:, nodes, nodes] for x in self.blend[:2])
-            blend = self.blend._replace(own=own, inverse=inverse)
+            integrals, inverse = (x[:, nodes, nodes] for x in self.blend[:2])
+            blend = self.blend._replace(integrals=integrals, inverse=inverse)
             return dataclasses.replace(self, blend=blend, t=self.t[nodes], y=self.y[:, nodes])
 
         ends = np.cumsum([0, *self.nodes]).tolist()
@@ -112,7 +126,7 @@ class MatrixFree:
 
     @property
     def singular(self) -> Array:
-        """Never known. A solve that fails gives NaN."""
+        """Always false, because no matrix is factored. A solve that fails gives NaN."""
         return jnp.array(False)
 
     def solve(self, loads: Array, *, transposed: bool = False, rough: bool = False) -> Array:
@@ -121,9 +135,9 @@ class MatrixFree:
 
     def newton_step(self, residual: Array) -> Array:
         """A step need not be more exact than the y that it is added to."""
-        size = counted(self.band, magnitude(self.y).max(axis=-1))[:, None]
+        size = floored_sizes(self.band, magnitude(self.y).max(axis=-1))[:, None]
         least = float(np.finfo(size.dtype).eps) / _FOR_NEWTON * size
-        return self._solve(-residual[:, None], _FOR_NEWTON, False, least)[:, 0]
+        return self._solve(-residual[:, None], _FOR_NEWTON, transposed=False, least=least)[:, 0]
 
     def integrand_change(self, change: Array) -> Array:
         if change.ndim > 2:
@@ -131,7 +145,7 @@ class MatrixFree:
         # An infinite slope, as that of √y at zero, must not keep Newton's method from leaving it.
         return finite(jax.jvp(self._integrand, (self.y,), (change,))[1])
 
-    def integrand_weights(self, weights: Array, like: Array | None = None) -> Array:
+    def integrand_weights(self, weights: Array, y_example: Array | None = None) -> Array:
         return finite(jax.vjp(self._integrand, self.y)[1](weights)[0])
 
     def integrand_bound(self, size: Array) -> Array:
@@ -141,10 +155,11 @@ class MatrixFree:
         return self._with_integrals(size, self._bound(size))
 
     def rounded_sizes(self, signs: Array) -> Array:
-        """`term_sizes` at y, as far as those terms are really rounded.
+        """Like `term_sizes`, but measured, so that terms without a rounding error do not count.
 
-        Differences of neighbours on a grid are mostly exact, and float32 could not afford to count
-        them. So g is sampled again, so near to y that all it adds to the linear change is rounding.
+        Differences of neighbours on a grid are mostly exact, and counting them would make float32
+        useless. So g is sampled again, so near to y that any departure from the linear change is
+        rounding.
         """
         eps, size = float(np.finfo(self.y.dtype).eps), magnitude(self.y)
         near, g = stored(self.y + _NEAR_ROUNDINGS * eps * signs * self.y), self._integrand(self.y)
@@ -155,7 +170,7 @@ class MatrixFree:
     def spread(self, size: Array) -> Array:
         return self._spread(self.factors, size[:, None])[:, 0]
 
-    def outgrows(self, scheme: Scheme, local: Pointwise) -> Array:
+    def outgrows(self, scheme: Scheme, pointwise: Pointwise) -> Array:
         """As for `Dense`. I + γ J is that Laplace transform, at a somewhat higher rate."""
         return self.has_negative_pivot
 
@@ -166,28 +181,30 @@ class MatrixFree:
         return self.band.from_blocks(self.slope_sizes.times(self.band.in_blocks(size)), len(size))
 
     def _with_integrals(self, y: Array, g: Array) -> Array:
-        return y + each_component(self.runs, magnitude(self.blend.own), g[:, None])[:, 0]
+        return y + each_component(self.runs, magnitude(self.blend.integrals), g[:, None])[:, 0]
 
     def _theta(self, factors: BandFactors, x: Array) -> Array:
         solved = factors.solve(self.band.in_blocks(x.reshape(len(x), -1)))
         return self.band.from_blocks(solved, len(x)).reshape(x.shape)
 
     def _spread(self, factors: BandFactors, size: Array) -> Array:
-        """A component that is zero by symmetry still takes in the errors of its neighbours."""
+        """Raise each size toward its neighbours', whose errors reach even a zero component."""
         nearby = magnitude(self._theta(factors, size.astype(self.y.dtype)))
-        return counted(self.band, jnp.maximum(size, nearby))
+        return floored_sizes(self.band, jnp.maximum(size, nearby))
 
     def _solve(
         self, b: Array, tolerance: float, transposed: bool, least: Array | float = 0.0
     ) -> Array:
         """Entries below `least`, (r, 1), are solved for as if they had that size."""
-        runs, (own, inverse, _) = self.runs, self.blend
+        runs, (integrals, inverse, _) = self.runs, self.blend
         factors = self.factors.transposed() if transposed else self.factors
 
         def matrix(x: Array) -> Array:
             if transposed:
-                return x + jax.vmap(self.integrand_weights, 1, 1)(each_component(runs, own.mT, x))
-            return x + each_component(runs, own, jax.vmap(self.integrand_change, 1, 1)(x))
+                return x + jax.vmap(self.integrand_weights, 1, 1)(
+                    each_component(runs, integrals.mT, x)
+                )
+            return x + each_component(runs, integrals, jax.vmap(self.integrand_change, 1, 1)(x))
 
         def precondition(x: Array) -> Array:
             """θ is applied in a loop, so that it is compiled once."""

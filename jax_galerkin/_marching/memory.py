@@ -20,13 +20,16 @@ from .._galerkin.quadrature import gauss
 from .element import Discretisation
 from .scanning import NOISE_IN_MEAN, sampling_noise
 
-# A block's kernel may differ from a polynomial by this many times the accuracy of an integral,
-# since its largest error is far above the mean.
+# On a smooth block, the kernel may differ from a polynomial by this many times the accuracy of an
+# integral, since its largest error is far above its mean error.
 _PEAK_TO_MEAN = 10
-_SQUARED_MISFIT = 10  # times the square of its relative peak: the most for a smooth kernel's mean
-EARLIER = 0.37  # the share of the past at which s is held while t moves
-_NEAR_LAG = 1 / 16  # of the heaviest lag: a second place at which to look along s
-_FAN_OUT = 32  # edges that a search compares at once. XLA makes one small kernel of so many.
+# The mean misfit of a smooth kernel is at most this many times the square of its relative peak
+# misfit.
+_SQUARED_MISFIT = 10
+_MISFIT_TO_TAIL = 0.5  # and its peak misfit is at most this share of its two highest terms
+HELD_S_SHARE = 0.37  # while a scan moves t, s is held at this share of the past
+_NEAR_LAG = 1 / 16  # a second scan along s is made at this share of the lag that weighs most
+_FAN_OUT = 32  # how many edges a search compares at once, which XLA compiles into one small kernel
 
 
 class Memory(NamedTuple):
@@ -45,7 +48,12 @@ class Memory(NamedTuple):
 def empty_memory(
     system: Discretisation, edges: Array, columns: int, judged: bool = False
 ) -> Memory:
-    """Blocks are always `judged` if the kernel depends on s. The last place takes idle writes."""
+    """Memory for a mesh.
+
+    It records which blocks are smooth if `judged`, or if the kernel depends on s.
+
+    The last place absorbs the writes of batch members that have finished.
+    """
     equation, places = system.equation, 2 * (len(edges) - 1)
     if not system.swept:
         places = len(edges) if _is_looked_up(system) else 1
@@ -53,7 +61,9 @@ def empty_memory(
     judged |= any(term.uses_s for term in equation.terms)
     smooth = jnp.ones(places, jnp.int32) if judged else None
     totals = jnp.zeros((len(edges), 2, *shape[1:3]), equation.dtype) if system.windowed else None
-    return Memory(edges, jnp.zeros(shape, equation.dtype), smooth, totals)
+    return Memory(
+        edges=edges, blocks=jnp.zeros(shape, equation.dtype), smooth=smooth, totals=totals
+    )
 
 
 def place_of(system: Discretisation, index: Count) -> Array:
@@ -63,13 +73,13 @@ def place_of(system: Discretisation, index: Count) -> Array:
 
 def element_containing(edges: Array, offsets: Array) -> Array:
     """The number of the last edge at or before each offset, or zero."""
-    found, steps = jnp.zeros(offsets.shape, jnp.int32), np.arange(1, _FAN_OUT, dtype=np.int32)
+    edge, steps = jnp.zeros(offsets.shape, jnp.int32), np.arange(1, _FAN_OUT, dtype=np.int32)
     steps = steps.reshape(-1, *[1] * offsets.ndim)
     for level in reversed(range(math.ceil(math.log(len(edges), _FAN_OUT)))):
-        marks = found[None] + steps * _FAN_OUT**level
+        marks = edge[None] + steps * _FAN_OUT**level
         passed = (marks < len(edges)) & (edges.at[marks].get(mode="clip") <= offsets[None])
-        found += _FAN_OUT**level * jnp.sum(passed, axis=0, dtype=jnp.int32)
-    return found
+        edge += _FAN_OUT**level * jnp.sum(passed, axis=0, dtype=jnp.int32)
+    return edge
 
 
 def sum_and_error(a: Array, b: Array) -> tuple[Array, Array]:
@@ -94,7 +104,8 @@ def remember(
 ) -> Memory:
     """Store an element's values and, if it is `kept`, each block that it completes.
 
-    `judge` decides anew which blocks are smooth. None is that has one of `barriers` inside it.
+    With `judge`, it also decides whether those blocks are smooth. A block with one of the
+    `barriers` inside it never is.
     """
     if len(memory.edges) == 2:
         return memory
@@ -152,6 +163,8 @@ def _completed(index: Count) -> Array:
 
 
 class _Halves(NamedTuple):
+    """The two halves of a block, and the tables that merge them."""
+
     places: tuple[Array, Array]
     parent: Array
     edges: tuple[Array, Array, Array]
@@ -172,7 +185,15 @@ class _Halves(NamedTuple):
         basis = lagrange_values(points, gauss(len(nodes))[0])
         projection = basis * (masses[:, None] / weights)
         places = first + middle - 1, middle + last
-        return _Halves(places, first + last, (low, inner, high), points, masses, basis, projection)
+        return _Halves(
+            places=places,
+            parent=first + last,
+            edges=(low, inner, high),
+            points=points,
+            masses=masses,
+            basis=basis,
+            projection=projection,
+        )
 
 
 def held_lags(system: Discretisation, number: int) -> Array:
@@ -195,16 +216,20 @@ def _is_smooth(system: Discretisation, halves: _Halves) -> Array:
     rough = [jnp.array(False)]
     for number in (i for i, term in enumerate(equation.terms) if term.uses_s):
         lags = held_lags(system, number)
-        samples = finite(system.sample_kernel(number, t, equation.before(t, s), lags, 0))
-        own, below = jnp.split(samples, [len(nodes)], axis=-1)
-        misfit = below - own @ halves.basis.T
-        peak, height = jnp.abs(misfit).max(axis=-1), jnp.abs(below).max(axis=-1)
-        # A Gauss rule squares the misfit of a smooth kernel. It does not square that of a kink,
-        # however slight, and both solves would share the error.
+        samples = finite(system.sample_kernel(number, t, equation.clamp_s(t, s), lags, 0))
+        at_parent, at_halves = jnp.split(samples, [len(nodes)], axis=-1)
+        misfit = at_halves - at_parent @ halves.basis.T
+        peak, height = jnp.abs(misfit).max(axis=-1), jnp.abs(at_halves).max(axis=-1)
+        # For a smooth kernel, the error of a Gauss rule is the square of the misfit. For a kink it
+        # is not, however slight the kink, and both solves would share that error.
         squared = _SQUARED_MISFIT * peak * finite(peak / height)
-        noise = sampling_noise(below, jnp.abs(low) + width, width)
+        noise = sampling_noise(at_halves, jnp.abs(low) + width, width)
+        # A smooth kernel's misfit continues the series of the parent's polynomial, so it is below
+        # that one's highest terms. The misfit of a kink is not, even where its mean cancels.
+        highest = jnp.abs(at_parent @ system.method.top_terms).max(axis=-1)
+        allowed = jnp.minimum(_PEAK_TO_MEAN * system.accuracy * height, _MISFIT_TO_TAIL * highest)
         excess = jnp.maximum(
-            peak - _PEAK_TO_MEAN * system.accuracy * height - noise,
+            peak - allowed - noise,
             jnp.abs(misfit @ halves.masses) - squared - NOISE_IN_MEAN * noise,
         )
         rough.append(jnp.any((excess * system.scales.integrand_units[:, None]).sum(axis=2) > 0))

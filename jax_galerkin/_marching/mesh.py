@@ -15,12 +15,12 @@ from .._equation.equation import Equation
 from .._equation.status import Fault, Status, fault
 from .._index.elimination import eliminate
 
-_RESOLUTION = 8  # roundings of t, within which two edges are one
-# Each repeat of a delay smooths a kink by one order, and soon no polynomial can tell. In a
-# constraint a jump never fades.
+_RESOLUTION = 8  # two edges within this many roundings of t count as one
+# How many repeats of a delay become edges. Each repeat smooths a kink by one order, so after a
+# dozen no polynomial notices it. In a constraint a jump never fades, so far more are needed.
 FADING_REPEATS, _LASTING_REPEATS = 12, 1000
-_MOST_KINKS = 1024  # beyond these, the choice of elements must find them
-_MOST_DELAYED_KINKS = 128  # the same for a delay equation, whose kinks are higher by one order
+_MOST_KINKS = 1024  # at most this many repeats become edges. The march must find any others
+_MOST_DELAYED_KINKS = 128  # that limit for a delay equation, whose kinks are smoother by one order
 
 
 class Mesh(NamedTuple):
@@ -40,7 +40,8 @@ def anchors(equation: Equation, breakpoints: Array | None) -> Array:
         in_history = equation.lookups is not None  # a jump before t0 comes back too
         origins = jnp.append(jnp.where((offsets > 0) | in_history, offsets, end), 0)
         echoes = (origins[:, None] + repeated_delays(equation, len(origins))).ravel()
-        # The data are roughest one delay after t0. An edge there must move with that very delay.
+        # Where sums of delays coincide with one delay, the edge takes that delay's derivative,
+        # because the data are roughest one delay after t0.
         for delay in equation.delays:
             near = jnp.abs(echoes - delay) <= resolution(equation, jnp.minimum(delay, end))
             echoes = jnp.where(near, delay, echoes)
@@ -72,11 +73,13 @@ def repeated_delays(equation: Equation, origins: int) -> Array:
         return sums
     # The index is only an upper bound, so there may be no constraint after all.
     A = lax.stop_gradient(equation.sample_A((equation.t0 + equation.length / np.e)[None]))
-    regular = eliminate(A, jnp.abs(A), jnp.ones(equation.size, equation.real)).rank == equation.size
-    return jnp.where(regular & (table.sum(axis=1) > FADING_REPEATS), beyond, sums)
+    invertible = (
+        eliminate(A, jnp.abs(A), jnp.ones(equation.size, equation.real)).rank == equation.size
+    )
+    return jnp.where(invertible & (table.sum(axis=1) > FADING_REPEATS), beyond, sums)
 
 
-def parts_from_edge(
+def delay_leaves_its_edge(
     moved: Callable[[Array], Equation], breakpoints: Array | None, real: np.dtype
 ) -> Array:
     """Whether a delay moves away from its edge as the equation is `moved`, and takes a jump along.

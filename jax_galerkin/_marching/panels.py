@@ -24,7 +24,8 @@ from .element import Discretisation, Element
 from .lookups import own_weights
 from .scanning import sampling_noise
 
-# Of the two ends of a panel beside a singularity. 16 Gauss points then reach 1e-12.
+# Near a singularity, a panel ends at this many times the lag at which it starts. 16 Gauss points
+# then reach 1e-12.
 _GRADING = 6.0
 
 
@@ -44,7 +45,7 @@ class Weights(NamedTuple):
 class _Points(NamedTuple):
     terms: Array  # (layers, r, m, tests, points): the weighted kernel
     places: Array  # (tests, points), on the source's [0, 1]
-    derivative: int = 0  # of g, that the terms multiply
+    derivative: int = 0  # which derivative of g the terms multiply
 
 
 def _may_need_cuts(system: Discretisation) -> bool:
@@ -57,17 +58,17 @@ def swept_ends(system: Discretisation) -> list[Array]:
     return [end for number in system.swept for end in system.equation.terms[number].ends]
 
 
-def own_integrals(system: Discretisation, element: Element) -> list[Array]:
+def integrate_element(system: Discretisation, element: Element) -> list[Array]:
     """Each scheme's integrals of its basis up to each test node, (layers, r, m, tests, n)."""
-    integrals = _own_integrals(system, element)
+    integrals = _integrate_terms(system, element)
     if system.equation.singular:
-        integrals = [jnp.where(system.is_instant(element), 0, each) for each in integrals]
+        integrals = [jnp.where(system.is_narrowest_start(element), 0, each) for each in integrals]
     if system.equation.lookups is None:
         return integrals
     return list(map(jnp.add, integrals, own_weights(system, element)))
 
 
-def _own_integrals(system: Discretisation, element: Element) -> list[Array]:
+def _integrate_terms(system: Discretisation, element: Element) -> list[Array]:
     method, equation = system.method, system.equation
     everything = list(range(len(equation.terms)))
     if system.summed == everything:
@@ -79,7 +80,15 @@ def _own_integrals(system: Discretisation, element: Element) -> list[Array]:
         terms = functools.reduce(
             operator.add,
             (
-                _weighted(system, number, element.t, span * nodes, span, weights, True)[0]
+                _weighted_samples(
+                    system,
+                    number,
+                    t=element.t,
+                    lag=span * nodes,
+                    span=span,
+                    weights=weights,
+                    touches=True,
+                )[0]
                 for number in everything
             ),
         )
@@ -93,14 +102,14 @@ def _own_integrals(system: Discretisation, element: Element) -> list[Array]:
         for terms, places, derivative in _panel(system, element, None, cuts, everything)[0]:
             parts = zip(method.schemes, method.each((terms, places), -2), totals, strict=True)
             totals = [
-                total + inner_integrals(own[0], own[1], scheme.nodes, derivative)
-                for scheme, own, total in parts
+                total + inner_integrals(part[0], part[1], scheme.nodes, derivative)
+                for scheme, part, total in parts
             ]
         return totals
 
     shape = (system.layers, *equation.kernel_shape)
     nothing = [jnp.zeros((*shape, x.tests, x.n), equation.dtype) for x in method.schemes]
-    walk = _cuts(system, 0 * element.width, element.width, True)
+    walk = _cuts(system, 0 * element.width, element.width, wanted=True)
     return sum_over(walk, panel, nothing, system.reversible)
 
 
@@ -114,12 +123,14 @@ def smooth_weights(system: Discretisation, element: Element, source: Source) -> 
     """One Gauss rule, whose points all test nodes share."""
     equation, (nodes, weights) = system.equation, system.method.rule
     lag = element.ahead[:, None] + (source.gap + source.width * nodes[::-1])
-    s = equation.before(element.first, equation.t0 + (source.start + source.width * nodes))[None]
+    s = equation.clamp_s(element.first, equation.t0 + (source.start + source.width * nodes))[None]
     middle = source.gap + (element.width + source.width) / 2
     parts = []
     for number in system.swept:
         term = equation.terms[number]
-        terms, unresolved = _weighted(system, number, element.t, lag, source.width, weights, s=s)
+        terms, unresolved = _weighted_samples(
+            system, number, element.t, lag, source.width, weights, s=s
+        )
         terms = _unless_summed(system, term, terms)
         inside = term.within_window(middle) == middle if term.ends else True
         parts.append((jnp.where(inside, terms, 0), jnp.where(inside, unresolved, 0)))
@@ -146,7 +157,7 @@ def panel_weights(
     numbers: list[int],
     cuts: tuple[Array, Array],
 ) -> Weights:
-    """Of the terms with these numbers, between two lags."""
+    """The weights of the terms with these numbers, between two lags."""
     points, unresolved = _panel(system, element, source, cuts, numbers)
     nodes = gauss(system.method.main.points)[0]
     parts = [inner_integrals(x.terms, x.places, nodes, x.derivative) for x in points]
@@ -157,14 +168,15 @@ def _cuts(system: Discretisation, shortest: Array, longest: Array, wanted: Array
     """The panels that cover a range of lags. The first and the last are open-ended."""
     equation, pieces = system.equation, system.pieces
     never = jnp.array(np.inf, equation.real)
-    # A panel from lag zero takes the singularity into its weights, unless a window starts later.
+    # A panel that starts at lag zero has weights for the singularity, and needs no grading. If a
+    # singular term's window starts later, the grading begins there.
     late = [term.start for term in equation.terms if term.alpha is not None]
     onsets = [jnp.where(start > 0, start, never) for start in late if start is not None]
     onset = functools.reduce(jnp.minimum, onsets, never)
 
     def advance(cuts: tuple[Array, Array]) -> tuple[Array, Array]:
         low = jnp.maximum(cuts[1], shortest)
-        high = never if pieces is None else pieces.reach(low, equation.length)
+        high = never if pieces is None else pieces.panel_end(low, equation.length)
         if equation.singular:
             high = jnp.minimum(high, _GRADING * jnp.where(low > 0, low, onset))
         return cuts[1], jnp.where((low < high) & (high < longest), high, never)
@@ -197,7 +209,16 @@ def _panel(
         active = high_side > low_side
         lag = jnp.where(active, low + (high - low) * nodes, far)
         span, touches = jnp.where(active, high - low, far), active & (low == 0)
-        terms, rough = _weighted(system, number, element.t, lag, span, weights, touches, active)
+        terms, rough = _weighted_samples(
+            system,
+            number,
+            t=element.t,
+            lag=lag,
+            span=span,
+            weights=weights,
+            touches=touches,
+            active=active,
+        )
         terms = terms if source is None else _unless_summed(system, term, terms)
         key = number if term.ends else None
         terms = terms + by_window[key].terms if key in by_window else terms
@@ -207,12 +228,13 @@ def _panel(
             if end is not None and system.order:
                 present = (cuts[0] == -np.inf) & (sides[0] < end) & (end <= sides[1])
                 place = confine((far - end) / width, 0, 1)
-                for q, value in enumerate(_delayed(system, element.t, number, end)):
+                for q, value in enumerate(_window_end_terms(system, element.t, number, end)):
                     extra.append(_Points(jnp.where(present, sign * value / width**q, 0), place, q))
     return [*by_window.values(), *extra], functools.reduce(operator.add, unresolved)
 
 
 def _unless_summed(system: Discretisation, term: Term, terms: Array) -> Array:
+    """Zero the rows whose past is kept as a running sum, so that they are not counted twice."""
     rows = system.summed_rows(term)
     if rows is None:
         return terms
@@ -231,7 +253,9 @@ def _clipped(
     return lag, side
 
 
-def _delayed(system: Discretisation, t: Array, number: int, delay: Array) -> Iterator[Array]:
+def _window_end_terms(
+    system: Discretisation, t: Array, number: int, delay: Array
+) -> Iterator[Array]:
     """What the end of a window adds to the derivatives of its integral.
 
     With κ_i(t) = ∂ⁱk/∂tⁱ(t, t - delay), derivative j gains Σ_(i<j) (κ_i g(t - delay))⁽ʲ⁻¹⁻ⁱ⁾. This
@@ -241,7 +265,7 @@ def _delayed(system: Discretisation, t: Array, number: int, delay: Array) -> Ite
 
     def kappa(shift: Array) -> Array:
         now = t[:, None] + shift
-        s, lag = equation.before(now, now - delay), delay[None, None]
+        s, lag = equation.clamp_s(now, now - delay), delay[None, None]
         samples = system.sample_kernel(number, now, s, lag, order - 1)
         return samples.reshape(-1, order, *samples.shape[1:])
 
@@ -255,7 +279,7 @@ def _delayed(system: Discretisation, t: Array, number: int, delay: Array) -> Ite
         yield jnp.stack(layers, axis=1).reshape(-1, *zero.shape[1:])
 
 
-def _weighted(
+def _weighted_samples(
     system: Discretisation,
     number: int,
     t: Array,
@@ -274,7 +298,7 @@ def _weighted(
     term = equation.terms[number]
     if term.ends:
         lag = lax.stop_gradient(term.within_window(lag)) + (lag - lax.stop_gradient(lag))
-    s = equation.before(t, t - lag) if s is None else s
+    s = equation.clamp_s(t, t - lag) if s is None else s
     samples = system.sample_kernel(number, t, s, lag)
 
     def rule(equation: Equation) -> Array:
@@ -295,7 +319,8 @@ def _weighted(
 
     unresolved = jnp.zeros(equation.kernel_shape, equation.real)
     if system.scans and system.method.graded and term.uses_t and term.uses_s:
-        # A feature along a slanted line in (t, s) escapes the surveys, but not this rule.
+        # The scans miss a feature along a slanted line in (t, s), such as s = t / 2. The top
+        # coefficients of this rule's own samples reveal it.
         row, (nodes, plain) = samples[0, :, :, -1], gauss(lag.shape[-1])
         top = (legendre_table(nodes, len(nodes)) * plain[:, None])[:, -2:]
         tail = jnp.abs(row @ system.method.cast(top)).sum(axis=-1)

@@ -24,7 +24,7 @@ class Pointwise(NamedTuple):
     rounds: list[Round] | None
     forcing: Array  # (r, tests)
     load: Array
-    load_size: Array  # of the terms that make up the load
+    load_size: Array  # the size of the terms that make up the load
     residual: Array  # the left side less the load, at that y
 
     def reduced(self, samples: list[Array] | Array) -> Array:
@@ -35,29 +35,40 @@ class Pointwise(NamedTuple):
         return _combined(self.weights and [jnp.abs(weight) for weight in self.weights], sizes)
 
     def effect_on_solution(self, errors: Array) -> Array:
-        """(r, c): on y, of errors (order + 1, r, c, 1) in the equation and in its derivatives."""
+        """The effect on y, (r, c), of errors (order + 1, r, c, 1) in F and its derivatives."""
         effect = self.reduced_size(errors)
         if self.lead is not None and self.rounds is not None:
             effect = product(jnp.abs(self.rounds[-1].elimination.inverse), effect)
         return effect.max(axis=-1)
 
 
-def pointwise(system: Discretisation, t: Array, y: Array | None, integrals: Array) -> Pointwise:
+def linearise_pointwise(
+    system: Discretisation, t: Array, y: Array | None, integrals: Array
+) -> Pointwise:
     """`integrals` is (order + 1, r, tests). For y = None, the unknown is zero."""
     if system.equation.local is None:
         return _affine(system, t, y, integrals)
     assert y is not None
     equation, indirect = system.equation, system.method.indirect
     at = functools.partial(linearise, equation, system.scales, t, y)
-    found = at(list(integrals))
-    A, (lead, weights, *_) = found.rounds[0].rows.matrix, found.rounds[-1].rows
+    reduced = at(list(integrals))
+    A, (lead, weights, *_) = reduced.rounds[0].rows.matrix, reduced.rounds[-1].rows
     # The direct method solves the equation as it stands, but its Jacobian is the reduced one.
-    rounds = found.rounds if indirect else at([integrals[0]] * (equation.rounds + 1)).rounds
-    forcing = total(A * y, 1) + integrals[0] - found.residuals[0]
+    rounds = reduced.rounds if indirect else at([integrals[0]] * (equation.rounds + 1)).rounds
+    forcing = total(A * y, 1) + integrals[0] - reduced.residuals[0]
     columns = integrals[:, :, None]
-    load = total(lead * y, 1) + _combined(weights, columns)[:, 0] - found.residuals[-1]
+    load = total(lead * y, 1) + _combined(weights, columns)[:, 0] - reduced.residuals[-1]
     size = jnp.abs(load) + _combined([jnp.abs(w) for w in weights], jnp.abs(columns))[:, 0]
-    return Pointwise(A, lead, weights or None, rounds, forcing, load, size, found.residuals[-1])
+    return Pointwise(
+        A=A,
+        lead=lead,
+        weights=weights or None,
+        rounds=rounds,
+        forcing=forcing,
+        load=load,
+        load_size=size,
+        residual=reduced.residuals[-1],
+    )
 
 
 def residual_at(system: Discretisation, t: Array, y: Array, integrals: Array) -> Array:
@@ -81,7 +92,16 @@ def _affine(system: Discretisation, t: Array, y: Array | None, integrals: Array)
     remainder = _combined(weights, integrals[:, :, None])[:, 0] - load
     if y is not None:
         remainder += y if lead is None else total(lead * y, 1)
-    return Pointwise(A, lead, weights, rounds, f[0, :, 0], load, size, remainder)
+    return Pointwise(
+        A=A,
+        lead=lead,
+        weights=weights,
+        rounds=rounds,
+        forcing=f[0, :, 0],
+        load=load,
+        load_size=size,
+        residual=remainder,
+    )
 
 
 def _combined(weights: list[Array] | None, samples: list[Array] | Array) -> Array:

@@ -31,13 +31,15 @@ class RunningSums(NamedTuple):
         term = kernel_times(system.equation, _kernel(system), integrals[: len(self.high)])
         high, lost = sum_and_error(self.high, term)
         integral = None if self.integral is None else self.integral + integrals[1]
-        return RunningSums(high, self.low + lost, self.mass + integrals[-1].real, integral)
+        return RunningSums(
+            high=high, low=self.low + lost, mass=self.mass + integrals[-1].real, integral=integral
+        )
 
     def added_to(self, system: Discretisation, past: Past) -> Past:
         parts = zip(past.values, (self.high[:1], self.high[1:]), strict=False)
         values = [
-            jnp.concatenate([(blocks[0] + own.T[..., None])[None], blocks[1:]])
-            for blocks, own in parts
+            jnp.concatenate([(blocks[0] + sums.T[..., None])[None], blocks[1:]])
+            for blocks, sums in parts
         ]
         if self.integral is not None:
             change = system.with_probe(lambda moved: _constant_part(system, moved))[1]
@@ -46,7 +48,7 @@ class RunningSums(NamedTuple):
         return past._replace(values=values, low=self.low[:2])
 
     def sizes(self, system: Discretisation) -> Array:
-        """(r, m): of the terms in the sums."""
+        """The size of the terms in the sums, (r, m)."""
         return entrywise(system.equation, jnp.abs(_kernel(system)), self.mass)
 
 
@@ -58,11 +60,13 @@ def no_sums(system: Discretisation, columns: int) -> RunningSums | None:
     zero = jnp.zeros((columns - system.method.audited, equation.size), equation.dtype)
     integral = jnp.zeros(equation.integrands, equation.dtype)
     probed = system.probe is not None and system.summed
-    return RunningSums(zero, zero, integral.real, integral if probed else None)
+    return RunningSums(
+        high=zero, low=zero, mass=integral.real, integral=integral if probed else None
+    )
 
 
 def _constant_part(system: Discretisation, equation: Equation) -> Array:
-    """Of the kernel of `equation`, which is the system's, or that moved along the probe."""
+    """The sum of the constant terms of `equation`, which may be moved along the probe."""
     zero = jnp.zeros(equation.kernel_shape, equation.dtype)
     return sum((equation.constant_value(equation.terms[i]) for i in system.summed), zero)
 

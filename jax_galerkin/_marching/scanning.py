@@ -6,6 +6,8 @@ of them.
 """
 
 import functools
+import itertools
+import math
 from collections.abc import Callable
 
 import jax
@@ -18,34 +20,51 @@ from .._galerkin.basis import legendre_table
 from .._galerkin.scheme import Scheme
 from .element import Probe
 
-SCAN_POINTS = 256  # evenly spaced on an element, which sets the narrowest pulse that is found
-LAG_POINTS = 1024  # on a range of lags, which unlike an element does not shrink as y demands
+SCAN_POINTS = 256  # evenly spaced points on an element, which set the narrowest pulse that is found
+# Points on a range of lags. There are more, since that range does not shrink when y varies fast.
+LAG_POINTS = 1024
 _FLAT = 10  # coefficients within this factor of the tail have stopped falling
-_COEFFICIENTS = 3  # so that no symmetry, and no zero of one polynomial, hides a feature
+# How many coefficients are summed, so that no symmetry, and no zero of one polynomial, hides a
+# feature.
+_COEFFICIENTS = 3
 # Powers of 1/4 at which to look toward lag zero. Far down only power laws and thin layers are left.
 _DEPTHS = np.array([*np.arange(4, 31, 1.5), 32, 36, 40, 48, 56, 64, 80, 104])
-# In roundings: of a value, and of the time at which it is taken.
+# The noise that is assumed in a sample: this many roundings of its value, and of its time.
 _VALUE_NOISE, _TIME_NOISE = 32, 16
 NOISE_IN_MEAN = 1 / 16  # the share of that noise which is left in a mean of the samples
-# A parameter is moved by a share of itself between these, to see whether a jump moves with it.
-LEAST_MOVE, _MOST_MOVE = 100, 1e-5  # the first in roundings
+# To see whether a jump moves with a parameter, the parameter is moved by a share of itself between
+# these bounds.
+LEAST_MOVE, _MOST_MOVE = 100, 1e-5  # in roundings, and as a share
 _MOVES = np.array([-8, -1, 0, 1, 8])
 
 
 @functools.cache
-def scan_points(count: int, degree: int, eps: float, toward_zero: bool = False) -> np.ndarray:
-    """Even points of [0, 1], and more toward the ends, where polynomials of high degree vary."""
-    even = (np.arange(max(count, 4 * degree)) + 0.5) / max(count, 4 * degree)
+def scan_points(
+    count: int, degree: int, eps: float, toward_zero: bool = False, nodes: tuple[float, ...] = ()
+) -> np.ndarray:
+    """Even points of [0, 1], and more toward the ends, where polynomials of high degree vary.
+
+    Each of the `nodes` lies about midway between two points. A node on a point would meet the foot
+    of a pulse just as that point does, and the pulse would pass for one that the nodes have seen.
+    """
+    even, inner = [], [node for node in nodes if eps < node < 1 - eps]
+    for low, high in itertools.pairwise([0, *inner, 1]):
+        cells = math.ceil((high - low) * max(count, 4 * degree))
+        even.append(low + (high - low) * (np.arange(cells) + 0.5) / cells)
     ends = np.sin(np.linspace(0, np.pi / 2, degree + 4)) ** 2
     deep = 4.0 ** -_DEPTHS[eps**4 < 4.0**-_DEPTHS] if toward_zero else [eps**2]
-    return np.unique(np.concatenate([even, ends[1:], deep]))
+    return np.unique(np.concatenate([*even, ends[1:], deep]))
+
+
+def cell_widths(x: np.ndarray) -> np.ndarray:
+    """The share of [0, 1] that is nearest to each point, which is its weight in a mean."""
+    return np.diff(np.concatenate([[0], (x[1:] + x[:-1]) / 2, [1]]))
 
 
 @functools.cache
 def _projection(x_bytes: bytes, degree: int, integral: bool) -> np.ndarray:
     x = np.frombuffer(x_bytes)
-    cells = np.diff(np.concatenate([[0], (x[1:] + x[:-1]) / 2, [1]]))
-    root = np.sqrt(cells if integral else np.ones_like(x))[:, None]
+    root = np.sqrt(cell_widths(x) if integral else np.ones_like(x))[:, None]
     return root * np.linalg.qr(root * legendre_table(x, degree + _COEFFICIENTS))[0][:, degree:]
 
 
@@ -76,20 +95,20 @@ def has_stopped_falling(scheme: Scheme, values: Array) -> Array:
     return jnp.max(jnp.abs(values @ before), axis=-1, initial=0) < _FLAT * tail(scheme, values)
 
 
-def sampling_noise(samples: Array, reach: Array, width: Array) -> Array:
-    """The roughness that rounding explains, in samples across `width` at times up to `reach`."""
+def sampling_noise(samples: Array, largest_time: Array, width: Array) -> Array:
+    """The roughness that rounding explains in samples across `width`, at |t| <= `largest_time`."""
     # A few samples give the size well enough, and spare a pass over all of them.
     few = samples[..., :: max(1, samples.shape[-1] // 16)]
     swing = jnp.abs(few - samples[..., -1:]).max(axis=-1)
     height = swing + jnp.abs(samples[..., -1])
     slope = jnp.where(width > 0, swing / width, 0)
     return float(np.finfo(samples.dtype).eps) * (
-        _VALUE_NOISE * height + _TIME_NOISE * reach * slope
+        _VALUE_NOISE * height + _TIME_NOISE * largest_time * slope
     )
 
 
 def jump_moves(
-    probe: Probe, sample: Callable[[Equation], Array], share: Array, seen: Array | bool = True
+    probe: Probe, sample: Callable[[Equation], Array], share: Array, watched: Array | bool = True
 ) -> Array:
     """Whether a jump between samples moves with the parameters. Autodiff would miss its effect.
 
@@ -97,17 +116,17 @@ def jump_moves(
     """
     eps = float(np.finfo(share.dtype).eps)
     move = jnp.clip(share / 64, LEAST_MOVE * eps, max(_MOST_MOVE, LEAST_MOVE * eps))
-    return jumps_along(lambda x: sample(probe.scaled(move * x)), share.dtype, seen)
+    return jumps_along(lambda x: sample(probe.scaled(move * x)), share.dtype, watched)
 
 
-def jumps_along(sample: Callable[[Array], Array], real: np.dtype, seen: Array | bool) -> Array:
-    """Whether some sample that is `seen` jumps as the argument goes from -1 to 1.
+def jumps_along(sample: Callable[[Array], Array], real: np.dtype, watched: Array | bool) -> Array:
+    """Whether some sample that is `watched` jumps as the argument goes from -1 to 1.
 
     The second difference of a jump does not grow with the step, as that of a kink or of anything
     smooth does.
     """
     samples = jax.vmap(sample)(jnp.asarray(_MOVES, real))
     differences = jnp.stack([samples[1] + samples[3], samples[0] + samples[4]]) - 2 * samples[2]
-    short, long = jnp.where(seen, finite(jnp.abs(differences)), 0).max(axis=-1)
+    short, long = jnp.where(watched, finite(jnp.abs(differences)), 0).max(axis=-1)
     noise = float(np.finfo(real).eps) ** 0.5 * finite(jnp.abs(samples[2])).max(axis=-1)
     return jnp.any((short > long / 2) & (short > noise))

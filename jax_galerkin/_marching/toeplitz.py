@@ -22,9 +22,10 @@ from .history import Past, widest_source
 from .panels import Source, smooth_weights, source_weights
 
 State = TypeVar("State")
-_DIRECT = 16  # elements; a shorter transform costs more than it saves
+# This many latest elements are summed directly, since a shorter transform costs more than it saves.
+_DIRECT = 16
 _FEWEST_ELEMENTS = 3 * _DIRECT
-_LARGEST_TABLE = 2**27  # entries
+_LARGEST_TABLE = 2**27  # entries of the table of weights, which bounds its memory
 
 
 def applies(system: Discretisation, count: int) -> bool:

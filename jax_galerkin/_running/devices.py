@@ -19,7 +19,7 @@ from .._control.one_element import one_element_plan
 from .._control.plan import Plan
 from .._families.chunks import Chunks, chunks_for, padded
 from .._families.member import most_terms, solve_family
-from .._families.records import Group, Record, bare, find_record, record_shapes
+from .._families.records import Group, Record, find_record, for_report, record_shapes
 from .._marching.mesh import Mesh
 from .job import Job
 from .report import Report
@@ -29,7 +29,8 @@ class Layout(NamedTuple):
     """What shapes the program of a family."""
 
     plan: Plan
-    members: tuple[int, ...]  # the numbers in `args` that have an axis of members
+    # The places, among the numbers in `args`, of those with an axis of members.
+    members: tuple[int, ...]
     chunk: int | None
     devices: tuple[Any, ...]  # none, to follow the caller's placement
 
@@ -37,11 +38,11 @@ class Layout(NamedTuple):
     def on_cpu(self) -> bool:
         return bool(self.devices[0].platform == "cpu")
 
-    def own(self, job: Job) -> list[Any]:
+    def member_args(self, job: Job) -> list[Any]:
         return [job.args[place] for place in self.members]
 
-    def with_own(self, job: Job, own: list[Any]) -> Job:
-        return job._replace(args=substitute(job.args, self.members, own))
+    def with_member_args(self, job: Job, member_args: list[Any]) -> Job:
+        return job._replace(args=substitute(job.args, self.members, member_args))
 
 
 @jax.tree_util.register_static
@@ -50,22 +51,22 @@ class Sizes:
     """What an eager sweep must know of a family that follows one plan."""
 
     chunks: Chunks
-    result_bytes: int  # of a member
-    terms: int  # on each element of the family's result
+    result_bytes: int  # the size of one member's result
+    terms: int  # the polynomials on each element of the family's result
     one_element: Plan | None
 
 
 @standard_arithmetic()
 def sizes_program(layout: Layout, job: Job) -> Sizes:
-    """It is only ever traced."""
-    (family, like), plan = job.parameters(layout.members), layout.plan
+    """The sizes of a sweep. This is only traced for its static result, and never run."""
+    (family, abstract_equation), plan = job.parameters(layout.members), layout.plan
     share = math.ceil(len(family.member[0]) / len(layout.devices))
-    result = jax.tree.leaves(bare(record_shapes(like, plan, family.inputs)))
+    result = jax.tree.leaves(for_report(record_shapes(abstract_equation, plan, family.inputs)))
     return Sizes(
-        chunks=chunks_for(plan, like, layout.on_cpu, share, layout.chunk),
+        chunks=chunks_for(plan, abstract_equation, layout.on_cpu, share, layout.chunk),
         result_bytes=sum(x.size * x.dtype.itemsize for x in result),
-        terms=most_terms(plan, like, family.inputs),
-        one_element=one_element_plan(plan, like, family.inputs),
+        terms=most_terms(plan, abstract_equation, family.inputs),
+        one_element=one_element_plan(plan, abstract_equation, family.inputs),
     )
 
 
@@ -73,12 +74,12 @@ def sizes_program(layout: Layout, job: Job) -> Sizes:
 def traced_program(layout: Layout, job: Job) -> Report:
     """The whole family in one program, which has derivatives."""
 
-    def share(job: Job) -> Report:
-        family, like = job.parameters(layout.members)
-        records = solve_family(family, like, layout.plan, layout.chunk)
-        return job.report(family, like, layout.plan, records)
+    def solve_share(job: Job) -> Report:
+        family, abstract_equation = job.parameters(layout.members)
+        records = solve_family(family, abstract_equation, layout.plan, layout.chunk)
+        return job.report(family, abstract_equation, layout.plan, records)
 
-    return _divided(share, layout, job)
+    return _divided(solve_share, layout, job)
 
 
 @standard_arithmetic()
@@ -87,12 +88,12 @@ def slab_program(layout: Layout, job: Job, mesh: Mesh | None, count: Array) -> R
     assert layout.chunk is not None
     chunks = Chunks(layout.plan, layout.chunk)
 
-    def share(job: Job, mesh: Mesh | None, count: Array) -> Report:
-        family, like = job.parameters(layout.members)
+    def solve_share(job: Job, mesh: Mesh | None, count: Array) -> Report:
+        family, abstract_equation = job.parameters(layout.members)
         size = len(family.member[0])
 
         def solve(member: list[Array]) -> Record:
-            return bare(find_record(family._replace(member=member), Group(layout.plan, mesh)))
+            return for_report(find_record(family._replace(member=member), Group(layout.plan, mesh)))
 
         def add(rows: Array, _: Array, records: Record) -> Record:
             def put(whole: Array, part: Array) -> Array:
@@ -103,34 +104,40 @@ def slab_program(layout: Layout, job: Job, mesh: Mesh | None, count: Array) -> R
 
         if len(layout.devices) > 1:
             count = jnp.minimum(count - lax.axis_index("members") * size, size)
-        empty = zeros(bare(record_shapes(like, layout.plan, family.inputs)), size)
+        empty = zeros(
+            for_report(record_shapes(abstract_equation, layout.plan, family.inputs)), size
+        )
         records = chunks.fold(add, jnp.arange(size, dtype=jnp.int32), count, empty)
-        return job.report(family, like, layout.plan, records)
+        return job.report(family, abstract_equation, layout.plan, records)
 
-    return _divided(share, layout, job, mesh, count)
+    return _divided(solve_share, layout, job, mesh, count)
 
 
-def _divided(share: Callable[..., Report], layout: Layout, job: Job, *shared: Any) -> Report:
-    theirs, own = callers_mesh(job), layout.own(job)
+def _divided(solve_share: Callable[..., Report], layout: Layout, job: Job, *shared: Any) -> Report:
+    theirs, member_args = callers_mesh(job), layout.member_args(job)
     explicit = theirs is not None and bool(theirs.explicit_axes)
     undivided = not layout.devices or jax.device_count() == 1
     if undivided if theirs is None else theirs.manual_axes:
-        return share(job, *shared)
+        return solve_share(job, *shared)
 
-    def divide(rest: Job, own: list[Array]) -> Report:
+    def divide(rest: Job, member_args: list[Array]) -> Report:
         mesh: Any = jax.sharding.get_abstract_mesh() if explicit else theirs
         if mesh is None:
             mesh = DeviceMesh(np.array(layout.devices), ("members",))
         whole, divided = PartitionSpec(), PartitionSpec(mesh.axis_names)
         sharded = jax.shard_map(
-            lambda rest, own, shared: share(layout.with_own(rest, own), *shared),
+            lambda rest, member_args, shared: solve_share(
+                layout.with_member_args(rest, member_args), *shared
+            ),
             mesh=mesh,
             in_specs=(whole, divided, whole),
             out_specs=divided,
             check_vma=False,
         )
-        report = sharded(rest, [padded(x, mesh.size) for x in own], shared)
-        return jax.tree.map(lambda x: x[: len(own[0])], report)
+        report = sharded(rest, [padded(x, mesh.size) for x in member_args], shared)
+        return jax.tree.map(lambda x: x[: len(member_args[0])], report)
 
-    members = PartitionSpec(*jax.typeof(own[0]).sharding.spec[:1])
-    return with_auto_axes(divide, theirs, members)(layout.with_own(job, [None] * len(own)), own)
+    members = PartitionSpec(*jax.typeof(member_args[0]).sharding.spec[:1])
+    return with_auto_axes(divide, theirs, members)(
+        layout.with_member_args(job, [None] * len(member_args)), member_args
+    )

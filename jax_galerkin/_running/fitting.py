@@ -9,21 +9,26 @@ from .._equation.equation import Equation
 from .._forms.binding import RecordedProblem
 from .options import MAX_ELEMENTS
 
-# From each `rtol` on, so many polynomials. Each needs about as many elements as the default does at
-# the default tolerance. Every degree is a program of its own, so there are few.
+# Pairs of the least `rtol` and the n to use from there on. Each n needs about as many elements as
+# the default n does at the default tolerance. Every degree compiles its own program, so there are
+# few.
 _LOOSE_N = {np.dtype(np.float64): ((1e-4, 10), (1e-6, 12)), np.dtype(np.float32): ()}
 # The room of a large system costs time even if it is not used. So a solve that can be repeated
 # starts with the least, and one that cannot has as much as fits in the smaller history.
 _LEAST_ROOM = 128
-_SMALLER_HISTORY, _LARGER_HISTORY = 88_000_000, 2**29  # numbers; 366 unknowns have room for 1000
+# Limits on the numbers in the history. The first gives 366 unknowns room for 1000 elements.
+_SMALLER_HISTORY, _LARGER_HISTORY = 88_000_000, 2**29
 _ROOMS = (MAX_ELEMENTS, 4000, 32_000, 250_000)  # each is a program of its own, so there are few
-_SPARE = 1.5  # times the elements that seem to be needed, for the passes that are stricter
-_HOPELESS = 100  # times the most room
+# Room for this many times the projected elements is taken, since later passes are stricter.
+_SPARE = 1.5
+_HOPELESS = 100  # a solve that is projected to need this many times the most room is given up
 _RECENT = 0.25  # the share of a march's elements that sets its pace
 _EDGE_SLACK = 1e-6  # a fault's time is rounded, and may fall just short of its edge
 
 
-def fitted(plan: Plan, problem: RecordedProblem, inputs: Inputs, repeatable: bool) -> Plan:
+def with_problem_defaults(
+    plan: Plan, problem: RecordedProblem, inputs: Inputs, repeatable: bool
+) -> Plan:
     """A solve is `repeatable` if it can go on to `with_more_room`."""
     if not plan.adaptive:
         return plan
@@ -31,44 +36,50 @@ def fitted(plan: Plan, problem: RecordedProblem, inputs: Inputs, repeatable: boo
     costly = problem.form == "caputo" or problem.band is not None
     if costly and plan.n is None and not is_traced(inputs.rtol):
         choices = _LOOSE_N[np.finfo(problem.dtype).dtype]
-        plan = plan._replace(usual_n=next((n for rtol, n in choices if inputs.rtol >= rtol), None))
-    if plan.usual_room:
+        plan = plan._replace(loose_n=next((n for rtol, n in choices if inputs.rtol >= rtol), None))
+    if plan.automatic_room:
         plan = plan._replace(max_elements=_room(problem, 0 if repeatable else _SMALLER_HISTORY))
     return plan
 
 
-def with_more_room(plan: Plan, like: Equation, needed: float) -> Plan | None:
-    """What an eager solve tries after it has run out of elements, if anything.
+def with_more_room(plan: Plan, abstract_equation: Equation, needed: float) -> Plan | None:
+    """The plan to try after an eager solve has run out of elements, or None to give up.
 
-    At its last pace it `needed` so many. That pace may slacken, so a first attempt is given a
-    little more room unless it is very far from enough. A large system's first attempt always is:
-    its few elements may all have gone into the grading toward t0.
+    `needed` is the count of elements that its last widths project. They may widen later, so a first
+    attempt gets a little more room unless the projection is hopeless. A large system's first
+    attempt always gets more, since its few elements may all have gone into the grading toward t0.
     """
-    room, most = plan.max_elements, most_room(like)
-    if plan.usual_room and needed <= most:
+    room, most = plan.max_elements, most_room(abstract_equation)
+    if not plan.automatic_room:
+        pass  # the user's room stays, but a higher degree may still make it enough
+    elif needed <= most:
         larger = [min(x, most) for x in _ROOMS if x > room]
         room = next((x for x in larger if x >= _SPARE * needed), most)
-    elif plan.usual_room and (needed <= _HOPELESS * most or room < MAX_ELEMENTS):
+    elif needed <= _HOPELESS * most or room < MAX_ELEMENTS:
         room = max(room, min(_ROOMS[1], most))
-    elif plan.usual_room:
+    else:
         return None
-    roomier = plan._replace(max_elements=max(room, plan.max_elements), usual_n=None)
+    roomier = plan._replace(max_elements=max(room, plan.max_elements), loose_n=None)
     return None if roomier == plan else roomier
 
 
-def most_room(like: Equation) -> int:
-    """That an eager solve takes by itself. `like` has the shapes of its equation."""
-    n = DEFAULT_N[like.real]
+def most_room(abstract_equation: Equation) -> int:
+    """The most elements that an eager solve takes when the user gives no limit."""
+    n = DEFAULT_N[abstract_equation.real]
     fits = _LARGER_HISTORY // (
-        max(like.size, like.integrands) * (n + EXTRA_POINTS) * HISTORY_COPIES
+        max(abstract_equation.size, abstract_equation.integrands)
+        * (n + EXTRA_POINTS)
+        * HISTORY_COPIES
     )
-    if not like.large:
-        fits = min(fits, LIMIT_COEFFICIENTS // (like.size * max(n, like.size)))
+    if not abstract_equation.large:
+        fits = min(
+            fits, LIMIT_COEFFICIENTS // (abstract_equation.size * max(n, abstract_equation.size))
+        )
     return min(fits, _ROOMS[-1])
 
 
 def elements_needed(edges: np.ndarray, reached: float) -> float:
-    """For the whole mesh, if it goes on from the offset `reached` as it did just before."""
+    """The elements of the whole mesh, if it goes on from the offset `reached` at its last pace."""
     done = edges[(edges <= reached * (1 + _EDGE_SLACK)) & (edges < edges[-1])].astype(float)
     recent = max(int(_RECENT * len(done)), 1)
     if len(done) <= recent or done[-1] == done[-1 - recent]:

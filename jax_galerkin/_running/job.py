@@ -48,44 +48,48 @@ class Job(NamedTuple):
 
         `members` lists the numbers in `args` that have a leading axis of members.
         """
-        own = [jnp.asarray(self.args[place]) for place in members]
+        member_args = [jnp.asarray(self.args[place]) for place in members]
 
-        def bound(own: list[Array]) -> Equation:
-            return bind(self.problem, substitute(self.args, members, own))
+        def bound(member_args: list[Array]) -> Equation:
+            return bind(self.problem, substitute(self.args, members, member_args))
 
-        model, like = close_over(bound, [example_of(x, 1) for x in own])
-        return Parameters(self.inputs.cast(like), model, own), like
+        model, abstract_equation = close_over(bound, [example_of(x, 1) for x in member_args])
+        return Parameters(
+            self.inputs.cast(abstract_equation), model, member_args
+        ), abstract_equation
 
-    def report(self, parameters: Parameters, like: Equation, plan: Plan, record: Record) -> Report:
+    def report(
+        self, parameters: Parameters, abstract_equation: Equation, plan: Plan, record: Record
+    ) -> Report:
         """For one member, or with a leading axis for all."""
 
-        def shown(x: Array, join: Callable[[Array, Array], Array]) -> Array:
-            x = x[..., : like.shown]
-            return join(x[..., ::2], x[..., 1::2]) if like.paired else x
+        def for_user(x: Array, join: Callable[[Array, Array], Array]) -> Array:
+            x = x[..., : abstract_equation.user_size]
+            return join(x[..., ::2], x[..., 1::2]) if abstract_equation.paired else x
 
-        found, ts, ys = record.found, parameters.inputs.ts, None
-        t0, t1 = (jnp.asarray(end, like.real) for end in self.problem.interval)
-        status, time = found.fault
-        detail = jnp.where((status == Status.ROUGH_DATA.value) & found.at_anchor, 1, -1)
-        codes = [jnp.int32(code) for code in (status, found.elements, found.coarse, detail)]
-        error = shown(found.error, jnp.hypot)
+        result, ts, ys = record.result, parameters.inputs.ts, None
+        t0, t1 = (jnp.asarray(end, abstract_equation.real) for end in self.problem.interval)
+        status, time = result.fault
+        detail = jnp.where((status == Status.ROUGH_DATA.value) & result.at_anchor, 1, -1)
+        codes = [jnp.int32(code) for code in (status, result.elements, result.coarse, detail)]
+        error = for_user(result.error, jnp.hypot)
         error = jnp.where(jnp.isnan(error), NOT_ESTIMATED, error)
         if record.values is not None:
             ts, ys = (
                 jnp.broadcast_to(ts, status.shape + ts.shape),
-                shown(record.values, lax.complex),
+                for_user(record.values, lax.complex),
             )
         return Report(
-            _coefficients=shown(found.coefficients, lax.complex) if ys is None else None,
-            _offsets=found.edges if ys is None else None,
-            _times=jnp.stack(jnp.broadcast_arrays(t0, t1, time, found.reach), axis=-1),
+            _coefficients=for_user(result.coefficients, lax.complex) if ys is None else None,
+            _offsets=result.edges if ys is None else None,
+            _times=jnp.stack(jnp.broadcast_arrays(t0, t1, time, result.good_until), axis=-1),
             _codes=jnp.stack(codes, axis=-1),
-            _error=error[..., 0] if like.scalar else error,
-            _scalar=like.scalar,
-            _method="indirect" if plan.discretisation(like).indirect else "direct",
-            _facts=facts_of(self.problem.form, like, plan, parameters.inputs),
+            _error=error[..., 0] if abstract_equation.scalar else error,
+            _scalar=abstract_equation.scalar,
+            _method="indirect" if plan.discretisation(abstract_equation).indirect else "direct",
+            _facts=facts_of(self.problem.form, abstract_equation, plan, parameters.inputs),
             _ts=ts,
-            _ys=ys[..., 0] if like.scalar and ys is not None else ys,
+            _ys=ys[..., 0] if abstract_equation.scalar and ys is not None else ys,
         )
 
 
@@ -129,7 +133,12 @@ def _recorded(problem: Any, args: Split, family: bool) -> RecordedProblem:
         warn(_REPEATED_COMPILATION)
     ordinary = _is_one(data.get("order"))
     return RecordedProblem(
-        data, problem.interval, problem._form, problem.index, dtype, ordinary=ordinary
+        data=data,
+        interval=problem.interval,
+        form=problem._form,
+        index=problem.index,
+        dtype=dtype,
+        ordinary=ordinary,
     )
 
 

@@ -65,12 +65,19 @@ def read_options(
         one_element=not adaptive and elements == 1 and breakpoints is None,
         has_tolerance=asked or adaptive,
         estimate=bool(estimate),
-        throw=bool(throw),
-        usual_room=adaptive and max_elements is None,
-        local=error_control == "local" and (asked or adaptive),
+        automatic_room=adaptive and max_elements is None,
+        local_control=error_control == "local" and (asked or adaptive),
     )
     rtol, atol = _tolerances(rtol, atol)
-    return plan, Inputs(edges, breakpoints, rtol, atol, None, None if ts is None else _ts(ts))
+    return plan, Inputs(
+        edges=edges,
+        breakpoints=breakpoints,
+        rtol=rtol,
+        atol=atol,
+        has_atol=None,
+        ts=None if ts is None else _ts(ts),
+        throw=float(bool(throw)),
+    )
 
 
 def with_defaults(plan: Plan, inputs: Inputs, dtype: np.dtype) -> Inputs:

@@ -4,11 +4,13 @@ import functools
 
 import numpy as np
 
-from .._backend.banded import Band
+from .._backend.banded import DENSE, Band
 
-# A few unknowns that meet far more others than most do, as in a mean or a total, are left out.
+# An unknown that is coupled to this many times more others than is usual, such as a mean or a
+# total, is left out of the band, if there are few of them.
 _HUB_FACTOR, _MOST_HUBS = 8, 8
-_NARROWEST_DENSE = 1 / 3  # of the unknowns: a wider band saves nothing
+# A band wider than this share of the unknowns saves nothing over a dense matrix.
+_NARROWEST_DENSE = 1 / 3
 
 
 def is_narrow(size: int, width: int) -> bool:
@@ -34,8 +36,10 @@ def _band_of(size: int, pairs: bytes) -> Band:
     as_given = int(np.abs(rows - columns).max(initial=0))
     reordered = int(np.abs(places[rows] - places[columns]).max(initial=0))
     if not is_narrow(size, min(as_given, reordered)):
-        return Band(None, None, None)
-    return Band(None, None, as_given) if as_given <= reordered else Band(order, places, reordered)
+        return DENSE
+    if as_given <= reordered:
+        return Band(order=None, places=None, width=as_given)
+    return Band(order=order, places=places, width=reordered)
 
 
 def _breadth_first(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -45,10 +49,10 @@ def _breadth_first(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarr
     neighbours = [x.tolist() for x in np.split(by_degree, np.cumsum(degrees)[:-1])]
 
     def reached_from(start: int) -> list[int]:
-        found, seen = [start], {start}
+        found, visited = [start], {start}
         for unknown in found:
-            new = [x for x in neighbours[unknown] if x not in seen]
-            seen.update(new)
+            new = [x for x in neighbours[unknown] if x not in visited]
+            visited.update(new)
             found.extend(new)
         return found
 

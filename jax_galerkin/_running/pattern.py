@@ -4,14 +4,16 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._backend.banded import Band
+from .._backend.banded import DENSE, Band
 from .ordering import band_of, is_narrow
 
 Product = Callable[[np.ndarray], np.ndarray]  # of the matrix with each row of (COLUMNS, r)
 
 COLUMNS = 127  # a prime, so that it divides the side of few grids
-_NEAR_WHOLE = 1e-3  # from a whole number, for a ratio that names a column
-_FULL, _WEAK = 1 / 3, 1e-3  # shares of the entries of a column, and of its largest
+_NEAR_WHOLE = 1e-3  # a ratio names a column if it is this close to a whole number
+# A column is full if it has this share of all entries. Its entries below the second share of its
+# largest are then dropped.
+_FULL, _WEAK = 1 / 3, 1e-3
 _MOST_ENTRIES = 2**21  # with more, it would take too long to look for a better numbering
 
 
@@ -54,9 +56,9 @@ def _by_columns(products: Sequence[Product], size: int) -> Band:
         if count <= _MOST_ENTRIES:
             entries.append(places)
         elif not is_narrow(size, width):
-            return Band(None, None, None)
+            return DENSE
     if count > _MOST_ENTRIES:
-        return Band(None, None, width)
+        return Band(order=None, places=None, width=width)
     return band_of(size, *np.divmod(np.concatenate(entries), size))
 
 

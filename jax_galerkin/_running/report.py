@@ -12,9 +12,9 @@ from .._equation.equation import Equation
 
 # The places in `Report._codes` and `Report._times`. They share arrays because each array that a
 # compiled program returns adds to the time of a call.
-STATUS, COUNT, COARSE, DETAIL = range(4)  # the last as the messages take it
+STATUS, COUNT, COARSE, DETAIL = range(4)  # `_messages.describe` explains DETAIL
 START, END, FAULT_TIME, REACH = range(4)
-MOST_DECADES = 12  # of the elements that a solve would need, as its detail gives them
+MOST_DECADES = 12  # the largest power of ten that a message gives for the elements needed
 NOT_ESTIMATED = -1  # in place of an error. NaN would stop a sound solve under `jax_debug_nans`.
 
 
@@ -35,14 +35,14 @@ def facts_of(form: str, equation: Equation, plan: Plan | None, inputs: Inputs | 
     truths = {
         form: True,
         "initial": form in ("caputo", "with_memory", "delay"),
-        "single": equation.shown == 1,
+        "single": equation.user_size == 1,
         "singular": equation.singular,
         "window": bool(equation.window_ends),
         "constraint": not equation.explicit and equation.index > 0,
         "nonlinear_in_y": not equation.linear,
         "guess": equation.local is not None,
         "adaptive": plan is not None and (plan.adaptive or plan.trial),
-        "local": plan is not None and plan.local,
+        "local": plan is not None and plan.local_control,
         "breakpoints": inputs is not None and inputs.breakpoints is not None,
     }
     return Facts(fact for fact, true in truths.items() if true)

@@ -20,16 +20,19 @@ from .._families.member import first_try, solve_one
 from .._families.records import Group, find_record, resized
 from .._forms.binding import bind
 from . import progress
-from .fitting import elements_needed, fitted, most_room, with_more_room
+from .fitting import elements_needed, most_room, with_more_room, with_problem_defaults
 from .job import Job, compiled
 from .report import DETAIL, FAULT_TIME, MOST_DECADES, START, STATUS, Report
 
 
 def run_one(plan: Plan, job: Job) -> Report:
-    call, plan = compiled(job.problem), fitted(plan, job.problem, job.inputs, is_eager())
+    call, plan = (
+        compiled(job.problem),
+        with_problem_defaults(plan, job.problem, job.inputs, is_eager()),
+    )
     if not is_eager():
         return call(_traced_program, plan, job)
-    if glance(call, plan, job):
+    if one_element_is_likely(call, plan, job):
         report = call(eager_program, (plan, "one element"), job)
         if np.asarray(report._codes)[STATUS] == Status.SUCCESS:
             return report
@@ -46,10 +49,10 @@ def with_room_needed(call: Callable[..., Any], plan: Plan, job: Job, may_show_ba
 
     report = marched(plan)
     while np.asarray(report._codes)[STATUS] == Status.MAX_ELEMENTS and plan.adaptive:
-        times, like = np.asarray(report._times), call(_equation, (), job, run=False)
+        times, abstract_equation = np.asarray(report._times), call(_equation, (), job, run=False)
         needed = elements_needed(np.asarray(report._offsets), times[FAULT_TIME] - times[START])
-        if (roomier := with_more_room(plan, like, needed)) is None:
-            if not plan.usual_room or needed <= most_room(like):
+        if (roomier := with_more_room(plan, abstract_equation, needed)) is None:
+            if not plan.automatic_room or needed <= most_room(abstract_equation):
                 return report
             decades = round(math.log10(min(needed, 10**MOST_DECADES)))
             return dataclasses.replace(report, _codes=report._codes.at[DETAIL].set(decades))
@@ -62,9 +65,13 @@ def _equation(_: tuple, job: Job) -> Equation:
     return bind(job.problem, job.args)
 
 
-def glance(call: Callable[..., Any], plan: Plan, job: Job) -> bool:
+def one_element_is_likely(call: Callable[..., Any], plan: Plan, job: Job) -> bool:
     """Whether one element is likely to be enough."""
-    return plan.adaptive and job.inputs.breakpoints is None and bool(call(_glance, plan, job))
+    return (
+        plan.adaptive
+        and job.inputs.breakpoints is None
+        and bool(call(_looks_easy_program, plan, job))
+    )
 
 
 def _program(function: Callable[[Any, Job], Any]) -> Callable[[Any, Job], Any]:
@@ -78,33 +85,37 @@ def _program(function: Callable[[Any, Job], Any]) -> Callable[[Any, Job], Any]:
 
 
 @_program
-def _glance(plan: Plan, job: Job) -> Array | None:
-    parameters, like = job.parameters()
-    trial = first_try(plan, like, job.inputs)
+def _looks_easy_program(plan: Plan, job: Job) -> Array | None:
+    parameters, abstract_equation = job.parameters()
+    trial = first_try(plan, abstract_equation, job.inputs)
     if trial is None:
         return None
-    return looks_easy(parameters.equation(), parameters.inputs, trial.discretisation(like).main.n)
+    return looks_easy(
+        parameters.equation(), parameters.inputs, trial.discretisation(abstract_equation).main.n
+    )
 
 
 @_program
 def _traced_program(plan: Plan, job: Job) -> Report:
-    parameters, like = job.parameters()
-    return job.report(parameters, like, plan, solve_one(parameters, like, plan))
+    parameters, abstract_equation = job.parameters()
+    return job.report(
+        parameters, abstract_equation, plan, solve_one(parameters, abstract_equation, plan)
+    )
 
 
 @_program
 def eager_program(static: tuple[Plan, str], job: Job) -> Report:
-    """Its shapes are those of a traced solve, however the solution was found.
+    """The program of an eager solve. Its results have the shapes of a traced one in every mode.
 
-    It keeps the mesh even with `ts`, since a pilot's is shared.
+    It keeps the mesh even with `ts`, since a family shares the meshes of its pilots.
     """
-    (plan, way), (parameters, like) = static, job.parameters()
-    trial = first_try(plan, like, job.inputs)
-    followed = trial if trial is not None and way == "one element" else plan
-    reporter = progress.report if way == "watched" else None
+    (plan, mode), (parameters, abstract_equation) = static, job.parameters()
+    trial = first_try(plan, abstract_equation, job.inputs)
+    followed = trial if trial is not None and mode == "one element" else plan
+    reporter = progress.report if mode == "watched" else None
     record = find_record(parameters, Group(followed), report=reporter)
-    found = record.found
+    result = record.result
     if trial is not None:
-        found = resized(found, plan.max_elements, trial.discretisation(like).main.n)
-    report = job.report(parameters, like, followed, record._replace(found=found))
-    return dataclasses.replace(report, _offsets=found.edges)
+        result = resized(result, plan.max_elements, trial.discretisation(abstract_equation).main.n)
+    report = job.report(parameters, abstract_equation, followed, record._replace(result=result))
+    return dataclasses.replace(report, _offsets=result.edges)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.banded import Band
+from .._backend.banded import DENSE, Band
 from .._backend.program_cache import call_compiled
 from .._backend.sharding import NO_MESH
 from .._backend.tracing import known_value, standard_arithmetic, untraced
@@ -25,11 +25,11 @@ from .._forms.binding import RecordedProblem, bind
 from .._forms.recorder import shape_of_y
 from .pattern import shared_band
 
-_FEWEST_UNKNOWNS = 13  # of a large system. For fewer, an element's matrix is quick to factor.
+# A system is large from this size on. Below it, an element's matrix is quick to factor.
+_FEWEST_UNKNOWNS = 13
 _EXPLICIT_FORMS = frozenset(
     {"second_kind", "hammerstein", "integro_differential", "with_memory", "caputo", "delay"}
 )
-_DENSE = Band(None, None, None)
 
 
 def with_band(problem: RecordedProblem, args: list[Any], family: bool) -> RecordedProblem:
@@ -37,7 +37,7 @@ def with_band(problem: RecordedProblem, args: list[Any], family: bool) -> Record
     size = 0 if problem.form == "semi_explicit" else math.prod(shape_of_y(problem.data)[1])
     band = None
     if problem.form in _EXPLICIT_FORMS and size >= _FEWEST_UNKNOWNS:
-        band = _band_if_large(dataclasses.replace(problem, band=_DENSE), args, family)
+        band = _band_if_large(dataclasses.replace(problem, band=DENSE), args, family)
     if band is None:
         check_whole_kernel(size)
         return problem
@@ -47,22 +47,24 @@ def with_band(problem: RecordedProblem, args: list[Any], family: bool) -> Record
 def _band_if_large(problem: RecordedProblem, args: list[Any], family: bool) -> Band | None:
     with untraced(), jax.set_mesh(NO_MESH), jax.debug_nans(False):
         points = jax.device_put([_stand_ins(problem, args, family, seed) for seed in range(2)])
-        like = call_compiled(jax.tree.structure(problem), _start, (), *points[0], run=False)
-        if like is None:
+        y_example = call_compiled(jax.tree.structure(problem), _start, (), *points[0], run=False)
+        if y_example is None:
             return None
-        check_unknowns(like.size)
-        band = _DENSE if _hides_indices((problem, args), family) else _band(points, like)
-    check_band(like.size, like.size if band.width is None else band.width)
-    return dataclasses.replace(band, size=like.size)
+        check_unknowns(y_example.size)
+        band = DENSE if _hides_indices((problem, args), family) else _band(points, y_example)
+    check_band(y_example.size, y_example.size if band.width is None else band.width)
+    return dataclasses.replace(band, size=y_example.size)
 
 
-def _band(points: list[tuple], like: jax.ShapeDtypeStruct) -> Band:
+def _band(points: list[tuple], y_example: jax.ShapeDtypeStruct) -> Band:
     def product(seed: int, directions: np.ndarray) -> np.ndarray:
         problem, args = points[seed]
-        arguments = problem, args, np.int32(seed), directions.astype(like.dtype)
+        arguments = problem, args, np.int32(seed), directions.astype(y_example.dtype)
         return np.asarray(call_compiled(jax.tree.structure(problem), _changes, (), *arguments))
 
-    return shared_band([functools.partial(product, seed) for seed in range(len(points))], like.size)
+    return shared_band(
+        [functools.partial(product, seed) for seed in range(len(points))], y_example.size
+    )
 
 
 @standard_arithmetic()
@@ -86,7 +88,7 @@ def _changes(
     if equation.lookups is not None:  # until each delay has passed, g reads only the history
         t += jnp.where(seed == 0, equation.lookups.lags.max(), 0)
     generic = 0.5 + 0.4 * jnp.cos(jnp.arange(r, dtype=real) ** 2 + seed)
-    start = equation.with_copies(finite(equation.sample_rhs(t[None])[0][:, 0]))
+    start = equation.copy_to_delayed(finite(equation.sample_rhs(t[None])[0][:, 0]))
     beside = jnp.where(start == 0, 0.1 * jnp.abs(start).max(), start) * (0.9 + 0.1 * generic)
     y = jnp.where(seed == 0, generic, beside)
 
@@ -115,7 +117,7 @@ def _stand_ins(problem: RecordedProblem, args: list[Any], family: bool, seed: in
         value = np.asarray(value, kind.dtype)
         return value.item() if kind.weak_type and not shape else value
 
-    return jax.tree.map(known, problem), [known(x, True) for x in args]
+    return jax.tree.map(known, problem), [known(x, is_argument=True) for x in args]
 
 
 def _hides_indices(tree: Any, family: bool) -> bool:

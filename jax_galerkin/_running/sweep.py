@@ -30,11 +30,13 @@ from .gathering import Gathering
 from .job import Job, compiled
 from .progress import Bar, on_terminal
 from .report import COUNT, STATUS, Report
-from .single import glance, with_room_needed
+from .single import one_element_is_likely, with_room_needed
 
-# A sweep returns to Python after this much, to report progress and drop unused elements.
+# A slab is the members that one call of a program solves. It has at most this many bytes of results
+# and this many chunks, so that Python can report progress and drop unused elements.
 _SLAB_BYTES, _SLAB_CHUNKS = 2**24, 64
-_ROOMS = (16, 64, 256)  # for a shared mesh; each is a program, so there are few
+# The sizes to which a shared mesh is padded. Each compiles a program, so there are few.
+_ROOMS = (16, 64, 256)
 
 
 def sweep(job: Job, layout: Layout, progress: bool | None) -> Report:
@@ -47,19 +49,17 @@ class _Runner:
     xp: Any = np
 
     def __init__(self, job: Job, layout: Layout, show: Callable[[float], None]) -> None:
-        self.call, self.layout, self.plan, self.show = (
-            compiled(job.problem),
-            layout,
-            layout.plan,
-            show,
-        )
+        self.call = compiled(job.problem)
+        self.layout = layout
+        self.plan = layout.plan
+        self.show = show
         # Host arrays go to any device. An accelerator's data stay where they are.
         self.job = jax.device_get(job) if layout.on_cpu else jax.device_put(job, layout.devices[0])
-        self.own = layout.own(self.job)
-        self.size = len(self.own[0])
+        self.member_args = layout.member_args(self.job)
+        self.size = len(self.member_args[0])
         sizes = self._sizes(self.plan)
         self.one_element, self.has_one_element = sizes.one_element, sizes.one_element is not None
-        self.results = Gathering(self.size, sizes.terms, layout.devices[0], self.plan.adaptive)
+        self.results = Gathering(self.size, sizes.terms, layout.devices[0], trim=self.plan.adaptive)
         self.real = np.finfo(job.problem.dtype).dtype
 
     def run(self) -> Report:
@@ -71,7 +71,9 @@ class _Runner:
             self.alone(progress, everyone, self.size)
         else:
             looked_at = _evenly(everyone)
-            easy = sum(glance(self.call, self.plan, self._job_of(x)) for x in looked_at)
+            easy = sum(
+                one_element_is_likely(self.call, self.plan, self._job_of(x)) for x in looked_at
+            )
             no_mesh = Mesh(self._no_edges(), 0)
             solve_in_rounds(self, progress, no_mesh, looks_easy=2 * easy > PILOTS)
         return self.results.whole()
@@ -137,13 +139,17 @@ class _Runner:
         fit = max(1, _SLAB_BYTES // (sizes.chunks.size * sizes.result_bytes))
         slab = at_once * min(fit, _SLAB_CHUNKS, math.ceil(self.size / at_once))
         # A chunk size that the user gave is a bound on memory, so one chunk runs at a time.
-        by_core = mesh is not None and layout.plan.wide and devices == 1 and not self.layout.chunk
+        by_core = (
+            mesh is not None and layout.plan.in_lanes and devices == 1 and not self.layout.chunk
+        )
         cores = usable_cores() if by_core else 1
         filled = min(slab, at_once * math.ceil(len(members) / (at_once * cores)))
         groups = [members[first : first + filled] for first in range(0, len(members), filled)]
 
         def start(some: np.ndarray) -> Report:
-            job = layout.with_own(self.job, [x[np.resize(some, slab)] for x in self.own])
+            job = layout.with_member_args(
+                self.job, [x[np.resize(some, slab)] for x in self.member_args]
+            )
             if devices > 1 and not layout.on_cpu:
                 everywhere = jax.sharding.Mesh(np.array(layout.devices), ("members",))
                 job = jax.device_put(job, jax.NamedSharding(everywhere, jax.P()))
@@ -162,7 +168,7 @@ class _Runner:
         """Returns the members of a slab that need no other attempt."""
         part = self.results.fetched(slab, len(members))
         statuses = np.asarray(part._codes)[:, STATUS]
-        cramped = plan.usual_room & (statuses == Status.MAX_ELEMENTS)
+        cramped = plan.automatic_room & (statuses == Status.MAX_ELEMENTS)
         done = statuses == Status.SUCCESS if plan.trial else ~cramped
         if not done.all():
             members, part = members[done], jax.tree.map(lambda x: x[done], part)
@@ -175,7 +181,7 @@ class _Runner:
             self.show(self.results.count / self.size)
 
     def _job_of(self, member: int) -> Job:
-        return self.layout.with_own(self.job, [x[member] for x in self.own])
+        return self.layout.with_member_args(self.job, [x[member] for x in self.member_args])
 
     def _sizes(self, plan: Plan) -> Sizes:
         return self.call(sizes_program, self.layout._replace(plan=plan), self.job, run=False)
@@ -185,6 +191,6 @@ class _Runner:
 
 
 def _evenly(members: np.ndarray) -> np.ndarray:
-    """As many of them as there are pilots."""
+    """`PILOTS` evenly spaced members."""
     places = (2 * np.arange(PILOTS) + 1) * len(members) // (2 * PILOTS)
     return members[np.unique(places)] if len(members) else members

@@ -2,11 +2,11 @@
 
 import pickle
 import re
+from decimal import Decimal
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
 import jax_galerkin as jg
 
@@ -29,22 +29,38 @@ def test_fractional_chaos_stays_on_its_attractor_and_says_that_no_digit_is_left(
     assert np.all((sol.error > 10) & (sol.error < 100))
 
 
+@pytest.fixture(scope="module")
+def trajectory():
+    """Times and values, by Taylor series in 28 digits. In float64 a reference is lost by t = 42."""
+    step, values = Decimal("0.01"), [[Decimal(1)] * 3]
+    for _ in range(6000):
+        x, y, z = series = [[value] for value in values[-1]]
+        for k in range(22):
+            xy, xz = (sum(a * b for a, b in zip(x, w[::-1], strict=True)) for w in (y, z))
+            rates = 10 * (y[k] - x[k]), 28 * x[k] - xz - y[k], xy - Decimal(8 / 3) * z[k]
+            for terms, rate in zip(series, rates, strict=True):
+                terms.append(rate * step / (k + 1))
+        values.append([sum(terms) for terms in series])
+    return np.arange(len(values)) / 100, np.array(values, float)
+
+
 @pytest.mark.parametrize("rtol", [1e-7, 1e-9])
-def test_the_estimate_follows_the_global_error_as_it_grows(rtol):
-    options = {"rtol": 3e-14, "atol": 1e-14, "max_step": 3e-3, "dense_output": True}
-    truth = solve_ivp(lorenz_rate, (0, 45), [1, 1, 1], "DOP853", **options).sol
+def test_the_estimate_follows_the_global_error_as_it_grows(rtol, trajectory):
+    t, truth = trajectory
+
+    def errors(sol, end):
+        return np.abs(sol(t) - truth)[t <= end].max(axis=0)
+
     for length in (5, 18, 25):
-        sol, t = (
-            jg.solve(lorenz(length), rtol=rtol, error_control="local"),
-            np.linspace(0, length, 2000),
-        )
-        error = np.abs(sol(t) - truth(t).T).max()
+        sol = jg.solve(lorenz(length), rtol=rtol, error_control="local")
+        error = errors(sol, length).max()
         assert error / 2 < sol.error.max() < 100 * error and "digit" not in repr(sol)
 
+    # A component has a digit while its error is below half of its size.
     sol = jg.solve(lorenz(60), rtol=rtol, error_control="local")
     last_digit = float(re.search(r"after t = ([\d.]+)\. ", sol.message)[1])
-    t = np.linspace(0, last_digit - 4, 2000)
-    assert last_digit > 25 and np.abs(sol(t) - truth(t).T).max() < 2
+    assert last_digit > 25 and np.all(errors(sol, last_digit - 1) < np.abs(truth).max(axis=0) / 2)
+    assert errors(sol, last_digit - 8).max() < 0.2
 
 
 def test_a_global_tolerance_that_fails_in_chaos_offers_local_control():

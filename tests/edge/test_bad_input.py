@@ -24,7 +24,7 @@ def problem(**changes):
         ({"kernel": lambda t: t}, r"kernel\(t, s\).*signature"),
         ({"rhs": lambda t, p: t}, "pass `args`"),
         ({"rhs": [1, 2]}, r"`A` has shape \(\).*\(2, 2\)"),
-        ({"rhs": np.ones((2, 2))}, "`rhs` has shape"),
+        ({"rhs": np.ones((2, 2))}, "`rhs` has shape.*ravel"),
         ({"rhs": lambda t: None}, "`rhs` must give"),
         ({"kernel": "exp"}, "`kernel` must be a function"),
         ({"rhs": jg.Convolution(jnp.exp)}, "describes a kernel"),
@@ -78,6 +78,18 @@ def test_bad_options(options, words):
 def test_bad_batches(args, options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jg.solve_batch(problem(), args, **options)
+
+
+def test_a_grid_of_parameters_is_told_to_be_flat():
+    rates, heights = np.meshgrid([1.0, 2, 3], [1.0, 2])
+    with pytest.raises(ValueError, match=r"(?s)shape \(2, 3\).*ravel"):
+        jg.solve_batch(problem(kernel=lambda t, s, p: p[0] * p[1]), (rates, heights))
+
+
+def test_one_start_for_many_rates_is_told_to_be_as_long():
+    many = jg.IAE.caputo(order=0.5, rate=lambda t, y: jnp.ones(5) - y, y0=0, interval=(0, 1))
+    with pytest.raises(ValueError, match="give `y0` 5 values too"):
+        jg.solve(many)
 
 
 @pytest.mark.parametrize("alpha", [0, 1, -0.5, [0.2, 0.3]])

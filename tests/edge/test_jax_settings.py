@@ -1,5 +1,7 @@
 """A solve works under JAX's own switches, and gives the same shapes and types however it is run."""
 
+import gc
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -41,6 +43,7 @@ def test_no_tracer_leaks():
         problem = jg.IAE.second_kind(kernel=lambda t, s: -p, rhs=1, interval=(0, 1))
         return jg.solve(problem, n=12, estimate=False)(1.0)
 
+    gc.freeze()  # the check collects garbage after every trace, and need not scan older objects
     with jax.checking_leaks():
         values = [
             jg.solve(problem, 1.0)(1.0),

@@ -54,6 +54,23 @@ def test_plots(sol):
     plt.close("all")
 
 
+def test_many_components_are_a_colour_map_and_one_error_in_the_summary():
+    starts = np.arange(1.0, 13)
+    decay = jg.IAE.second_kind(kernel=-1, rhs=starts, interval=(0, 1))
+    sol = jg.solve(decay, n=6)
+    assert f"largest estimated error {sol.error.max():.1e}" in repr(sol)
+    axes = sol.plot().axes[0]
+    assert not axes.lines and axes.get_legend() is None
+    np.testing.assert_allclose(axes.collections[0].get_array()[:, -1], starts / np.e, rtol=1e-4)
+    assert len(sol.plot(labels=list("abcdefghijkl")).axes[0].lines) == 12
+    plt.close("all")
+
+
+def test_throw_shares_the_program(sol, compilations):
+    assert jg.solve(ROTATION, 1.0, n=12, mesh=3, throw=False)(1.0)[0] == sol(1.0)[0]
+    assert compilations == []
+
+
 def test_callable_pytrees_are_differentiated():
     class Decay(equinox.Module):
         rate: jax.Array

@@ -52,6 +52,7 @@ def invert(**changes):
         ({"nonnegative": "yes"}, "`nonnegative` must be True or False"),
         ({"nonnegative": True, "kernel": 1j}, "needs a real y"),
         ({"kernel": lambda t, s: jnp.eye(2)}, "`kernel` must give a scalar"),
+        ({"kernel": np.ones(7)}, "samples of the kernel.*jnp.interp"),
         ({"kernel": lambda t, s: np.exp(s - t)}, "`kernel` passes a value.*jax.numpy"),
         ({"kernel": lambda t, s: jnp.sqrt(0.5 - s)}, "`kernel`.*not finite at t = 0.50"),
         ({"kernel": lambda t, s: (t - s) ** -0.5}, "`kernel` is not finite.*WeaklySingular"),

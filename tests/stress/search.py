@@ -84,7 +84,8 @@ def _times(p, precision):
     return np.where(distance < 100 * np.finfo(precision).eps * length, t[500], t)
 
 
-def _excess(values, truth, rtol):
+def error_over_tolerance(values, truth, rtol):
+    """The worst component's largest error, over rtol times that component's largest size."""
     values, truth = (np.asarray(x).reshape(len(x), -1) for x in (values, truth))
     return np.max(np.abs(values - truth).max(axis=0) / (rtol * np.abs(truth).max(axis=0)))
 
@@ -131,7 +132,8 @@ def search(name, precision, count, together=False, seed=0, **options):
         statuses[jg.Status(int(sol.status)).name] += 1
         if sol.ok:
             t = _times(p, precision)
-            excess = _excess(sol(t), kind.truth(t.astype(float), jax.tree.map(float, p)), rtol)
+            truth = kind.truth(t.astype(float), jax.tree.map(float, p))
+            excess = error_over_tolerance(sol(t), truth, rtol)
             if not excess <= 1:
                 false.append(f"{excess:.3g} times rtol = {rtol!r} with {jax.tree.map(float, p)}")
     return statuses, false

@@ -122,6 +122,7 @@ def test_a_grid_with_a_delay():
         ({"rate": lambda t, y, past, dpast: dpast}, TypeError, "neutral equation"),
         ({"rate": lambda t, y: y}, TypeError, r"rate\(t, y, past\)"),
         ({"rate": lambda t, y, past: past, "delays": [1, 2]}, ValueError, "`rate` has shape"),
+        ({"rate": lambda t, y, past: past(t - 1)}, TypeError, "`past` is not a function"),
         ({"order": 1.5}, ValueError, "0 < order <= 1"),
         ({"history": [1, 2], "y0": [1, 2, 3]}, ValueError, "`y0` has shape"),
         ({"history": None}, TypeError, "`history` must be"),
