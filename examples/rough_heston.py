@@ -23,8 +23,6 @@ GUESS = {"order": 0.85, "kappa": 1.0, "theta": 0.06, "v0": 0.03, "sigma": 0.25, 
 BOUNDS = ([0.51, 0, 0, 0, 0, -1], [1, 5, 1, 1, 2, 1])
 SPOT, RATE = 100.0, 0.03
 STRIKES, MATURITIES = np.arange(75.0, 131.0, 5), np.array([0.25, 0.5, 1.0])
-# h starts like t^order, so the elements grow from 0. A fixed mesh is the fastest inside a fit.
-MESH = {"n": 8, "mesh": np.append(0, 3.0 ** np.arange(-7, 1))}
 
 
 def rates(t, y, p):
@@ -41,7 +39,7 @@ def call_prices(parameters, maturities=MATURITIES, frequencies=48, **options):
     """(maturities, strikes): Lewis's formula, for the difference from Black and Scholes's price."""
     x, weights = np.polynomial.legendre.leggauss(frequencies)
     u, weights = 37.5 * (x + 1) ** 2, 75 * (x + 1) * weights
-    L = jg.solve_batch(RICCATI, parameters | {"u": u - 0.5j}, **options)(maturities)[..., 1]
+    L = jg.solve_batch(RICCATI, parameters | {"u": u - 0.5j}, ts=maturities, **options).ys[..., 1]
 
     T = maturities[:, None]
     forward, variance = SPOT * np.exp(RATE * T), parameters["v0"] * T
@@ -53,16 +51,28 @@ def call_prices(parameters, maturities=MATURITIES, frequencies=48, **options):
     return np.exp(-RATE * T) * (black - np.sqrt(forward * STRIKES) / np.pi * integral)
 
 
-def calibrate(surface):
-    def residuals(x):
-        parameters = dict(zip(GUESS, x, strict=True))
-        return (call_prices(parameters, estimate=False, **MESH) - surface).ravel()
+def flat_prices(x):
+    return call_prices(dict(zip(GUESS, x, strict=True)), rtol=1e-4).ravel()
 
-    start, compiled = np.array(list(GUESS.values())), jax.jit(residuals)
-    fit = least_squares(compiled, start, jax.jit(jax.jacfwd(residuals)), BOUNDS, gtol=1e-14)
-    return dict(zip(GUESS, fit.x, strict=True)), [
-        x.reshape(surface.shape) for x in (compiled(start), fit.fun)
-    ]
+
+# One compiled program gives both the Jacobian and the prices.
+slopes_and_prices = jax.jit(jax.jacfwd(lambda x: (flat_prices(x),) * 2, has_aux=True))
+
+
+def surface_of(parameters):
+    prices = slopes_and_prices(np.array(list(parameters.values())))[1]
+    return np.reshape(prices, (len(MATURITIES), len(STRIKES)))
+
+
+def calibrate(surface):
+    fit = least_squares(
+        lambda x: slopes_and_prices(x)[1] - surface.ravel(),
+        list(GUESS.values()),
+        jac=lambda x: slopes_and_prices(x)[0],
+        bounds=BOUNDS,
+        gtol=1e-14,
+    )
+    return dict(zip(GUESS, fit.x, strict=True))
 
 
 def plot(surface, errors):
@@ -80,12 +90,12 @@ def plot(surface, errors):
 
 
 def main():
-    surface = np.asarray(call_prices(KNOWN))  # to a tolerance, unlike the fit
-    fitted, errors = calibrate(surface)
+    surface = surface_of(KNOWN)
+    fitted = calibrate(surface)
     print(f"{'':8}{'known':>10}{'guess':>10}{'fitted':>12}")
     for name, value in fitted.items():
         print(f"{name:8}{KNOWN[name]:10}{GUESS[name]:10}{value:12.6f}")
-    plot(surface, errors)
+    plot(surface, [surface_of(parameters) - surface for parameters in (GUESS, fitted)])
     return surface, fitted
 
 

@@ -1,4 +1,5 @@
 import creep_compliance
+import delay_fit
 import epidemic_control
 import infections
 import jax
@@ -6,9 +7,11 @@ import numpy as np
 import paper
 import path_following
 import pytest
+import reaction_diffusion
 import reproduction_number
 import rough_heston
-from scipy.integrate import quad
+from scipy.integrate import quad, quad_vec, solve_ivp
+from scipy.special import gamma
 
 
 @pytest.fixture(autouse=True)
@@ -100,3 +103,45 @@ def test_the_contact_rate_gives_the_path():
     susceptible = p["susceptible"] - quad(incidence, 0, day)[0]
     expected = [susceptible, pressure, incidence(day) / susceptible / pressure]
     np.testing.assert_allclose(values[2, 30], expected, rtol=1e-7)
+
+
+def test_the_fronts_obey_their_equations(scratch):
+    example, solutions = reaction_diffusion, reaction_diffusion.main()
+
+    def rate(t, u):
+        return np.diff(np.pad(u, 1, mode="edge"), 2) / example.SPACING**2 + u * (1 - u)
+
+    span = (0, example.END)
+    fisher = solve_ivp(rate, span, example.START, "DOP853", rtol=1e-10, atol=1e-20).y[:, -1]
+    np.testing.assert_allclose(solutions[1.0](example.END), fisher, atol=2e-6)
+
+    # The integral form of the fractional equation, in the variable v = (END - s)^order.
+    order = 0.6
+    integral = quad_vec(
+        lambda v: rate(0, np.asarray(solutions[order](max(example.END - v ** (1 / order), 0)))),
+        *(0, example.END**order),
+        epsabs=1e-7,
+    )[0]
+    end = example.START + integral / gamma(1 + order)
+    np.testing.assert_allclose(solutions[order](example.END), end, atol=2e-6)
+    assert (scratch / "output" / "reaction_diffusion.png").exists()
+
+
+def test_the_fitted_delay_is_the_known_one(scratch):
+    known, (fitted, errors) = delay_fit.KNOWN, delay_fit.main()
+    assert errors["delay"] < 0.1
+    assert all(abs(fitted[name] - known[name]) < 3 * errors[name] for name in known)
+    assert (scratch / "output" / "delay_fit.png").exists()
+
+    # Over one delay at a time, the past is known and the equation is an ODE.
+    def rate(t, N, earlier):
+        past = earlier(t - known["delay"])
+        return known["births"] * past * np.exp(-past / delay_fit.CROWDING) - known["deaths"] * N
+
+    def earlier(t):
+        return np.array([delay_fit.FIRST_COUNT])
+
+    for start in np.arange(0, 120, known["delay"]):
+        span, options = (start, start + known["delay"]), {"rtol": 1e-11, "dense_output": True}
+        earlier = solve_ivp(rate, span, earlier(start), "DOP853", args=[earlier], **options).sol
+    assert delay_fit.population(known)[120] == pytest.approx(earlier(120)[0], rel=1e-6)
