@@ -1,7 +1,8 @@
-"""The fractional Brusselator, with only a tolerance given, beside pycaputo."""
+"""The fractional Brusselator, with only a tolerance, beside pycaputo and a stiff ODE solver."""
 
 import functools
 
+import exponential_sum
 import numpy as np
 from pycaputo.controller import make_graded_controller
 from pycaputo.derivatives import CaputoDerivative
@@ -20,6 +21,10 @@ REFERENCE = {
 
 def rate(t, y, b=3.0):
     return [1 - (b + 1) * y[0] + y[0] ** 2 * y[1], b * y[0] - y[0] ** 2 * y[1]]
+
+
+def jacobian(y, b=3.0):
+    return np.array([[2 * y[0] * y[1] - b - 1, y[0] ** 2], [b - 2 * y[0] * y[1], -(y[0] ** 2)]])
 
 
 def problem(end):
@@ -50,13 +55,17 @@ def main():
         # The tolerance holds over the whole interval, where pycaputo's error is that at its end.
         rtol = goal / np.max(exact)
         solve = functools.partial(jg.solve, problem(end), 3.0, rtol=rtol)
-        (ours,) = race(solve)
+        show("our first call", duration(once(solve)))
+        as_ode = exponential_sum.quickest(rate, jacobian, ORDER, START, end, exact, goal)
+        ours, ode = race(solve, as_ode)
         show(f"pycaputo to t = {end}, error {goal:.1e}", duration(theirs))
         show(
             f"rtol = {rtol:.1e}, error {np.abs(solve()(end) - np.array(exact)).max():.1e}",
             duration(ours),
         )
         target("pycaputo / solve", theirs / ours, least=30)
+        show(f"exponentials and LSODA, error {np.abs(as_ode() - exact).max():.1e}", duration(ode))
+        show("exponentials and LSODA / solve", f"{ode / ours:.3g}")
         if end == 5:
             family = functools.partial(
                 jg.solve_batch, problem(end), np.linspace(2.5, 3.5, MEMBERS), rtol=rtol

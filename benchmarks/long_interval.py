@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import peer
 from figures import save
-from timing import duration, race, show, target, use_float64
+from timing import duration, once, race, show, target, use_float64
 
 import jax_galerkin as jg
 
@@ -44,7 +44,7 @@ def plot(setting):
         f"voles, coll_divs = {setting[1]}",
     )
     axes.set(xlabel="largest error", ylabel="warm time (s)", title="y = cos t on [0, 2000]")
-    axes.legend()
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15))
     save(axes.figure, "work_precision")
 
 
@@ -67,6 +67,7 @@ def growth(name, kernel, rhs):
 
 def main():
     use_float64()
+    show("the first default call", duration(once(lambda: jg.solve(COSINE, P))))
     for name, data in KERNELS.items():
         growth(name, *data)
     target("error of the default call", error(jg.solve(COSINE, P)), most=GOAL)

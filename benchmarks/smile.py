@@ -8,7 +8,7 @@ import numpy as np
 import QuantLib as ql
 from figures import save
 from rough_heston import KNOWN, RATE, SPOT, STRIKES, call_prices
-from timing import duration, race, show, target, use_float64
+from timing import duration, once, race, show, target, use_float64
 
 GOAL = 4e-6
 PRICES = np.array([
@@ -33,18 +33,22 @@ def theirs(nodes, steps, approximation=ql.AnalyticRoughHestonEngine.AdamsPredict
     return np.array(prices)
 
 
-def ours(frequencies, n, elements):
-    mesh = np.append(0, 3.0 ** np.arange(1 - elements, 1))
+def ours(frequencies, **options):
     price = functools.partial(
-        call_prices, maturities=np.ones(1), frequencies=frequencies, n=n, mesh=mesh
+        call_prices, maturities=np.ones(1), frequencies=frequencies, **options
     )
     return functools.partial(jax.jit(price), KNOWN)
+
+
+def on_chosen_mesh(frequencies, n, elements):
+    return ours(frequencies, n=n, mesh=np.append(0, 3.0 ** np.arange(1 - elements, 1)))
 
 
 def main():
     use_float64()
     curves = {
-        "jax_galerkin": [ours(*x) for x in [(20, 3, 4), (32, 4, 6), (32, 5, 6), (36, 5, 6)]],
+        "jax_galerkin, only rtol": [ours(20, rtol=1e-2), ours(32, rtol=1e-3)],
+        "jax_galerkin, chosen mesh": [on_chosen_mesh(20, 3, 4), on_chosen_mesh(32, 5, 6)],
         "QuantLib, Adams": [
             functools.partial(theirs, *x) for x in [(32, 64), (32, 256), (48, 1024), (64, 4096)]
         ],
@@ -52,6 +56,7 @@ def main():
     }
     axes, best = plt.subplots(figsize=(6.4, 4), layout="constrained")[1], {}
     for label, calls in curves.items():
+        show(f"{label}: first call", duration(once(calls[-1])))
         errors, times = [np.abs(call() - PRICES).max() for call in calls], race(*calls, rounds=5)
         axes.loglog(errors, times, "o-", label=label)
         for error, time in zip(errors, times, strict=True):
@@ -59,11 +64,9 @@ def main():
         best[label] = min(
             (x for x, error in zip(times, errors, strict=True) if error <= GOAL), default=np.inf
         )
-    target(
-        f"QuantLib / ours, at an error of {GOAL}",
-        best["QuantLib, Adams"] / best["jax_galerkin"],
-        least=50,
-    )
+    for label in ("jax_galerkin, only rtol", "jax_galerkin, chosen mesh"):
+        ratio = best["QuantLib, Adams"] / best[label]
+        target(f"QuantLib / {label}, at an error of {GOAL}", ratio, least=50)
     axes.set(
         xlabel="largest error in a price", ylabel="warm time (s)", title="Rough Heston, 12 strikes"
     )

@@ -7,7 +7,7 @@ import numpy as np
 import voles
 from peer import fewest
 from scipy.special import erfcx
-from timing import duration, race, show, target, use_float64
+from timing import duration, once, race, show, target, use_float64
 
 import jax_galerkin as jg
 
@@ -35,6 +35,7 @@ def peer_solve(order, intervals):
 
 def main():
     use_float64()
+    show("first call", duration(once(lambda: jg.solve(PROBLEM))))
     tolerances = GOAL * np.array([50, 20, 10, 5, 2, 1])
     rtol = next(each for each in tolerances if error(jg.solve(PROBLEM, rtol=each)) <= GOAL)
     target(f"error at rtol = {rtol:.0e}", error(jg.solve(PROBLEM, rtol=rtol)), most=GOAL)
