@@ -12,7 +12,7 @@ demo: $(VENV)/.has-plot
 	$(BIN)/python examples/paper.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(PYTEST_ARGS)
 
 stress: $(VENV)/.has-test
 	$(BIN)/python tests/stress/search.py $(STRESS_ARGS)
@@ -29,6 +29,8 @@ examples: $(VENV)/.has-examples
 	$(BIN)/python examples/path_following.py
 	$(BIN)/python examples/rough_heston.py
 	$(BIN)/python examples/epidemic_control.py
+	$(BIN)/python examples/reaction_diffusion.py
+	$(BIN)/python examples/delay_fit.py
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/run.py $(BENCH)

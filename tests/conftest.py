@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -7,6 +8,8 @@ import pytest
 
 # Nearly all of the suite's time is compilation, so LLVM's optimiser is off unless XLA_FLAGS is set.
 QUICK = ["--xla_backend_optimization_level=0"]
+QUICK += ["--xla_cpu_parallel_codegen_split_count=1"]  # the workers keep the cores busy already
+QUICK += ["--xla_disable_hlo_passes=while-loop-invariant-code-motion,while-loop-constant-sinking"]
 QUICK += ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.9.")
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
 os.environ["MPLBACKEND"] = "Agg"
@@ -14,13 +17,35 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler would read them
+
+# More programs are kept than for a user, so that later tests can reuse them. Linux allows a process
+# 65,530 memory mappings, and a program takes up to a thousand.
+SHARED_PROGRAMS, MOST_MAPPINGS = 48, 15_000
+MAPPINGS = Path("/proc/self/maps")
+SLOWEST_FOLDERS = ("families", "large", "project", "stress")
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest folders go first, so that no worker is left with a long file at the end."""
+    items.sort(key=lambda item: item.path.parent.name not in SLOWEST_FOLDERS)
+
+
+def pytest_collection_finish():
+    from jax_galerkin._backend import program_cache
+
+    program_cache._MOST_PROGRAMS = SHARED_PROGRAMS
+    # Tracing makes millions of small objects, which the garbage collector would scan too often.
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _forget_programs():
-    """A process that keeps every compiled program runs out of memory mappings."""
+def _share_programs():
+    """Compiled programs serve later modules too, for as long as there is room for them."""
     yield
-    jax.clear_caches()
+    if not MAPPINGS.exists() or MAPPINGS.read_text().count("\n") > MOST_MAPPINGS:
+        jax.clear_caches()
 
 
 @pytest.fixture
