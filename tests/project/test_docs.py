@@ -38,6 +38,17 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_to_headings_find_them(page):
+    def anchors(name):
+        text = (page.parent / (name or page.name)).read_text("utf-8")
+        headings = re.findall(r"^#+ (.*)", text, re.M)
+        return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    links = re.findall(r"\]\(([^)#]*)#([^)]+)\)", page.read_text("utf-8"))
+    assert [(name, anchor) for name, anchor in links if anchor not in anchors(name)] == []
+
+
 def test_every_status_and_public_name_is_documented():
     statuses, api = (
         (ROOT / "docs" / name).read_text("utf-8") for name in ("statuses.md", "api.md")
