@@ -16,7 +16,7 @@ from ._backend.tracing import committed_devices, is_eager, split
 from ._control.plan import Inputs, Plan
 from ._diagnose import SIGNS_OF_CANCELLATION, with_cause
 from ._equation.status import Status
-from ._forms.functions import as_array_if_series
+from ._forms.host_values import for_jax
 from ._forms.signatures import warn
 from ._problem import IAE, check_problem
 from ._running.devices import Layout, traced_program
@@ -132,7 +132,7 @@ def _family(args: Any) -> Any:
     # A plain list of numbers is a pytree of scalars, but can only be meant as the batch axis.
     if isinstance(args, list | range) and all(isinstance(x, int | float | complex) for x in args):
         args = np.asarray(args)
-    numbers = split(jax.tree.map(as_array_if_series, args), trace_integers=True).numbers
+    numbers = split(jax.tree.map(for_jax, args), trace_integers=True).numbers
     shapes = [np.shape(leaf) for leaf in numbers]
     sizes = {shape[0] for shape in shapes if shape}
     if len(sizes) != 1:

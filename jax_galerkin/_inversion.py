@@ -11,13 +11,14 @@ from jax import Array
 
 from ._backend.tracing import known_value, standard_arithmetic, static_field
 from ._equation.equation import confine
-from ._forms.functions import as_array_if_series
+from ._forms.host_values import for_jax
 from ._galerkin.piecewise import is_inside
 from ._inverse.curve import FEWEST_SAMPLES
 from ._inverse.doubts import Doubt
 from ._inverse.splines import interval_of, spline_values, with_midpoints
 from ._messages import USE_FLOAT64
 from ._plot import plot_inversion
+from ._running.storage import Stored, in_own_precision
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,7 +64,7 @@ _SHARED = ("_times", "_t0", "_knots")  # by the curves of one call
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Inversion:
+class Inversion(Stored):
     """An estimate of y that can be called, with its standard deviation.
 
     It is a pytree. Everything has the curves' axes first, and `fit[i]` picks among the curves.
@@ -87,17 +88,19 @@ class Inversion:
     _knots: Array  # from 0 at t0 to 1 at the last time
     _nonnegative: bool = static_field()
 
+    @in_own_precision
     def __call__(self, t: Any) -> Array:
         """The estimate of y(t). It is NaN before t0 and after the last sample."""
-        return _evaluate(self, jnp.asarray(as_array_if_series(t)), std=False)
+        return _evaluate(self, jnp.asarray(for_jax(t)), std=False)
 
+    @in_own_precision
     def std(self, t: Any) -> Array:
         """The standard deviation of y(t). The 95% band reaches 1.96 of them to each side.
 
         With `nonnegative=True` it is that of the estimate without the constraint, which errs on
         the wide side where y is near zero.
         """
-        return _evaluate(self, jnp.asarray(as_array_if_series(t)), std=True)
+        return _evaluate(self, jnp.asarray(for_jax(t)), std=True)
 
     @property
     def ok(self) -> Array:

@@ -13,7 +13,8 @@ from ._control.pipeline import discretise, with_pieces
 from ._control.plan import Plan
 from ._equation.status import Status
 from ._forms.binding import bind
-from ._forms.functions import Reader, as_array_if_series
+from ._forms.functions import Reader
+from ._forms.host_values import for_jax, rounded_times
 from ._forms.recorder import Recorder
 from ._galerkin.assembly import legendre_system, tested
 from ._galerkin.basis import legendre_table, legendre_values
@@ -25,7 +26,7 @@ from ._marching.panels import integrate_element
 from ._marching.step import linearised
 from ._problem import IAE, check_problem, checked_interval
 from ._running.job import Job, compiled, read_problem
-from ._running.options import LIMIT_N, LIMIT_QUADRATURE, count, read_options
+from ._running.options import LIMIT_N, LIMIT_QUADRATURE, check_resolution, count, read_options
 from ._running.report import NOT_ESTIMATED
 from ._solution import Solution
 
@@ -42,7 +43,7 @@ def legendre(t: Any, n: int, interval: Any) -> Array:
     """
     n = count("n", n, LIMIT_QUADRATURE, "Use fewer polynomials.")
     t0, t1 = checked_interval(interval)
-    t = jnp.asarray(as_array_if_series(t))
+    t = jnp.asarray(for_jax(t))
     x = jnp.asarray((t - t0) / (t1 - t0), _real_type(t, t0, t1))
     return legendre_values(x, n) / jnp.sqrt(t1 - t0)
 
@@ -122,7 +123,8 @@ def project(
         raise ValueError(f"`function` must give a scalar or a vector, but has shape {datum.shape}.")
 
     nodes, weights = gauss(points)
-    t0, t1 = jnp.asarray(t0, real), jnp.asarray(t1, real)
+    check_resolution((t0, t1), real)
+    (t0, remainder), t1 = rounded_times(t0, real), jnp.asarray(t1, real)
     t = t0 + (t1 - t0) * nodes.astype(real)
     samples = jax.vmap(datum.evaluate)(t).reshape(points, -1)
     coefficients = (legendre_table(nodes, n).T * weights).astype(real) @ samples
@@ -131,7 +133,7 @@ def project(
     return Solution(
         _coefficients=coefficients[None],
         _offsets=jnp.stack([0 * t0, t1 - t0]),
-        _times=jnp.stack([t0, t1, t[jnp.argmin(finite)], t1]),
+        _times=jnp.stack([t0, t1, t[jnp.argmin(finite)], t1, remainder]),
         _codes=jnp.array([status, 1, 0, -1], jnp.int32),
         _error=jnp.full(datum.shape, NOT_ESTIMATED, real),
         _scalar=not datum.shape,

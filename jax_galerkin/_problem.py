@@ -9,7 +9,7 @@ import numpy as np
 
 from ._backend.tracing import Split, is_traced, split
 from ._forms.delay import check_shape_of_delays
-from ._forms.functions import as_array_if_series
+from ._forms.host_values import for_jax
 from ._forms.kernels import Structured, Window
 
 HIGHEST_INDEX = 3
@@ -284,7 +284,7 @@ def _holds_if_known(value: Any, condition: Callable[[np.ndarray], Any]) -> bool:
 
 def _plain(value: Any) -> Any:
     """Numbers of every Python type become floats, so that they share one compiled program."""
-    return float(value) if isinstance(value, int | float | np.integer) else value
+    return float(value) if isinstance(value, int | float | np.integer) else for_jax(value)
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -299,7 +299,7 @@ def _checked(name: str, value: Any) -> Any:
                 "list. For entries of different structure, add kernels of the full shape with `+`."
             )
         return [_checked(name, entry) for entry in value]
-    value = as_array_if_series(value)
+    value = for_jax(value)
     numeric = isinstance(value, numbers.Number | np.ndarray | np.generic | jax.Array)
     if not numeric or (isinstance(value, np.ndarray) and value.dtype.kind not in "biufc"):
         raise TypeError(f"`{name}` must be a function or a numeric constant, but it is {value!r}.")

@@ -16,7 +16,7 @@ from jax.sharding import PartitionSpec
 from ._backend.sharding import callers_mesh, with_auto_axes
 from ._backend.tracing import is_traced
 from ._equation.status import Status
-from ._forms.functions import as_array_if_series
+from ._forms.host_values import for_jax, rounded_times
 from ._galerkin.piecewise import evaluate
 from ._messages import describe
 from ._plot import plot
@@ -29,9 +29,12 @@ from ._running.report import (
     NOT_ESTIMATED,
     REACH,
     START,
+    START_REMAINDER,
     STATUS,
+    Facts,
     Report,
 )
+from ._running.storage import Stored, in_own_precision
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +44,7 @@ _MOST_ERRORS_LISTED = 6  # as many as fit on one line of the summary
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Solution(Report):
+class Solution(Report, Stored):
     """A piecewise polynomial that can be called, with its error and its status.
 
     It is a pytree. From `solve_batch` or `jax.vmap`, every member has a leading batch axis, and
@@ -67,6 +70,7 @@ class Solution(Report):
         return self._ys
 
     @property
+    @in_own_precision
     def error(self) -> Array:
         """An estimate of max |error| over the interval, for each component, or else NaN."""
         if isinstance(self._error, np.ndarray | np.generic):
@@ -110,6 +114,7 @@ class Solution(Report):
         return "\n".join(lines)
 
     @property
+    @in_own_precision
     def mesh(self) -> Array:
         """The edges of the elements. Places that a member does not use repeat t1."""
         self._check_coefficients("has no mesh")
@@ -120,6 +125,7 @@ class Solution(Report):
         )
 
     @property
+    @in_own_precision
     def coefficients(self) -> Array:
         """(elements, n, r), or (elements, n): for `legendre` on each element of `mesh`."""
         self._check_coefficients("has no coefficients")
@@ -145,7 +151,7 @@ class Solution(Report):
             raise TypeError("This is one solution, not a family. Call it, sol(t), for its values.")
         if is_traced(index):
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self)
-        index = np.asarray(index) if isinstance(index, Array | list) else as_array_if_series(index)
+        index = np.asarray(index) if isinstance(index, Array | list) else for_jax(index)
         # JAX clips an index that is out of range, which would pass off one member as another.
         np.broadcast_to(False, self._batch_shape)[index]
         return jax.tree.map(lambda leaf: leaf[index], self)
@@ -159,8 +165,12 @@ class Solution(Report):
         return (self[i] for i in range(len(self)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Formats 1 and 2 hold the error under its public name."""
-        vars(self).update({"_error" if key == "error" else key: x for key, x in state.items()})
+        """Formats 1 and 2 hold the error under its public name, and 1 to 3 hold one time less."""
+        state = {"_error" if key == "error" else key: x for key, x in state.items()}
+        times = np.asarray(state["_times"])
+        margins = [(0, 0)] * (times.ndim - 1) + [(0, START_REMAINDER + 1 - times.shape[-1])]
+        facts = Facts(state.get("_facts", ()))
+        super().__setstate__(state | {"_times": np.pad(times, margins), "_facts": facts})
 
     def __bool__(self) -> bool:
         raise TypeError("A Solution is neither true nor false. Test `sol.ok`.")
@@ -222,10 +232,16 @@ class Solution(Report):
                 "at those times. Read `sol.ys`, or solve without `ts`."
             )
 
+    @in_own_precision
     def _evaluate(self, t: Any, slope: bool) -> Array:
         self._check_coefficients("has no derivative in t" if slope else "cannot be called")
-        t = jnp.asarray(t) if isinstance(t, list | tuple | range) else as_array_if_series(t)
-        return _evaluate_family(self, t, slope)
+        if not isinstance(t, Array):
+            t = jnp.asarray(t) if is_traced(t) else np.asarray(for_jax(t))
+        if t.dtype.kind == "c":
+            raise TypeError("A solution is evaluated at real times, but `t` is complex.")
+        if self._times.dtype == np.float64:
+            return _evaluate_family(self, t, None, slope)
+        return _evaluate_family(self, *rounded_times(t, self._times.dtype), slope)
 
     def _describe(self) -> str:
         codes, times = np.asarray(self._codes), np.asarray(self._times)
@@ -253,20 +269,26 @@ def _with_nan(error: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="slope")
-def _evaluate_family(solution: Solution, t: Array, slope: bool) -> Array:
-    def one(member: Solution, t: Array) -> Array:
+def _evaluate_family(solution: Solution, t: Array, remainder: Array | None, slope: bool) -> Array:
+    def one(member: Solution, t: Array, remainder: Array | None) -> Array:
         t0, t1 = member._times[START], member._times[END]
-        count = member._codes[COUNT]
         values = evaluate(
-            member._coefficients, member._offsets, count=count, t0=t0, t1=t1, t=t, slope=slope
+            member._coefficients,
+            member._offsets,
+            count=member._codes[COUNT],
+            t0=t0,
+            t1=t1,
+            t=t,
+            remainder=None if remainder is None else remainder - member._times[START_REMAINDER],
+            slope=slope,
         )
         return values[..., 0] if member._scalar else values
 
     for _ in solution._batch_shape:
-        one = jax.vmap(one, (0, None))
+        one = jax.vmap(one, (0, None, None))
     members, times = (tuple(jax.typeof(x).sharding.spec) for x in (solution._codes, t))
     layout = PartitionSpec(*members[:-1], *times)
-    return with_auto_axes(one, callers_mesh((solution, t)), layout)(solution, t)
+    return with_auto_axes(one, callers_mesh((solution, t)), layout)(solution, t, remainder)
 
 
 def _plural(number: int, noun: str) -> str:

@@ -7,14 +7,14 @@ import dataclasses
 import functools
 import types
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .jaxprs import is_jaxpr, rebind
+from .jaxprs import is_jaxpr, rebind, steps_in
 from .tracing import ByIdentity, hashable, substitute
 
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
@@ -122,6 +122,29 @@ def _value(value: Any, rules: bool, depth: int = _WRAPPER_DEPTH) -> Any:
     return type(value), *(_value(part, rules, depth - 1) for part in parts)
 
 
+def variables_of_callbacks(steps: Sequence[Any]) -> frozenset[ByIdentity]:
+    """What the user's callbacks among these steps will read, and could have changed by then."""
+
+    def variables(value: Any, depth: int) -> Iterator[Any]:
+        if isinstance(value, types.FunctionType) and not _is_from_jax(value):
+            yield from value.__closure__ or ()
+        elif dataclasses.is_dataclass(value) and not _is_from_jax(value):
+            yield value
+        for part in (_parts(value) if depth else None) or ():
+            yield from variables(part, depth - 1)
+
+    callbacks = [x.params.get("callback") for step in steps for x in steps_in(step)]
+    return frozenset(
+        ByIdentity(x) for each in filter(None, callbacks) for x in variables(each, _WRAPPER_DEPTH)
+    )
+
+
+def _is_from_jax(value: Any) -> bool:
+    """A wrapper takes on the `__module__` of what it wraps, but not its globals."""
+    names = getattr(value, "__globals__", {"__name__": type(value).__module__})
+    return str(names.get("__name__")).startswith("jax.")
+
+
 def _held(value: Any) -> Any:
     """A callback reads a list or an array as it runs, so an equal one cannot stand in for it."""
     return value if callable(value) else hashable(value)
@@ -143,8 +166,8 @@ def _parts(value: Any) -> Sequence[Any] | None:
         except ValueError:  # a variable that is not assigned yet
             return None
         held = [*cells, *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
-        from_jax = value.__globals__.get("__name__", "").startswith("jax.")
-        return value.__code__, id(value.__globals__), *(held if from_jax else map(_held, held))
+        keys = held if _is_from_jax(value) else map(_held, held)
+        return value.__code__, id(value.__globals__), *keys
     if callable(value) and dataclasses.is_dataclass(type(value)):
         return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
     return None

@@ -41,10 +41,14 @@ def is_jaxpr(value: Any) -> bool:
     return isinstance(value, Jaxpr | ClosedJaxpr)
 
 
-def primitives_in(step: Any) -> Iterator[str]:
-    """The name of this step's primitive, and those of all steps nested in it."""
-    yield step.primitive.name
+def steps_in(step: Any) -> Iterator[Any]:
+    """This step, and all steps nested in it."""
+    yield step
     for value in step.params.values():
         for inner in filter(is_jaxpr, value if isinstance(value, tuple) else [value]):
             for inner_step in inner.eqns:
-                yield from primitives_in(inner_step)
+                yield from steps_in(inner_step)
+
+
+def primitives_in(step: Any) -> Iterator[str]:
+    return (each.primitive.name for each in steps_in(step))

@@ -14,16 +14,24 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from .fingerprints import Fingerprint, operations
+from .fingerprints import Fingerprint, operations, variables_of_callbacks
 from .jaxprs import rebind
 from .tracing import Closure
 
 
 def record(function: Callable[..., Array], *examples: Any) -> tuple[Closure, tuple[int, ...]]:
     """The recording of a function that returns one array, and the shape of that array."""
-    # JAX keeps the trace of a function that it has seen, so it is given a new one.
-    traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
-    program = _Program(traced.jaxpr)
+
+    def trace() -> Any:
+        # JAX keeps the trace of a function that it has seen, so it is given a new one.
+        return jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+
+    traced = trace()
+    # A callback reads its variables when it runs. Those that a second trace shares outlive the
+    # trace, and may change, so a program that reads them cannot serve a callback that reads others.
+    variables = variables_of_callbacks(traced.eqns)
+    lasting = variables and variables & variables_of_callbacks(trace().eqns)
+    program = _Program(traced.jaxpr, lasting)
     arrays: list[Any] = [x if isinstance(x, Array) else np.asarray(x) for x in traced.consts]
     scalars: list[Any] = [
         np.array([x.val for x in group], dtype) for dtype, group in program.literals.items()
@@ -40,37 +48,37 @@ def example_of(value: Any, axes_dropped: int = 0) -> jax.ShapeDtypeStruct:
 class _Program:
     """It takes the arrays that were captured, then a vector of scalars for each of their types."""
 
-    def __init__(self, jaxpr: Any) -> None:
-        # The jaxpr itself is not kept, because it may hold the caller's tracers.
-        self.captured, self.arguments = list(jaxpr.constvars), list(jaxpr.invars)
-        self.steps, self.result = list(jaxpr.eqns), jaxpr.outvars[0]
-        operands: list[Any] = [*(x for step in self.steps for x in step.invars), self.result]
+    def __init__(self, jaxpr: Any, variables: frozenset[Any]) -> None:
+        # The jaxpr itself is not kept, because it may hold the caller's tracers. Its parts keep
+        # their names, so that what reads a jaxpr can read this.
+        self.constvars, self.invars = list(jaxpr.constvars), list(jaxpr.invars)
+        self.eqns, self.outvars = list(jaxpr.eqns), list(jaxpr.outvars)
+        operands: list[Any] = [*(x for step in self.eqns for x in step.invars), *self.outvars]
         self.literals: dict[np.dtype, list[Any]] = {}
         distinct: dict[int, Any] = {id(x): x for x in operands if isinstance(x, Literal)}
         for x in distinct.values():
             self.literals.setdefault(x.aval.dtype, []).append(x)
-        inputs = [*self.captured, *self._scalars(), *self.arguments]
-        self.fingerprint = Fingerprint(
-            (len(self.captured), len(self.arguments), operations(inputs, self.steps, [self.result]))
-        )
+        inputs = [*self.constvars, *self._scalars(), *self.invars]
+        steps = operations(inputs, self.eqns, self.outvars)
+        self.fingerprint = Fingerprint((len(self.constvars), len(self.invars), steps, variables))
 
     def _scalars(self) -> list[Any]:
         return [x for group in self.literals.values() for x in group]
 
     def __call__(self, captured: list[Array], *arguments: Any) -> Array:
-        arrays, vectors = captured[: len(self.captured)], captured[len(self.captured) :]
+        arrays, vectors = captured[: len(self.constvars)], captured[len(self.constvars) :]
         scalars = [
             lax.index_in_dim(jnp.asarray(vector), i, keepdims=False)
             for vector in vectors
             for i in range(len(vector))
         ]
-        inputs = [*self.captured, *self._scalars(), *self.arguments]
+        inputs = [*self.constvars, *self._scalars(), *self.invars]
         values = [*arrays, *scalars, *jax.tree.leaves(arguments)]
         known = {id(x): _as_type(value, x.aval) for x, value in zip(inputs, values, strict=True)}
-        for step in self.steps:
+        for step in self.eqns:
             results = rebind(step, *(known[id(x)] for x in step.invars))
             known.update(zip(map(id, step.outvars), results, strict=True))
-        return jnp.asarray(known[id(self.result)])
+        return jnp.asarray(known[id(self.outvars[0])])
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)

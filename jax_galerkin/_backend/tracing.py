@@ -160,14 +160,17 @@ class Split:
         return jax.tree.unflatten(self.structure, unwrapped)
 
 
-def split(tree: Any, *, trace_integers: bool = False) -> Split:
-    """Separate numbers from the rest. Integers inside a module are often sizes, so they stay."""
+def split(tree: Any, *, trace_integers: bool = False, untraced: Any = ()) -> Split:
+    """Separate numbers from the rest. Integers inside a module are often sizes, so they stay.
+
+    So does anything of the type `untraced`.
+    """
     leaves, structure = jax.tree.flatten(tree)
     kinds = (*_ARRAYS, int) if trace_integers else _ARRAYS
     numbers: list[Any] = []
     others: list[Any] = []
     for leaf in leaves:
-        if isinstance(leaf, kinds):
+        if isinstance(leaf, kinds) and not isinstance(leaf, untraced):
             numbers.append(leaf)
             others.append(None)
         else:

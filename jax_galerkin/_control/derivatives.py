@@ -47,7 +47,8 @@ def differentiable_edges(result: Result, parameters: Parameters) -> Array:
 
 def values_at_ts(result: Result, parameters: Parameters) -> Array:
     """The unknowns that the user sees, at the times that were asked for."""
-    equation, ts = parameters.equation(), parameters.inputs.ts
+    equation, inputs = parameters.equation(), parameters.inputs
+    exact = inputs.ts_remainder is None
     coefficients = result.coefficients[..., : equation.user_size]
     return evaluate(
         coefficients,
@@ -55,6 +56,7 @@ def values_at_ts(result: Result, parameters: Parameters) -> Array:
         count=result.elements,
         t0=equation.t0,
         t1=equation.t1,
-        t=ts,
+        t=inputs.ts,
+        remainder=None if exact else inputs.ts_remainder - inputs.t0_remainder,
         slope=False,
     )

@@ -107,6 +107,9 @@ class Inputs(NamedTuple):
     has_atol: Any
     ts: Any
     throw: Any  # zero if a failed solve keeps the values that it found
+    # In float32, the times as they were given, less their rounded values.
+    t0_remainder: Any = None
+    ts_remainder: Any = None
 
     def cast(self, equation: Equation) -> "Inputs":
         components = equation.user_size // (1 + equation.paired)

@@ -14,6 +14,7 @@ from .._backend.guards import guarded
 from .._backend.lags import with_exact_lag
 from .._backend.tracing import Closure, static_field
 from .._equation.status import Status
+from .host_values import for_jax
 from .kernels import Convolution, Sum, WeaklySingular, Window
 
 
@@ -66,9 +67,13 @@ class Reader:
 
     def function(self, name: str, value: Any) -> Datum:
         if isinstance(value, Recorded):
-            return Datum(name, guarded(lambda *x: value(self.args, *x)), value.shape)
-        constant = as_array(name, value)
+            return Datum(name, guarded(lambda *x: self._inexact(value(self.args, *x))), value.shape)
+        constant = self._inexact(as_array(name, value))
         return Datum(name=name, evaluate=lambda *_: constant, shape=constant.shape, constant=True)
+
+    def _inexact(self, x: Array) -> Array:
+        """The forms negate and add what they are given, which integers and bools do not survive."""
+        return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(self.real)
 
     def real_value(self, name: str, value: Any, most_axes: int = 0) -> Array:
         """An exponent, a lag or an order, which may be a function of `args`."""
@@ -117,13 +122,13 @@ class Reader:
 
 def as_array(name: str, value: Any) -> Array:
     with _numeric(name, value):
-        return jnp.asarray(jax.tree.map(as_array_if_series, value))
+        return jnp.asarray(jax.tree.map(for_jax, value))
 
 
 def type_of(name: str, value: Any) -> Any:
     """A dtype, or a Python number where the value is made of those and so asks for no precision."""
     with _numeric(name, value):
-        leaves = map(as_array_if_series, jax.tree.leaves(value))
+        leaves = map(for_jax, jax.tree.leaves(value))
         dtype, weak = jax.dtypes.result_type(*leaves, return_weak_type_flag=True)
     return dtype.type(0).item() if weak else dtype
 
@@ -141,11 +146,3 @@ def _numeric(name: str, value: Any) -> Iterator[None]:
             f"`{name}` must give a number, an array or nested lists of equal length, but it "
             f"gave a {type(value).__name__} that has no such shape ({error})."
         ) from error
-
-
-def as_array_if_series(value: Any) -> Any:
-    """A pandas Series or Index of numbers as an array, and anything else as it is."""
-    if not (hasattr(value, "to_numpy") and getattr(value, "ndim", None) == 1):
-        return value
-    array = np.asarray(value)
-    return array if array.dtype.kind in "biufc" else value

@@ -3,8 +3,10 @@
 This runs on every call, so the equation that is solved is the one that the functions describe now.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -13,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from .._backend.recording import example_of, record
-from .._backend.tracing import Split, split
+from .._backend.tracing import Closure, Split, split
+from .._trace.integers import index_out_of_range, integer_arithmetic
 from .blocks import length_of, memory_shape
 from .delay import check_shape_of_delays, shape_of_state
 from .functions import Recorded, as_array, type_of
@@ -88,15 +91,55 @@ class Recorder:
             for shape in arguments.values()
         ]
 
-        def call(own_numbers: list[Array], numbers: list[Array], *values: Array) -> Array:
-            given = (args.with_numbers(numbers).join(),) * has_args
-            result = call_with_args(callable_parts.with_numbers(own_numbers).join(), values, given)
+        def call(
+            as_floats: Collection[int], own: list[Array], numbers: list[Array], *values: Array
+        ) -> Array:
+            both = [
+                x.astype(time.dtype) if i in as_floats else x for i, x in enumerate(own + numbers)
+            ]
+            given = (args.with_numbers(both[len(own) :]).join(),) * has_args
+            function = callable_parts.with_numbers(both[: len(own)]).join()
+            result = call_with_args(function, values, given)
             self.types.append(type_of(name, result))
             return as_array(name, result)
 
-        inputs = [example_of(x) for x in callable_parts.numbers], args.numbers, *examples
-        closure, shape = _explained(name, arguments, lambda: record(call, *inputs))
+        def trace(as_floats: Collection[int]) -> tuple[Closure, tuple[int, ...]]:
+            inputs = [example_of(x) for x in callable_parts.numbers], args.numbers, *examples
+            return record(functools.partial(call, as_floats), *inputs)
+
+        closure, shape = _explained(name, arguments, lambda: _as_in_python(name, trace))
         return Recorded(closure, callable_parts.numbers, shape)
+
+
+def _as_in_python(
+    name: str, trace: Callable[[Collection[int]], tuple[Closure, tuple[int, ...]]]
+) -> tuple[Closure, tuple[int, ...]]:
+    """A recording in which integers mean what they do in Python.
+
+    `trace` takes the places of the arguments to turn into floats, whose arithmetic cannot wrap.
+    """
+    recording, as_floats = trace(()), set[int]()
+    if outside := index_out_of_range(recording[0].function):
+        raise IndexError(
+            "`{}` reads entry {} of an array with {} entries. JAX would take the nearest entry "
+            "instead. Correct the index, or the array.".format(name, *outside)
+        )
+    arithmetic = integer_arithmetic(recording[0].function)
+    if not arithmetic.may_wrap:
+        return recording
+    with contextlib.suppress(TypeError, ValueError, IndexError):
+        return trace(arithmetic.may_wrap)
+    # Some of them also serve as indices, and must stay integers.
+    for place in sorted(arithmetic.may_wrap):
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            recording = trace({*as_floats, place})
+            as_floats.add(place)
+    if arithmetic.in_powers - as_floats:
+        raise TypeError(
+            f"`{name}` uses integers from `args` both as an index and in a power, which JAX would "
+            "let wrap around or round to zero. In the power, write 1.0 * k in place of k."
+        )
+    return recording
 
 
 def _arguments(name: str, recorded: dict[str, Any]) -> dict[str, tuple[int, ...] | None]:

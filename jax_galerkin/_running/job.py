@@ -17,10 +17,11 @@ from .._equation.equation import Equation
 from .._equation.status import Status
 from .._families.records import Record
 from .._forms.binding import RecordedProblem, bind
-from .._forms.functions import Recorded, as_array_if_series
+from .._forms.functions import Recorded
+from .._forms.host_values import LabelledArray, for_jax, has_names, with_its_labels
 from .._forms.recorder import record_data
 from .._forms.signatures import warn
-from .options import with_defaults
+from .options import check_resolution, with_defaults, with_exact_times
 from .report import NOT_ESTIMATED, Report, facts_of
 from .sparsity import with_band
 
@@ -41,6 +42,7 @@ class Job(NamedTuple):
 
     @classmethod
     def of(cls, problem: RecordedProblem, args: list[Any], plan: Plan, inputs: Inputs) -> "Job":
+        inputs = with_exact_times(inputs, problem.interval[0], problem.dtype)
         return cls(problem, args, with_defaults(plan, inputs, problem.dtype))
 
     def parameters(self, members: tuple[int, ...] = ()) -> tuple[Parameters, Equation]:
@@ -70,6 +72,8 @@ class Job(NamedTuple):
         result, ts, ys = record.result, parameters.inputs.ts, None
         t0, t1 = (jnp.asarray(end, abstract_equation.real) for end in self.problem.interval)
         status, time = result.fault
+        remainder = parameters.inputs.t0_remainder
+        times = t0, t1, time, result.good_until, 0 * t0 if remainder is None else remainder
         detail = jnp.where((status == Status.ROUGH_DATA.value) & result.at_anchor, 1, -1)
         codes = [jnp.int32(code) for code in (status, result.elements, result.coarse, detail)]
         error = for_user(result.error, jnp.hypot)
@@ -82,7 +86,7 @@ class Job(NamedTuple):
         return Report(
             _coefficients=for_user(result.coefficients, lax.complex) if ys is None else None,
             _offsets=result.edges if ys is None else None,
-            _times=jnp.stack(jnp.broadcast_arrays(t0, t1, time, result.good_until), axis=-1),
+            _times=jnp.stack(jnp.broadcast_arrays(*times), axis=-1),
             _codes=jnp.stack(codes, axis=-1),
             _error=error[..., 0] if abstract_equation.scalar else error,
             _scalar=abstract_equation.scalar,
@@ -109,15 +113,15 @@ def _read(problem: Any, args: Any, family: bool) -> tuple[RecordedProblem, list[
 
     They may branch on a Python integer or bool, or look things up in a Series by its labels.
     """
-    arrays = jax.tree.map(as_array_if_series, args)
-    traced = split(arrays, trace_integers=True)
+    arrays = jax.tree.map(for_jax if family else with_its_labels, args)
+    traced = split(arrays, trace_integers=True, untraced=LabelledArray)
     try:
         return _recorded(problem, traced, family), traced.numbers
     except Exception:
-        labelled = not family and any(map(_has_names, jax.tree.leaves(args)))
+        labelled = not family and any(map(has_names, jax.tree.leaves(args)))
         if not labelled and not any(isinstance(x, int) for x in traced.numbers):
             raise
-    plain = split(args if labelled else arrays)
+    plain = split(args if labelled else arrays, untraced=LabelledArray)
     return _recorded(problem, plain, family), plain.numbers
 
 
@@ -126,6 +130,7 @@ def _recorded(problem: Any, args: Split, family: bool) -> RecordedProblem:
     """In a `family`, each array in `args` has a leading axis of members."""
     examples = [example_of(x, int(family and np.ndim(x) > 0)) for x in args.numbers]
     data, dtype = record_data(problem._data, problem.interval, args.with_numbers(examples))
+    check_resolution(problem.interval, dtype)
     code = tuple(getattr(x, "__code__", type(x)) for x in problem._data.others if x is not None)
     parts = jax.tree.leaves(data, is_leaf=lambda x: isinstance(x, Recorded))
     programs = tuple(x.closure.function for x in parts if isinstance(x, Recorded))
@@ -146,11 +151,6 @@ def _is_one(order: Any) -> bool:
     """An ordinary derivative has a constant kernel, and so a program of its own."""
     known = not (order is None or isinstance(order, Recorded) or is_traced(order))
     return known and bool(np.all(np.asarray(order) == 1))
-
-
-def _has_names(value: Any) -> bool:
-    labels = getattr(value, "index", ()) if as_array_if_series(value) is not value else ()
-    return any(isinstance(label, str) for label in labels[:1])
 
 
 def compiled(problem: RecordedProblem) -> Callable[..., Any]:

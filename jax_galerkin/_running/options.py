@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend.tracing import is_traced
 from .._control.plan import Inputs, Plan
-from .._forms.functions import as_array_if_series
+from .._forms.host_values import for_jax, rounded_times
 
 MAX_ELEMENTS = 1000
 DEFAULT_RTOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-4}
@@ -91,6 +91,33 @@ def with_defaults(plan: Plan, inputs: Inputs, dtype: np.dtype) -> Inputs:
     )
 
 
+def with_exact_times(inputs: Inputs, t0: Any, dtype: np.dtype) -> Inputs:
+    """In float32, t0 and `ts` bring along what they lose to rounding."""
+    real = np.finfo(dtype).dtype
+    if real == np.float64:
+        return inputs
+    inputs = inputs._replace(t0_remainder=rounded_times(t0, real)[1])
+    if inputs.ts is None:
+        return inputs
+    ts, remainder = rounded_times(inputs.ts, real)
+    return inputs._replace(ts=ts, ts_remainder=remainder)
+
+
+def check_resolution(interval: tuple[Any, Any], dtype: np.dtype) -> None:
+    """Refuse an interval that float32 would blur, because it is so short and so far from zero."""
+    real = np.finfo(dtype).dtype
+    if real == np.float64 or any(isinstance(end, jnp.ndarray) for end in interval):
+        return
+    t0, t1 = map(float, interval)
+    spacing = float(np.spacing(real.type(min(abs(t0), abs(t1)))))
+    if spacing / 2 > DEFAULT_RTOL[real] * (t1 - t0):
+        raise ValueError(
+            f"The times run from {t0!r} to {t1!r}, where float32 can tell them apart only in steps "
+            f"of {spacing:.2g}. Subtract the start of the `interval` from all times, or use "
+            'float64: jax.config.update("jax_enable_x64", True).'
+        )
+
+
 def count(name: str, value: Any, limit: float = np.inf, remedy: str = "") -> int:
     """A size, which fixes the shape of the program."""
     if type(value) is not int:
@@ -125,7 +152,7 @@ def _times(name: str, values: Any) -> Any:
 def _ts(values: Any) -> Any:
     """They may have any shape and any order, as in a call of the solution."""
     wrong = "`ts` must be a real time or an array of them, but it is {!r}."
-    values = as_array_if_series(values)
+    values = for_jax(values)
     on_device = is_traced(values) or isinstance(values, jnp.ndarray)
     try:
         times = jnp.asarray(values) if on_device else np.asarray(values)
@@ -133,7 +160,7 @@ def _ts(values: Any) -> Any:
         raise TypeError(wrong.format(values)) from error
     if not any(jnp.issubdtype(times.dtype, kind) for kind in (jnp.floating, jnp.integer)):
         raise TypeError(wrong.format(values))
-    return times
+    return for_jax(times)
 
 
 def _breakpoints(values: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Each folder imports only from those below it, and only the lowest knows JAX's internals."""
+"""Each folder imports only from those below it, and only the lowest two know JAX's internals."""
 
 import ast
 import graphlib
@@ -11,6 +11,7 @@ import jax_galerkin as jg
 PACKAGE = ROOT / "jax_galerkin"
 LAYERS = [
     "_backend",
+    "_trace",
     "_equation",
     "_index",
     "_galerkin",
@@ -57,7 +58,7 @@ def test_there_are_no_circles():
     assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(IMPORTS)
 
 
-def test_only_the_backend_knows_about_jaxprs():
+def test_only_the_lowest_two_know_about_jaxprs():
     internals = re.compile(r"jax\.(core|extend|interpreters)|make_jaxpr|optimization_barrier|xla_")
     knowing = {path.parent.name for path in IMPORTS if internals.search(path.read_text("utf-8"))}
-    assert knowing == {"_backend"}
+    assert knowing == {"_backend", "_trace"}
