@@ -277,6 +277,14 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
         _IF_MEASURED,
         ("float32", "{x64}"),
     ],
+    Status.UNSTABLE: [
+        "The equation is unstable by t = {time}: a fast oscillation or another mode grows there, "
+        "and amplifies errors that are too small to see, even those of rounding.{reach} End the "
+        "interval earlier, or check the parameters that make it unstable.",
+        ("!adaptive", "The `mesh` is too coarse to follow that mode, and damps it. Refine it."),
+        ("adaptive !local", "{local}"),
+        ("float32", "{x64}"),
+    ],
     Status.TOLERANCE_NOT_MET: [
         "The estimated error, {error}, is above the tolerance.{reach}",
         ("!adaptive", "Use a finer `mesh` or a larger `n`, or loosen `rtol`."),

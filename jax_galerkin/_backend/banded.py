@@ -72,6 +72,10 @@ class Banded(NamedTuple):
     def width(self) -> int:
         return (self.rows.shape[2] - self.rows.shape[1]) // 2
 
+    @property
+    def diagonal_mask(self) -> np.ndarray:
+        return np.eye(*self.rows.shape[1:], self.width, dtype=bool)
+
     def times(self, x: Array) -> Array:
         """x is in blocks, and so is the result."""
         before, after = x[:, x.shape[1] - self.width :], x[:, : self.width]

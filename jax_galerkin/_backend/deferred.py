@@ -23,6 +23,7 @@ class Context(NamedTuple):
 
     on_cpu: bool
     argnums: tuple[int, ...] = ()  # the leaves of a search's inputs that are being differentiated
+    order: int = 0  # how many times that is done
     differentiated: bool = False  # whether JAX is about to differentiate the function itself
     group: Any = None  # what a `Mapper` knows of the members that it is working on
 
@@ -52,6 +53,7 @@ class _Call:
     rule: Rule | None = None  # with neither this nor `transposed`, it is a search
     reads_value: bool = False  # whether the rule reads the value, which is the last operand
     argnums: tuple[int, ...] = ()
+    order: int = 0
     # The mapper replaces `vmap` for the innermost batch that maps one of the first `keys` operands.
     mapper: Mapper | None = None
     keys: int = 1
@@ -160,7 +162,9 @@ def expanded(*operands: Any, call: _Call, on_cpu: bool) -> list[Array]:
         else:
             function = functools.partial(vmapped, function, batch)
     with jax.enable_x64(call.x64), standard_arithmetic():
-        return function(Context(on_cpu, call.argnums), [jnp.asarray(x) for x in operands])
+        return function(
+            Context(on_cpu, call.argnums, call.order), [jnp.asarray(x) for x in operands]
+        )
 
 
 def _differentiate(primals: Any, tangents: Any, *, call: _Call) -> Any:
@@ -170,8 +174,9 @@ def _differentiate(primals: Any, tangents: Any, *, call: _Call) -> Any:
     elif call.transposed is not None:
         results = call(primals)
     else:
-        watching = dataclasses.replace(call, argnums=tuple(sorted({*call.argnums, *argnums})))
-        results, argnums = watching(lax.stop_gradient(primals)), ()
+        argnums = tuple(sorted({*call.argnums, *argnums}))
+        watching = dataclasses.replace(call, argnums=argnums, order=call.order + 1)
+        results, argnums = watching(primals), ()
     if not argnums:
         return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
 

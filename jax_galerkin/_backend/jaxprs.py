@@ -6,6 +6,11 @@ from typing import Any
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+QUOTIENTS = frozenset({"remainder", "floor_divide", "divmod"})
+AT_AN_EDGE = "switch_at_an_edge"  # the name of a jit whose switches are edges of every mesh
+# Inner jits that stay one step, since their parts would hide where they switch.
+_WHOLE = QUOTIENTS | {"searchsorted", AT_AN_EDGE}
+
 
 def interpret(
     traced: Any,
@@ -23,7 +28,7 @@ def interpret(
 
     for step in jaxpr.eqns:
         operands = [look_up(variable) for variable in step.invars]
-        if step.primitive.name == "jit":
+        if step.primitive.name == "jit" and step.params["name"] not in _WHOLE:
             results = interpret(step.params["jaxpr"], operands, apply, constant)
         else:
             results = apply(step, operands)
@@ -35,6 +40,14 @@ def rebind(step: Any, *operands: Any) -> list[Array]:
     """One step of a jaxpr, on other operands."""
     results = step.primitive.bind(*operands, **step.primitive.get_bind_params(step.params))
     return results if step.primitive.multiple_results else [results]
+
+
+def scan_layout(step: Any) -> tuple[int, int]:
+    """How many operands of a scan are constants, and how many are carried."""
+    if "ft_in" not in step.params:
+        return step.params["num_consts"], step.params["num_carry"]
+    constants, carried, _ = step.params["ft_in"].unpack()
+    return len(constants), len(carried)
 
 
 def is_jaxpr(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """A march that chooses its own elements: try one, judge it, and keep it or try a narrower."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from .._galerkin.basis import lagrange_values
 from .._index.survey import Survey
 from .._marching.audit import Audit
 from .._marching.breaks import Break, locate_break
+from .._marching.closer_look import Sighting
 from .._marching.element import (
     NARROWEST_SLACK,
     Discretisation,
@@ -69,6 +71,12 @@ _ABOVE_QUADRATURE = 10
 # A rejected trial is a starting guess for the next if its error is at most this many times too
 # large, and below the reciprocal of this number.
 _NEAR_MISS = 1000
+# A feature between the points of a scan is blamed for a failure if it has this share of the size of
+# its function. A fainter one may be a knot of a table, and narrower trials will tell.
+_CLEAR_SIGHTING = 1e-3
+# Distances from such a feature, in its own spans: to search for its edges, and to clear its tails.
+_BRACKET, _CLEARANCE = 4, 16
+_WIDEST_CLEARANCE = 0.05  # the usual narrowing soon reaches a feature that needs more of the trial
 
 
 class Demands(NamedTuple):
@@ -325,11 +333,12 @@ class _March(NamedTuple):
         if system.equation.singular:
             graded = width_beside_power(n, trial, age, system.equation.length, after_rejection)
             width = jnp.where(at_anchor, width, jnp.maximum(width, graded))
-        if system.equation.lookups is not None:
-            # Sums of delays can lie very close together. The tiny element between two of them must
-            # not shrink the next one.
-            sliver = (element.width < _SLIVER * state.width) & (decision.excess < _SLIVER)
-            width = jnp.where(sliver, jnp.maximum(width, state.width), width)
+        if system.equation.lookups is not None or audit.unseen.sightings:
+            # Sums of delays can lie very close together, and so can the edges of a pulse. The tiny
+            # element between two of them must not shrink the next one.
+            usual = jnp.maximum(state.width, jnp.where(at_anchor, position.accepted.width, 0))
+            sliver = (element.width < _SLIVER * usual) & (decision.excess < _SLIVER)
+            width = jnp.where(sliver, jnp.maximum(width, usual), width)
         return state._replace(
             position=advanced.after_jump(at_anchor),
             jumps=state.jumps.reached(end),
@@ -363,7 +372,13 @@ class _March(NamedTuple):
         )
         wanted = ~(decision.accept | decision.fatal | state.done)
         y = jnp.where(decision.failure.present, position.frontier.guess[:, None], step.audit.values)
-        located = locate_break(system, element, y, wanted)
+        bounds, cut = _around_sighting(element, step.audit.unseen.sightings)
+        located = locate_break(system, element, y, bounds, wanted)
+        if cut is not None:
+            never = cut + np.inf
+            located = located or Break(never, never)
+            found = jnp.isfinite(located.jump) | jnp.isfinite(located.kink)
+            located = located._replace(kink=jnp.where(found, located.kink, cut))
         return narrower if located is None else self.toward_break(state, narrower, element, located)
 
     def toward_break(
@@ -493,6 +508,27 @@ def _safe_start(rejected: Audit, frontier: Frontier) -> Array:
     between_nodes = rejected.unseen.in_integrand + rejected.unseen.before_nodes
     may_switch = rejected.converges_slowly | jnp.any(between_nodes > 0)
     return jnp.where(may_switch, frontier.guess[:, None], rejected.values)
+
+
+def _around_sighting(
+    element: Element, sightings: tuple[Sighting, ...]
+) -> tuple[tuple[Array, Array], Array | None]:
+    """The offsets between which to look for a break, and that at which to end the next trial.
+
+    That trial stops short of a feature that the scans missed. The one after it just covers the
+    feature, so that its nodes see it.
+    """
+    start, width = element.start, element.width
+    if not sightings:
+        return (start, start + width), None
+    best = functools.reduce(lambda a, b: select(a.contrast >= b.contrast, a, b), sightings)
+    seen = best.contrast > _CLEAR_SIGHTING
+    low, high = (jnp.clip(best.place + x * _BRACKET * best.span, 0, 1) for x in (-1, 1))
+    reach = _CLEARANCE * best.span
+    cut = jnp.where(best.place > 2 * reach, best.place - reach, best.place + reach)
+    bounds = start + width * jnp.where(seen, low, 0), start + width * jnp.where(seen, high, 1)
+    useful = seen & (reach < _WIDEST_CLEARANCE)
+    return bounds, jnp.where(useful, start + width * cut, np.inf)
 
 
 def _end(start: Array, width: Array, stop: Array) -> Array:

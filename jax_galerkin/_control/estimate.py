@@ -74,6 +74,7 @@ class Estimate(NamedTuple):
     quadrature: Array  # (): like `unseen`, for errors of the integrals
     swamped: Array  # (): whether rounding has, at some time, taken every digit
     outgrown: Array  # ()
+    fastest_mode: Array  # (): as in `Audit`
     converges_slowly: (
         Array  # (): whether the integral over some element converged only like a power of n
     )
@@ -112,6 +113,7 @@ def first_estimate(system: Discretisation, survey: Survey) -> Estimate:
         quadrature=zero[0] if pieces is None else pieces.missed,
         swamped=no,
         outgrown=no,
+        fastest_mode=zero[0],
         converges_slowly=no,
         good_until=zero[0],
         within_tolerance=~no,
@@ -162,9 +164,6 @@ def add_element(
         + audit.shared_error
     )
     element_error = jnp.maximum(element_error, _SAFETY * audit.unseen.in_solution)
-    # An element that was chosen adaptively was already narrowed for any pulse.
-    if system.shared_mesh:
-        element_error = jnp.maximum(element_error, audit.unseen.pulse)
     too_early = follows_narrowest_start(system, element)
     element_error = jnp.where(too_early, 0, element_error)
     excused = (
@@ -202,6 +201,7 @@ def add_element(
         quadrature=jnp.maximum(so_far.quadrature, ratio(unseen.in_integrals, rows).max()),
         swamped=so_far.swamped | (sound & jnp.all(lost)),
         outgrown=so_far.outgrown | audit.outgrows,
+        fastest_mode=jnp.maximum(so_far.fastest_mode, audit.fastest_mode),
         converges_slowly=so_far.converges_slowly | audit.converges_slowly,
         good_until=so_far.good_until,
         within_tolerance=so_far.within_tolerance,

@@ -15,9 +15,12 @@ from jax import Array, lax
 
 from .._backend.deferred import Context
 from .._backend.tracing import inlined, substitute
+from .._equation.equation import finite
+from .._marching.mesh import merged_jumps
 from .linearised import solve_linearised
 from .pipeline import Result
 from .plan import Parameters, Plan
+from .probe import probe_of
 from .residual import LinearisationPoint, Values, point_of, residual
 
 
@@ -38,7 +41,9 @@ class Derivative(NamedTuple):
         load = jax.tree.map(jnp.negative, defect)
         change = solve_linearised(self.context, self.plan, point, load, transposed=False)[0]
         change = jnp.swapaxes(change @ self._to_coefficients(point), 1, 2)
-        return jnp.where(usable, change, _nan_unless_masked(changes))
+        if (gaps := self._gaps_between_merged_edges()) is not None:
+            usable &= jnp.all(jax.jvp(gaps, (inputs,), (changes,))[1] == 0)
+        return self._nan_unless(usable, change, changes)
 
     @inlined()
     def backward(self, weights: Array) -> list[Array]:
@@ -49,9 +54,45 @@ class Derivative(NamedTuple):
         load = -of_y, jnp.zeros_like(point.values[1])
         adjoint = solve_linearised(self.context, self.plan, point, load, transposed=True)
         results = jax.vjp(residual_of, inputs)[1](adjoint)[0]
-        return [
-            jnp.where(usable, x, _nan_unless_masked([weights])).astype(x.dtype) for x in results
-        ]
+        sound = [usable] * len(results)
+        if (gaps := self._gaps_between_merged_edges()) is not None:
+            zeros, pullback = jax.vjp(gaps, inputs)
+            generic = 2 + jnp.cos(jnp.arange(len(zeros), dtype=zeros.dtype))
+            sound = [usable & (x == 0) for x in pullback(generic)[0]]
+        pairs = zip(sound, results, strict=True)
+        return [self._nan_unless(*pair, [weights]) for pair in pairs]
+
+    def _gaps_between_merged_edges(self) -> Callable[[list[Array]], Array] | None:
+        """As a function of the leaves at `argnums`. A leaf that opens one has no derivative.
+
+        Two anchors at one time are one edge, which can follow only one of them.
+        """
+        parameters = lax.stop_gradient(self.parameters)
+        if parameters.inputs.breakpoints is None and not parameters.equation().has_delays:
+            return None
+        leaves, structure = jax.tree.flatten(parameters)
+        # In a constraint a jump never fades, and a second derivative feels a kink as a jump.
+        all_matter = jnp.any(self.result.setting.used_rows[1:]) | self.context.differentiated
+
+        def gaps(values: list[Array]) -> Array:
+            moved = jax.tree.unflatten(structure, substitute(leaves, self.argnums, values))
+            return merged_jumps(moved.equation(), moved.inputs.breakpoints, all_matter)
+
+        return gaps
+
+    def _nan_unless(self, sound: Array, derivative: Array, changes: list[Array]) -> Array:
+        """NaN for a derivative that is not `sound`, or zero if the caller has masked it out.
+
+        A mask shows as a cotangent of zero, or of NaN where that zero was multiplied by NaN. But so
+        does a loss that is NaN, so that counts as a mask only among members that succeeded.
+        """
+        masked = self.result.setting.may_be_masked
+        asked = [jnp.any((x != 0) & (jnp.isfinite(x) | ~masked)) for x in changes]
+        filler = jnp.where(functools.reduce(jnp.logical_or, asked) & ~sound, jnp.nan, 0.0)
+        if self.context.differentiated:  # a constant NaN would have a derivative of zero
+            inexact = filter(_is_inexact, jax.tree.leaves(self.parameters))
+            filler *= 1 + sum(finite(x - lax.stop_gradient(x)).real.sum() for x in inexact)
+        return jnp.where(sound, derivative, filler).astype(derivative.dtype)
 
     def _prepared(
         self, reversible: bool
@@ -60,7 +101,10 @@ class Derivative(NamedTuple):
         parameters, second_derivative = self.parameters, self.context.differentiated
         if second_derivative:
             parameters = jax.tree.map(self._blocked_if_failed, parameters)
-        point = point_of(parameters, self.plan, self.result, self.argnums)
+        probe = None
+        if self.plan.has_tolerance:
+            probe = probe_of(parameters, self.argnums, order=1 + second_derivative)
+        point = point_of(parameters, self.plan, self.result, probe)
         leaves, structure = jax.tree.flatten(parameters)
 
         def residual_of(values: list[Array]) -> Values:
@@ -76,7 +120,7 @@ class Derivative(NamedTuple):
 
     def _blocked_if_failed(self, x: Array) -> Array:
         """Keep a failed member's NaN out of second derivatives by a parameter that all share."""
-        if not jnp.issubdtype(x.dtype, jnp.inexact):
+        if not _is_inexact(x):
             return x
         return jnp.where(self.result.setting.usable, x, lax.stop_gradient(x))
 
@@ -84,10 +128,5 @@ class Derivative(NamedTuple):
         return point.system(self.plan).method.main.to_coefficients
 
 
-def _nan_unless_masked(changes: list[Array]) -> Array:
-    """The derivative of a failed member: NaN, or zero if the caller has masked that member out.
-
-    A mask shows as a cotangent of zero, or of NaN where that zero was multiplied by NaN.
-    """
-    asked = [jnp.any(jnp.isfinite(x) & (x != 0)) for x in changes]
-    return jnp.where(functools.reduce(jnp.logical_or, asked), jnp.nan, 0.0)
+def _is_inexact(x: Array) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.inexact)

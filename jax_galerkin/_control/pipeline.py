@@ -16,8 +16,9 @@ from .._index.reduction import Scales
 from .._index.survey import Survey, survey_equation
 from .._marching.element import Discretisation, Probe
 from .._marching.lag_survey import survey_lags
-from .._marching.mesh import Mesh, anchors, delay_leaves_its_edge, fixed_mesh
+from .._marching.mesh import Mesh, anchors, fixed_mesh
 from .fixed import Reporter, march_over
+from .modes import with_unseen_growth
 from .plan import Inputs, Parameters, Plan
 from .refinement import FIRST_SHARE, integral_accuracy, solve_to_tolerance
 from .tolerance import read_tolerance
@@ -46,6 +47,7 @@ class DerivativeSetting(NamedTuple):
     accuracy: Array
     widest_panel: Array
     usable: Array  # false if the solve failed or did not resolve the derivative, which is then NaN
+    may_be_masked: Array  # whether it is one of a family in which some member has succeeded
 
 
 class Result(NamedTuple):
@@ -97,15 +99,14 @@ def given_mesh(equation: Equation, plan: Plan, inputs: Inputs) -> tuple[Mesh, Fa
 def solve_equation(
     parameters: Parameters,
     plan: Plan,
-    argnums: tuple[int, ...] = (),
+    probe: Probe | None = None,
     mesh: Mesh | None = None,
     report: Reporter | None = None,
 ) -> Result:
     """Solve one equation. If a `mesh` is given, it is tried in place of choosing one.
 
-    With a tolerance, the mesh must also resolve the derivative by the leaves at `argnums`.
+    The mesh must also resolve the derivative along any `probe`.
     """
-    probe = parameters.probe(argnums) if plan.has_tolerance else None
     equation, inputs = lax.stop_gradient((parameters.equation(), parameters.inputs))
     survey, stops = survey_equation(equation), anchors(equation, inputs.breakpoints)
     system = discretise(equation, plan, survey.scales, survey.used_rows, probe)
@@ -143,11 +144,7 @@ def solve_equation(
         outcome = march_over(
             system, survey, mesh=mesh, equal=equal, stops=stops, tolerance=tolerance, report=report
         )
-
-    if probe is not None and equation.lookups is not None:
-        missed = delay_leaves_its_edge(probe.shifted, inputs.breakpoints, equation.real)
-        resolved = outcome.verdict.resolves_derivative & ~missed
-        outcome = outcome._replace(verdict=outcome.verdict._replace(resolves_derivative=resolved))
+        outcome = with_unseen_growth(system, outcome)
 
     # At an anchor or a located jump, a determinant may change sign without passing through zero. So
     # a change of sign counts only if there is neither.
@@ -209,6 +206,7 @@ def _result_of(
             accuracy=system.accuracy,
             widest_panel=system.widest_panel,
             usable=usable,
+            may_be_masked=jnp.array(False),
         ),
     )
 
@@ -241,6 +239,7 @@ def result_shapes(equation: Equation, plan: Plan, inputs: Inputs) -> Result:
         accuracy=array(),
         widest_panel=array(),
         usable=flag,
+        may_be_masked=flag,
     )
     coefficients, failure = array(capacity, n, r, dtype=equation.dtype), Fault(integer, array())
     return Result(

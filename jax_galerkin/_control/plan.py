@@ -1,18 +1,14 @@
 """What a solve depends on: the options that shape its program, and the values that feed it."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._backend.lags import arguments_used
-from .._backend.tracing import Closure, substitute
+from .._backend.tracing import Closure
 from .._equation.equation import Equation
 from .._galerkin.scheme import Family, Method, Scheme
-from .._marching.element import Probe
 from .limits import check_size
 
 # At the default tolerances, higher degrees cost more on each element than they save in elements.
@@ -131,45 +127,3 @@ class Parameters(NamedTuple):
 
     def equation(self) -> Equation:
         return self.model(self.member)
-
-    def probe(self, argnums: tuple[int, ...]) -> Probe | None:
-        """A generic direction in the leaves at `argnums`, or None if nothing is differentiated."""
-        leaves, structure = jax.tree.flatten(lax.stop_gradient(self))
-        options = len(jax.tree.leaves(self.inputs))
-        places = [i for i in argnums if i >= options]
-        if not argnums:
-            return None
-        still = lax.stop_gradient(self.equation())
-
-        def moved(size: Any, amount: Array) -> Equation:
-            changed = [_nudged(leaves[i], i, size(jnp.abs(leaves[i])) * amount) for i in places]
-            return jax.tree.unflatten(structure, substitute(leaves, places, changed)).equation()
-
-        def on_same_interval(size: Any) -> Any:
-            return lambda x: dataclasses.replace(moved(size, x), t0=still.t0, t1=still.t1)
-
-        def times(amount: Array) -> Array:
-            equation = moved(jnp.ones_like, amount)
-            return jnp.stack([equation.t0, equation.t1, *equation.delays])
-
-        zero = jnp.zeros((), still.real)
-        moves = jax.jvp(times, (zero,), (zero + 1,))[1] != 0
-        breakpoints = len(jax.tree.leaves(self.inputs.edges)) in argnums
-        breakpoints &= self.inputs.breakpoints is not None
-        # A fit may start a parameter at or near zero, which says nothing of its scale. So `shifted`
-        # moves each by at least one unit.
-        return Probe(
-            shifted=on_same_interval(lambda size: jnp.maximum(size, 1)),
-            scaled=on_same_interval(lambda size: jnp.where(size > 0, size, 1)),
-            edges_move=jnp.any(moves[2:]) | breakpoints,
-            mesh_moves=jnp.any(moves) | breakpoints,
-            may_stretch=breakpoints or arguments_used(times, zero)[0],
-        )
-
-
-def _nudged(x: Array, seed: int, amount: Array) -> Array:
-    """Each entry moves by its own multiple of `amount`, so that no two effects cancel."""
-    real = np.finfo(x.dtype).dtype
-    golden_angle = np.pi * (3 - 5**0.5)
-    turns = golden_angle * (jnp.arange(x.size, dtype=real).reshape(x.shape) + 0.7 * seed)
-    return x + (amount * (1 + jnp.cos(turns) / 2)).astype(real)

@@ -13,6 +13,7 @@ from .._marching.element import Discretisation
 from .._marching.lag_survey import survey_lags
 from .adaptive import Demands, adapt
 from .fixed import Reporter
+from .modes import with_unseen_growth
 from .tolerance import Tolerance
 from .verdict import Outcome
 
@@ -28,6 +29,7 @@ _LEAST_TIGHTENING, _MOST_TIGHTENING = 0.25, 1e-4
 # in which a smaller share did not help.
 _SLIGHT_NARROWING, _NARROWING = 0.8, 0.5
 _PANEL_NARROWING = 0.25
+_FOR_GROWING_MODE = 0.5  # radians for each term of an element, which then gives it eight digits
 # If rounding exceeds the tolerance by less than this factor, another mesh may pass, now that the
 # size of y is known. Only one is tried, because the estimate of rounding is partly chance, and the
 # luckiest of several would be too low.
@@ -60,6 +62,7 @@ class _Search(NamedTuple):
     best: _Score
     too_strict: Array  # the share of the last pass that ran out of elements, or zero
     ran_out: Fault  # the time at which that pass ran out
+    unstable: Fault  # that of a pass which damped a growing mode
     # The fault to report, while the best pass is repeated to get its values back.
     final_cause: Fault
     done: Array
@@ -93,7 +96,7 @@ def solve_to_tolerance(
     def one_pass(demands: Demands) -> Outcome:
         strict = demanding(demands)
         strict = strict._replace(pieces=survey_lags(strict, survey.used_rows))
-        return adapt(
+        outcome = adapt(
             strict,
             survey,
             stops=stops,
@@ -103,11 +106,12 @@ def solve_to_tolerance(
             skip=skip,
             report=report,
         )
+        return with_unseen_growth(strict, outcome)
 
     # Under vmap, a member that is done repeats its last pass. That costs less than masking it.
     def improve(search: _Search, _: Outcome) -> tuple[_Search, Outcome]:
         outcome = traced_pass(search.demands)
-        return _next_search(search, outcome), outcome
+        return _next_search(search, outcome, system.method.main.n), outcome
 
     equation, length = system.equation, system.equation.length
     share = _CAUTIOUS_SHARE if system.local_control or equation.lookups is not None else FIRST_SHARE
@@ -127,6 +131,7 @@ def solve_to_tolerance(
         best=nothing,
         too_strict=0 * length,
         ran_out=no_fault(length),
+        unstable=no_fault(length),
         final_cause=no_fault(length),
         done=no,
     )
@@ -137,15 +142,19 @@ def solve_to_tolerance(
         cause.among({Status.TOLERANCE_NOT_MET}), first_fault(search.ran_out, cause), cause
     )
     cause = select(failure.among({Status.ROUNDING}), failure, cause)
+    # Once a mesh follows the mode, errors grow, and may end the solve in any way. More room helps
+    # only if they have not yet done so.
+    cramped = cause.among({Status.MAX_ELEMENTS}) & (outcome.verdict.good_until >= cause.time)
+    cause = select(cause.present & ~cramped, first_fault(search.unstable, cause), cause)
     verdict = outcome.verdict._replace(fault=cause)
     return outcome._replace(verdict=verdict), demanding(search.demands)
 
 
-def _next_search(search: _Search, outcome: Outcome) -> _Search:
+def _next_search(search: _Search, outcome: Outcome, n: int) -> _Search:
     failure, excess, first = outcome.verdict.fault, outcome.verdict.excess, search.passes == 0
     rough_kernel = failure.among({Status.ROUGH_KERNEL})
-    edges, count = outcome.mesh
-    complete = (edges[count] == edges[-1]) & ~failure.among({Status.MAX_ELEMENTS})
+    (edges, count), unstable = outcome.mesh, failure.among({Status.UNSTABLE})
+    complete = (edges[count] == edges[-1]) & ~failure.among({Status.MAX_ELEMENTS}) & ~unstable
     score = _Score(complete, excess, outcome.verdict.good_until)
     worse = score.is_worse_than(search.best)
     # Even if rounding rules out success, refinement goes on while it improves the values. They
@@ -157,6 +166,7 @@ def _next_search(search: _Search, outcome: Outcome) -> _Search:
     # If this pass ran out of elements and a looser one did not, one between them may serve.
     overshot = failure.among({Status.MAX_ELEMENTS}) & search.best.complete
     hopeful |= failure.among({Status.TOLERANCE_NOT_MET}) | overshot
+    hopeful |= unstable & outcome.verdict.improvable
     hopeful &= search.passes < _PASSES - 1
     hopeful |= rough_kernel & ~outcome.verdict.out_of_pieces & (search.passes < _KERNEL_PASSES - 1)
     go_back = ~hopeful & worse & failure.among(INACCURATE)
@@ -177,6 +187,9 @@ def _next_search(search: _Search, outcome: Outcome) -> _Search:
     loose = select(overshot, search.best_demands, old)
     between = loose._replace(share=jnp.sqrt(loose.share * too_strict))
     stricter = select(overshot | (stricter.share < between.share), between, stricter)
+    # The mode is followed from t0, since all depends on what is left of it when it turns unstable.
+    widest = _FOR_GROWING_MODE * n / outcome.verdict.fastest_mode
+    stricter = select(unstable, old._replace(widest_element=widest), stricter)
     following = _Search(
         passes=search.passes + 1,
         demands=select(go_back, search.best_demands, stricter),
@@ -184,6 +197,7 @@ def _next_search(search: _Search, outcome: Outcome) -> _Search:
         best=select(worse, search.best, score),
         too_strict=too_strict,
         ran_out=select(overshot, failure, search.ran_out),
+        unstable=select(unstable, failure, search.unstable),
         final_cause=failure.renamed(Status.SUCCESS, ~go_back),
         done=search.done,
     )

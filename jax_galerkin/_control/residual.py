@@ -10,7 +10,7 @@ from .._backend.deferred import Context, with_rule
 from .._backend.loops import Count, read, repeat, write_if
 from .._backend.walks import stack_rows
 from .._galerkin.assembly import tested
-from .._marching.element import Discretisation, element_on
+from .._marching.element import Discretisation, Probe, element_on
 from .._marching.history import past_integrals
 from .._marching.lag_pieces import LagPieces
 from .._marching.memory import Memory, empty_memory, recall, remember
@@ -43,15 +43,15 @@ class LinearisationPoint(NamedTuple):
         return follow_anchors(self.memory.edges, stops)
 
     def system(self, plan: Plan, reversible: bool = False) -> Discretisation:
-        system = _discretised(self.parameters, plan, self.setting, ())
+        system = _discretised(self.parameters, plan, self.setting, None)
         return system._replace(scans=False, pieces=self.pieces, reversible=reversible)
 
 
 def point_of(
-    parameters: Parameters, plan: Plan, result: Result, argnums: tuple[int, ...]
+    parameters: Parameters, plan: Plan, result: Result, probe: Probe | None
 ) -> LinearisationPoint:
     still, setting = lax.stop_gradient(parameters), result.setting
-    system = with_pieces(_discretised(still, plan, setting, argnums), plan, setting.used_rows)
+    system = with_pieces(_discretised(still, plan, setting, probe), plan, setting.used_rows)
     equation = system.equation
     # A given mesh is made again, so that the members of a batch share it.
     chosen = Mesh(lax.stop_gradient(result.edges), result.elements)
@@ -96,9 +96,8 @@ def residual(plan: Plan, reversible: bool, point: LinearisationPoint, values: Va
 
 
 def _discretised(
-    parameters: Parameters, plan: Plan, setting: DerivativeSetting, argnums: tuple[int, ...]
+    parameters: Parameters, plan: Plan, setting: DerivativeSetting, probe: Probe | None
 ) -> Discretisation:
-    probe = parameters.probe(argnums) if plan.has_tolerance and argnums else None
     system = discretise(parameters.equation(), plan, setting.scales, setting.used_rows, probe)
     widest = lax.stop_gradient(system.widest_panel) if system.shared_mesh else setting.widest_panel
     return system._replace(accuracy=setting.accuracy, widest_panel=widest)

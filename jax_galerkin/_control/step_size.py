@@ -107,7 +107,7 @@ def excess_of(
     floor = jnp.maximum(floor, _NOISE * audit.noise)
     if scheme.family == "radau":
         error = jnp.maximum(error, _left_error(system, audit, left_value, at_start, error, floor))
-    error = jnp.maximum(error, jnp.maximum(audit.unseen.in_solution, audit.unseen.pulse))
+    error = jnp.maximum(error, audit.unseen.in_solution)
     excess = ratio(error, jnp.maximum(jnp.where(flat, _KINK_SHARE * share, share) * allowed, floor))
     excess = jnp.where(error <= floor, jnp.minimum(excess, _ROOM_IN_NOISE), excess)[
         :user_size

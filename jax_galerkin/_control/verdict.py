@@ -34,6 +34,7 @@ class Verdict(NamedTuple):
     coarse: Array  # whether some component has no correct digit
     resolves_derivative: Array
     out_of_pieces: Array  # whether the kernel has more features than can be followed
+    fastest_mode: Array  # as in `Audit`. If the status is UNSTABLE, the rate of that mode.
 
 
 class Outcome(NamedTuple):
@@ -57,6 +58,7 @@ def unjudged(system: Discretisation, failure: Fault) -> Verdict:
         coarse=no,
         resolves_derivative=~no,
         out_of_pieces=no,
+        fastest_mode=jnp.zeros((), equation.real),
     )
 
 
@@ -124,7 +126,11 @@ def judge(
     )
     improvable = estimate.improvable | jnp.all((rounding < ROUNDING_SHARE * judged)[:user_size])
     verdict = verdict._replace(
-        fault=cause, good_until=good_until, excess=excess, improvable=improvable
+        fault=cause,
+        good_until=good_until,
+        excess=excess,
+        improvable=improvable,
+        fastest_mode=estimate.fastest_mode,
     )
     if system.pieces is not None:
         verdict = verdict._replace(out_of_pieces=2 * system.pieces.missed > estimate.quadrature)

@@ -45,6 +45,7 @@ class Status(enum.IntEnum):
     BAD_WINDOW = 28
     KERNEL_CANCELS = 29
     BAD_DELAY = 30
+    UNSTABLE = 31
 
 
 # With these, the values solve the right equation, but not well enough.
@@ -55,6 +56,7 @@ INACCURATE = frozenset(
         Status.ROUGH_KERNEL,
         Status.MAX_ELEMENTS,
         Status.TOLERANCE_NOT_MET,
+        Status.UNSTABLE,
     }
 )
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.deferred import Context, as_result_of, search
+from .._backend.members import for_any_member
 from .._control.derivatives import differentiable_coefficients, differentiable_edges, values_at_ts
 from .._control.one_element import one_element_plan
 from .._control.pipeline import Result, result_shapes
@@ -93,13 +94,19 @@ def _family_of(parameters: Parameters, abstract_equation: Equation, plan: Plan) 
 
 def _solve_member(parameters: Parameters, family: Family) -> Record:
     def find_member(context: Context, parameters: Parameters) -> Record:
-        record = find_record(parameters, context.group or Group(family.plan), context.argnums)
+        record = find_record(parameters, context.group or Group(family.plan), context)
         if context.group is not None:
             return record
         return record._replace(result=resized(record.result, family.room, family.terms))
 
     record = search(find_member, family.kept_shapes(), parameters, family.find_all)
-    leaves, structure = jax.tree.flatten((record, parameters))
+    result = record.result
+    setting = result.setting._replace(
+        may_be_masked=for_any_member(~result.fault.present, parameters)
+    )
+    leaves, structure = jax.tree.flatten(
+        (record._replace(result=result._replace(setting=setting)), parameters)
+    )
 
     def differentiable_result(context: Context, leaves: list[Array]) -> list[Array]:
         record, parameters = jax.tree.unflatten(structure, leaves)
@@ -108,7 +115,6 @@ def _solve_member(parameters: Parameters, family: Family) -> Record:
         ]
 
     with_derivatives = functools.partial(as_result_of, differentiable_result, leaves)
-    result = record.result
     if record.values is not None:
         return record._replace(values=with_derivatives(record.values, family.over_rounds))
     coefficients = with_derivatives(result.coefficients, family.over_rounds)
@@ -136,7 +142,7 @@ def _in_shapes_of_round(
     shapes = result_shapes(family.abstract_equation, group.plan, parameters.inputs)
     if len(shapes.coefficients) > family.room:
         # There was no room to keep a mesh of its own, so it is found again.
-        return search(lambda at, x: find_record(x, group, at.argnums).result, shapes, parameters)
+        return search(lambda at, x: find_record(x, group, at).result, shapes, parameters)
     result = resized(record.result, *shapes.coefficients.shape[:2])
     # A caller may regroup the members between the solve and its derivative. A member that then
     # stands in another round than the one that solved it gets a NaN derivative.

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.deferred import Context
 from .._control.derivatives import values_at_ts
 from .._control.fixed import Reporter
 from .._control.pipeline import Result, result_shapes, solve_equation
 from .._control.plan import Inputs, Parameters, Plan
+from .._control.probe import probe_of
 from .._equation.equation import Equation
 from .._marching.mesh import Mesh, anchors
 from .schedule import ALONE
@@ -35,10 +37,13 @@ def on_shared_mesh(plan: Plan, room: int) -> Plan:
 def find_record(
     parameters: Parameters,
     group: Group,
-    argnums: tuple[int, ...] = (),
+    context: Context | None = None,
     report: Reporter | None = None,
 ) -> Record:
-    result = solve_equation(parameters, group.plan, argnums, group.mesh, report)
+    probe = None
+    if context is not None and group.plan.has_tolerance:
+        probe = probe_of(parameters, context.argnums, context.order)
+    result = solve_equation(parameters, group.plan, probe, group.mesh, report)
     if group.mesh is not None:
         # A member whose own delays or breakpoints are not edges of the shared mesh fails on it.
         stops = anchors(parameters.equation(), parameters.inputs.breakpoints)

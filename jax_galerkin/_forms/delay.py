@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -38,9 +39,7 @@ def delay(
 
     def integrands(s: Array, state: Array) -> Array:
         y, looked_up = state[:r], state[r:].reshape(count, r)
-        early = s < t0 + lags
-        # Where the history is not needed, it is still sampled only inside its domain.
-        times = jnp.where(early, jnp.minimum(s - lags, t0), lax.stop_gradient(t0 - lags / 2))
+        early, times = switch_at_an_edge(s, t0, lags)
         past = jnp.where(early[:, None], jnp.stack([earlier(t) for t in times]), looked_up)
         value = rates.evaluate(s, y.reshape(shape), past.reshape(past_shape))
         return jnp.concatenate([value, jnp.tile(y, copies)])
@@ -57,6 +56,14 @@ def delay(
         stiff=True,
         lookups=Lookups(lags, abrupt=jnp.any(start != earlier(t0)) | jnp.any(orders < 1)),
     )
+
+
+@jax.jit
+def switch_at_an_edge(s: Array, t0: Array, lags: Array) -> tuple[Array, Array]:
+    """Whether each delay still reads the history, and where. `_trace` knows this by its name."""
+    early = s < t0 + lags
+    # Where the history is not needed, it is still sampled only inside its domain.
+    return early, jnp.where(early, jnp.minimum(s - lags, t0), lax.stop_gradient(t0 - lags / 2))
 
 
 def shape_of_state(history: tuple[int, ...], y0: tuple[int, ...] | None) -> tuple[int, ...]:

@@ -13,11 +13,11 @@ from .._backend.loops import Count
 from .._backend.small_matrices import largest, magnitude, product, total
 from .._equation.products import entrywise, kernel_times, weighted_entries
 from .between_nodes import Magnitudes, Unseen, look_between_nodes
-from .dense import Dense
+from .dense import FOLLOWED, Dense
 from .element import Discretisation, Element
 from .element_scan import ElementScan
-from .fronts import floored_sizes
 from .history import Past
+from .memory import held_lags
 from .mesh import FADING_REPEATS
 from .responses import (
     AuditorSolve,
@@ -44,6 +44,8 @@ _MOST_AMPLIFIED = 30
 # At an element's left edge, a slope is wrong by up to 2 n² times the tail over the width. This
 # share of n² counts, since a derivative may be 30 times further off than elements are chosen for.
 _SLOPE_SHARE = 0.1
+# A mode needs a gain of 1. The gain is only estimated, and so is the rate at which it falls to 1.
+_SUSTAINING_GAIN, _MODE_MARGIN = 0.8, 4
 
 
 class Inherited(NamedTuple):
@@ -78,6 +80,7 @@ class Audit(NamedTuple):
     unseen: Unseen
     converges_slowly: Array  # (): whether g may have a kink or a power, beyond its rounding
     outgrows: Array  # (): whether some mode of the equation grows too fast for the element
+    fastest_mode: Array  # (): a bound on the rates of modes that are too fast for it, or zero
 
 
 def audit(
@@ -188,7 +191,7 @@ def audit(
         sensitivity, own_sensitivity = (lead + _on_y(operator, x) for x in (mass, own_mass))
     return jnp.concatenate(carried), Audit(
         values=y,
-        height=floored_sizes(equation.band, height),
+        height=operator.floored(height),
         rounding=largest(jnp.abs(rounding.responses).max(axis=-1), 0),
         noise=rounding.this_element,
         cancellation=jnp.minimum(rounding.this_element, _MOST_AMPLIFIED * rounding.direct),
@@ -196,7 +199,7 @@ def audit(
         inherited_error=inherited_error,
         tangent=tangent,
         from_slope=_error_from_slope(system, element, y, rounding.this_element, roughness),
-        row_size=floored_sizes(equation.band, row_size),
+        row_size=operator.floored(row_size),
         sensitivity=sensitivity,
         own_sensitivity=own_sensitivity,
         residual=jnp.maximum(mismatch - floor, 0),
@@ -207,12 +210,29 @@ def audit(
         ),
         converges_slowly=jnp.any(maybe_kink > 0),
         outgrows=outgrows,
+        fastest_mode=_fastest_mode(system, element, auditor),
     )
 
 
 def effect_on_rows(sensitivity: Array | None, error: Array) -> Array:
     """What an error in y does to each row of the equation. In a large system the two are equal."""
     return error if sensitivity is None else total(sensitivity * error, 1)
+
+
+def _fastest_mode(system: Discretisation, element: Element, auditor: AuditorSolve) -> Array:
+    """The rate at which the gain of the integrals falls below 1, if they have that much."""
+    equation = system.equation
+    if not system.looks_for_modes:
+        return jnp.zeros((), equation.real)
+    gain = auditor.operator.gain(system, auditor.pointwise)
+    # The step from y to its delayed value has a gain of 1 at every rate.
+    steps = 2 if equation.lookups is not None and not equation.large else 1
+    rate = FOLLOWED * system.method.auditor.n / element.width
+    for number, term in enumerate(equation.terms):
+        if term.ends or not term.constant:  # the gain of a short memory starts to fall only later
+            rate = jnp.maximum(rate, 2 / held_lags(system, number)[0, 0])
+    bound = _MODE_MARGIN * rate * gain ** (steps / (1 - equation.alphas.max()))
+    return jnp.where(gain > _SUSTAINING_GAIN, bound, 0)
 
 
 def _error_from_slope(

@@ -5,6 +5,7 @@ scanned at hundreds of points: the kernel along t, along s, and along the lags t
 the first to need.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,18 +13,21 @@ from jax import Array
 
 from .._backend.fusion import stored
 from .._backend.small_matrices import total
+from .._equation import readings
 from .._equation.equation import Equation, derivatives, finite
 from .._equation.products import kernel_times
+from .._trace.levels import Levels
+from .closer_look import Hidden, Sighting, sighting_of
 from .constraint_slope import error_from_slope
 from .element import Discretisation, Element
-from .element_scan import FELT_BY_NODES, FOOT_TO_PEAK, SHOWN_BY_NODES, ElementScan
+from .element_scan import FELT_BY_NODES, SHOWN_BY_NODES, ElementScan
+from .lag_survey import hidden_along_lags
 from .memory import HELD_S_SHARE, held_lags
 from .pointwise import Pointwise
 from .scanning import (
     LAG_POINTS,
     NOISE_IN_MEAN,
     SCAN_POINTS,
-    has_stopped_falling,
     roughness,
     sampling_noise,
     scan_points,
@@ -37,8 +41,6 @@ _PASSED_ON = 3
 # A safety factor, because the kernel's errors on an element stay in every later integral, and add
 # up.
 _LASTING = 10
-# A share of the element. A wider pulse would have met a node or several samples.
-_PULSE_WIDTH = 4 / SCAN_POINTS
 _AREA_SAFETY = 2  # because only a few samples may measure the area of a pulse
 # The coefficients of a kink fall by less than this factor over so many degrees.
 _KINK_DECAY, _KINK_DEGREES = 10, 6
@@ -54,7 +56,6 @@ class Unseen(NamedTuple):
     """Errors that the scans found between the nodes, where neither solve can see them."""
 
     in_solution: Array  # (r,): an error in each component, which a narrower element removes
-    pulse: Array  # (r,): that error if the scan met only the foot of a taller pulse
     in_rows: Array  # (r,): an error in each row of the equation, which a narrower element removes
     in_later_rows: Array  # (r,): the part of that which a kink in s leaves in every later integral
     in_integrals: Array  # (r,): an error in each row that only narrower panels remove
@@ -63,6 +64,7 @@ class Unseen(NamedTuple):
     along_probe: Array  # (r,): an error in the change of each row along the probe
     jump_moves: Array  # ()
     switches: Array  # (): whether g jumps by a large share of its size
+    sightings: tuple[Sighting, ...] = ()  # for each function that was looked at more closely
 
 
 class Magnitudes(NamedTuple):
@@ -88,7 +90,6 @@ def look_between_nodes(
     equation, rows, integrands = system.equation, *map(jnp.zeros_like, (sizes.rows, sizes.own_g))
     nothing = Unseen(
         in_solution=rows,
-        pulse=rows,
         in_rows=rows,
         in_later_rows=rows,
         in_integrals=rows,
@@ -149,50 +150,55 @@ class _Inspection(NamedTuple):
             return jnp.stack(layers)
 
         nonlinear = system.equation.local is not None or (order > 0 and not system.equation.linear)
-        measured = scan.measure(sample, nonlinear).up_to_edge()
+        reading = readings.of_pointwise_data(system.equation, order)
+        levels = functools.partial(readings.levels_along_path, reading)
+        measured = scan.measure(sample, reading, levels, nonlinear).up_to_edge()
         unseen = self.nothing._replace(
             along_probe=measured.change[0], jump_moves=measured.jump_moves
         )
-        if not system.second_kind:
-            shown = SHOWN_BY_NODES * measured.tail[0]
-            return unseen._replace(
-                in_rows=jnp.maximum(measured.deviation[0] - shown, measured.pulse[0])
+        hidden = measured.hidden
+        if hidden is not None:
+            unseen = unseen._replace(
+                along_probe=unseen.along_probe + hidden.height[1:, 0].sum(axis=0),
+                sightings=(sighting_of(hidden, measured.samples),),
             )
-        parts = jnp.stack([measured.deviation, measured.tail, measured.pulse, measured.spike], -1)
-        deviation, own_tail, pulse, spike = pointwise.effect_on_solution(parts[..., None]).T
+        if not system.second_kind:
+            error = jnp.maximum(measured.deviation[0] - SHOWN_BY_NODES * measured.tail[0], 0)
+            if hidden is not None:
+                # A constraint that is not differentiated magnifies a pulse the narrower it is.
+                share = hidden.span[0, 0] * self.element.width / system.equation.length
+                power = 1 - system.equation.alphas.max(axis=0)[:, 0]
+                error += finite(hidden.height[0, 0] / share**power)
+            return unseen._replace(in_rows=error)
+
+        parts = [measured.deviation, measured.tail]
+        parts += [] if hidden is None else [hidden.height[0], hidden.area[0]]
+        effects = pointwise.effect_on_solution(jnp.stack(parts, -1)[..., None]).T
         # Rough data may cancel against the integral, and leave a smooth solution.
-        cancelled = SHOWN_BY_NODES * jnp.maximum(own_tail - _PASSED_ON * scan.y_tail, 0)
-        # Where y cancels a term of F, that term's rounding shows in y but not in F at the nodes. So
-        # the noise of y is subtracted too.
-        flat = has_stopped_falling(system.method.auditor, scan.y[:, : system.method.auditor.n])
-        noise = SHOWN_BY_NODES * (self.sizes.noise + jnp.where(flat, scan.y_tail, 0))
-        to_peak = system.equation.eps**FOOT_TO_PEAK
-        pulse = jnp.maximum(pulse - noise * to_peak, 0)
-        pulse = jnp.maximum(pulse, spike - SHOWN_BY_NODES * self.sizes.noise * to_peak)
-        mean = _PULSE_WIDTH / to_peak * pulse
+        cancelled = SHOWN_BY_NODES * jnp.maximum(effects[1] - _PASSED_ON * scan.y_tail, 0)
+        unseen = unseen._replace(in_solution=jnp.maximum(effects[0] - cancelled, 0))
+        if hidden is None:
+            return unseen
         return unseen._replace(
-            in_solution=jnp.maximum(deviation - cancelled, 0),
-            pulse=pulse,
-            in_integrand=self.sizes.operator.integrand_bound(mean),
+            in_solution=unseen.in_solution + effects[2],
+            in_integrand=self.sizes.operator.integrand_bound(effects[3]),
         )
 
     def integrand(self) -> Unseen:
         sizes, scan, equation = self.sizes, self.scan, self.system.equation
-        measured = scan.measure(Equation.sample_integrand, nonlinear=True)
+        reading = readings.of_integrand(equation)
+        levels = functools.partial(readings.levels_along_path, reading)
+        measured = scan.measure(Equation.sample_integrand, reading, levels, nonlinear=True)
         of_y, of_tangent = self.magnified_errors()
         shown = SHOWN_BY_NODES * (measured.tail + of_y)
         error, change = jnp.maximum(measured.deviation - shown, 0), measured.change
-        # A smaller deviation may still be a pulse, so it counts by its area. A singular kernel
-        # weighs a tall, short pulse more than that area suggests.
+        # A smaller deviation may still be a pulse, so it counts by its area.
         unfelt = jnp.maximum(measured.deviation - FELT_BY_NODES * (measured.tail + of_y), 0)
-        area = weighed = jnp.minimum(_AREA_SAFETY * measured.mean, unfelt)
-        if equation.singular:
-            alpha = jnp.maximum(equation.alphas.max(), 0)
-            weighed = area ** (1 - alpha) * unfelt**alpha
+        area = jnp.minimum(_AREA_SAFETY * measured.mean, unfelt)
         unseen = self.nothing._replace(
             in_integrand=jnp.maximum(error, area), jump_moves=measured.jump_moves
         )
-        error = jnp.maximum(error, weighed)
+        error = jnp.maximum(error, self.weighed(area, unfelt))
         if scan.early:
             # A deviation before the first node lasts at most until the next point of the scan. A
             # singular kernel weighs that short stretch more than its length suggests.
@@ -208,9 +214,27 @@ class _Inspection(NamedTuple):
         jump = scan.jump_height(measured, of_y)
         error = jnp.maximum(error, jump)
         change = jnp.maximum(change - SHOWN_BY_NODES * of_tangent, 0)
+        if (hidden := measured.hidden) is not None:
+            effects = self.hidden_in_integral(hidden)
+            error, change = error + effects[0], change + effects[1:].sum(axis=0)
+            unseen = unseen._replace(
+                in_integrand=unseen.in_integrand + _AREA_SAFETY * hidden.area[0],
+                sightings=(sighting_of(hidden, measured.samples),),
+            )
         rows, along_probe = kernel_times(equation, sizes.own_mass, jnp.stack([error, change]))
         switches = jnp.any(jump > _LARGE_JUMP * sizes.own_g)
         return unseen._replace(in_rows=rows, along_probe=along_probe, switches=switches)
+
+    def weighed(self, area: Array, height: Array) -> Array:
+        """A singular kernel weighs a tall, short pulse more than its area suggests."""
+        equation = self.system.equation
+        if not equation.singular:
+            return area
+        alpha = jnp.maximum(equation.alphas.max(), 0)
+        return area ** (1 - alpha) * height**alpha
+
+    def hidden_in_integral(self, hidden: Hidden) -> Array:
+        return _AREA_SAFETY * self.weighed(hidden.area, hidden.height)
 
     def delayed_values(self, misfit: Array) -> Unseen:
         """The error of the delayed values, whose polynomials must follow y between the nodes.
@@ -253,21 +277,26 @@ class _Inspection(NamedTuple):
         system, element, equation = self.system, self.element, self.system.equation
         term, lags = equation.terms[number], held_lags(system, number)
         lags = lags if term.uses_lag else lags[:1]
-        s = equation.clamp_s(
-            self.scan.t[None], (equation.t0 + HELD_S_SHARE * element.start)[None, None]
-        )
+        s = (equation.t0 + HELD_S_SHARE * element.start)[None, None]
 
         def sample(equation: Equation, t: Array, _: Array) -> Array:
-            return equation.terms[number].sample(t[None], s, lags)[0]
+            return equation.terms[number].sample(
+                t[None], system.equation.clamp_s(t[None], s), lags
+            )[0]
 
-        measured = self.scan.measure(sample).up_to_edge()
-        pulse = jnp.maximum(measured.pulse, measured.spike)
-        error = jnp.maximum(measured.deviation - FELT_BY_NODES * measured.tail, pulse)
+        def levels(amount: Array | None, t: Array, _: Array) -> Levels:
+            return readings.levels_along_lines(reading, amount, t[None], s, lags)
+
+        reading = readings.of_kernel(equation, number, t=True)
+        measured = self.scan.measure(sample, reading, levels).up_to_edge()
+        error = jnp.maximum(measured.deviation - FELT_BY_NODES * measured.tail, 0)
+        change, unseen = measured.change, self.nothing._replace(jump_moves=measured.jump_moves)
+        if (hidden := measured.hidden) is not None:
+            error, change = error + hidden.height[0], change + hidden.height[1:].sum(axis=0)
+            unseen = unseen._replace(sightings=(sighting_of(hidden, measured.samples),))
         memory = jnp.minimum(element.start + element.width, 2 * lags[0, 0])
-        rows = [self.in_rows(number, x.max(axis=-1), memory) for x in (error, measured.change)]
-        return self.nothing._replace(
-            in_rows=rows[0], along_probe=rows[1], jump_moves=measured.jump_moves
-        )
+        rows = [self.in_rows(number, x.max(axis=-1), memory) for x in (error, change)]
+        return unseen._replace(in_rows=rows[0], along_probe=rows[1])
 
     def along_s(self, number: int) -> Unseen:
         """Scan the kernel along s, with t at the interval's end and just after the element."""
@@ -278,10 +307,16 @@ class _Inspection(NamedTuple):
         t = later[: len(lags), None]
 
         def sample(equation: Equation, s: Array, _: Array) -> Array:
-            s = system.equation.clamp_s(t, s[None, -len(scan.x) :])
-            return equation.terms[number].sample(t, s, lags)[0]
+            return equation.terms[number].sample(t, system.equation.clamp_s(t, s[None]), lags)[0]
 
-        samples, degree = finite(scan.layers(sample)), system.method.main.points - 2
+        def levels(amount: Array | None, s: Array, _: Array) -> Levels:
+            return readings.levels_along_lines(reading, amount, t, s[None], lags)
+
+        samples = finite(scan.layers(sample)[..., -len(scan.x) :])
+        reading, degree = (
+            readings.of_kernel(equation, number, s=True),
+            system.method.main.points - 2,
+        )
         rough = roughness(samples, scan.x, degree, integral=True)
         lower = roughness(samples, scan.x, max(degree - _KINK_DEGREES, 0), integral=True)
         noise = sampling_noise(samples, scan.largest_time, element.width)
@@ -289,17 +324,23 @@ class _Inspection(NamedTuple):
         error = jnp.maximum(rough - noise, 0)
         # What may be only noise is not worth a narrower element, but it counts in the estimate.
         maybe_kinks = jnp.where(flat, jnp.maximum(rough - NOISE_IN_MEAN * noise, 0), 0)[0]
+        unseen = self.nothing
+        if (hidden := scan.look_closer(sample, reading, levels, samples)) is not None:
+            error = error.at[:2].add(self.hidden_in_integral(hidden))
+            unseen = unseen._replace(
+                sightings=(sighting_of(hidden, samples[0]),),
+                jump_moves=scan.jump_moves(sample),
+            )
         # The change under a stretch of the mesh counts even where it is smooth. As the quadrature
         # points slide across a narrow peak, the quadrature's error changes far faster than the
         # integral does.
         rows = _LASTING * self.in_rows(number, error.max(axis=-1), element.width)
-        return self.nothing._replace(
+        return unseen._replace(
             in_rows=rows[0],
             in_later_rows=self.in_rows(
                 number, maybe_kinks.max(axis=-1), element.width, self.sizes.own_g
             ),
             along_probe=rows[1:].sum(axis=0),
-            jump_moves=scan.jump_moves(sample, scan.x),
         )
 
     def along_lags(self, number: int) -> Unseen:
@@ -312,13 +353,20 @@ class _Inspection(NamedTuple):
         count = LAG_POINTS if system.pieces is None and equation.convolution else SCAN_POINTS
         x = scan_points(count, degree, equation.eps)
         low, high = term.within_window(element.start), term.within_window(end)
-        lag = (low + (high - low) * system.method.cast(x))[None]
-        s = equation.t0 + HELD_S_SHARE * equation.length
-        samples = stored(
-            finite(term.sample(equation.t1[None, None], s[None, None], lag)[0][:, :, 0])
-        )
+        t, s = equation.t1[None, None], (equation.t0 + HELD_S_SHARE * equation.length)[None, None]
+
+        def lines(x: Array) -> tuple[Array, Array, Array]:
+            return t, s, (low + (high - low) * x)[None]
+
+        def sample(x: Array) -> Array:
+            return term.sample(*lines(x))[0][:, :, 0]
+
+        samples = stored(finite(sample(jnp.asarray(system.method.cast(x)))))
         rough = roughness(samples, x, degree + 2, integral=True)
         error = jnp.maximum(rough - sampling_noise(samples, high, high - low), 0)
+        if system.pieces is None:
+            reading = readings.of_kernel(equation, number, lag=True)
+            error += hidden_along_lags(system, reading, sample, lines, x, samples, low, high)
         error = self.in_rows(number, error * (high - low) / end, end)
         uncut = (
             system.pieces is None or system.pieces.panel_end(element.start, equation.length) >= end

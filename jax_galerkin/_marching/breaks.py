@@ -21,6 +21,7 @@ from .._backend.fusion import stored
 from .._backend.lags import arguments_used
 from .._backend.loops import until
 from .._equation.equation import derivatives, finite
+from .._equation.readings import may_break
 from .._galerkin.basis import lagrange_values
 from .element import Discretisation, Element
 from .memory import HELD_S_SHARE, held_lags
@@ -71,17 +72,19 @@ class _Bracket(NamedTuple):
     done: Array
 
 
-def locate_break(system: Discretisation, element: Element, y: Array, wanted: Array) -> Break | None:
-    """Search the element for a jump or a kink, along the auditor's y.
+def locate_break(
+    system: Discretisation, element: Element, y: Array, bounds: tuple[Array, Array], wanted: Array
+) -> Break | None:
+    """Search between two offsets in the element for a jump or a kink, along the auditor's y.
 
-    The loop takes no turn unless `wanted`. The result is None if the data are constants.
+    The loop takes no turn unless `wanted`. The result is None if the data can have neither.
     """
     equation, scheme = system.equation, system.method.auditor
+    if not may_break(equation):
+        return None
     x = scheme.cast(np.linspace(0, 1, _SAMPLES))
     examples = jnp.zeros(_SAMPLES + 2, equation.real), jnp.zeros((len(y), _SAMPLES + 2), y.dtype)
     samplers = [each for each in _samplers(system, element) if any(arguments_used(each, *examples))]
-    if not samplers:
-        return None
 
     def sample(t: Array, y: Array) -> Array:
         return finite(jnp.concatenate([each(t, y).reshape(-1, len(t)) for each in samplers]))
@@ -131,8 +134,8 @@ def locate_break(system: Discretisation, element: Element, y: Array, wanted: Arr
 
     zero = jnp.zeros(jax.eval_shape(sample, *examples).shape[0], equation.real)
     whole = _Bracket(
-        low=element.start,
-        high=element.start + element.width,
+        low=bounds[0],
+        high=bounds[1],
         level=jnp.int32(0),
         noise=zero,
         followed=jnp.int32(0),

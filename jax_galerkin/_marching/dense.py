@@ -16,6 +16,9 @@ from .._index.reduction import combine
 from .element import Discretisation
 from .pointwise import Pointwise
 
+FOLLOWED = 0.8  # an element follows a mode for this many radians for each of the auditor's terms
+_WAVE_GROWTH = 3  # the wave that measures a gain grows by e**this, so the element's start fades out
+
 
 class Dense(NamedTuple):
     matrix: Array
@@ -50,6 +53,10 @@ class Dense(NamedTuple):
         """The size against which to measure each component. Here none needs its neighbours'."""
         return size
 
+    def floored(self, size: Array) -> Array:
+        """Sizes with the floor of `fronts`. So few components cannot fall as far as that."""
+        return size
+
     def outgrows(self, scheme: Scheme, pointwise: Pointwise) -> Array:
         """Whether the equation has a mode that grows by more than e^n over the element.
 
@@ -57,15 +64,33 @@ class Dense(NamedTuple):
         test applies the matrix to an exponential of that rate. That gives the Laplace transform of
         the operator, whose sign changes when the rate passes that of a mode.
         """
-        n, r = scheme.n, len(self.matrix) // scheme.n
-        decay = scheme.cast(np.exp(-n * (1 - scheme.nodes)))
-        symbol = self.matrix.reshape(r, n, r, n)[:, -1] @ decay
-        if pointwise.lead is not None and pointwise.rounds is not None:
-            symbol = product(pointwise.rounds[-1].elimination.inverse[..., -1], symbol)
+        symbol = self._symbols(scheme, pointwise)[..., 0]
         negative = jnp.trace(symbol).real < 0
-        if r == 1 or jnp.iscomplexobj(symbol):
+        if len(symbol) == 1 or jnp.iscomplexobj(symbol):
             return negative
         return negative | (jnp.linalg.det(symbol) < 0)
+
+    def gain(self, system: Discretisation, pointwise: Pointwise) -> Array:
+        """About the most by which the integrals multiply the fastest wave that the nodes follow.
+
+        Unless that is near 1 or more, no faster wave can sustain itself.
+        """
+        symbols, units = self._symbols(system.method.auditor, pointwise), system.scales.units
+        eye = np.eye(len(symbols), dtype=np.int8)
+        sizes = jnp.hypot(jnp.abs(symbols[..., 1] - eye), jnp.abs(symbols[..., 2]))
+        # In two steps, as from a position to its velocity and back, their units cancel.
+        twice = jnp.max(total(sizes * total(sizes * units, 1), 1) / units)
+        return jnp.sqrt(twice)
+
+    def _symbols(self, scheme: Scheme, pointwise: Pointwise) -> Array:
+        """(r, r, 3): the last node's equations, for an exponential and the two parts of a wave."""
+        n, r, lag = scheme.n, len(self.matrix) // scheme.n, 1 - scheme.nodes
+        wave = np.exp(-(_WAVE_GROWTH + 1j * FOLLOWED * n) * lag)
+        shapes = scheme.cast(np.stack([np.exp(-n * lag), wave.real, wave.imag], axis=1))
+        symbols = self.matrix.reshape(r, n, r, n)[:, -1] @ shapes
+        if pointwise.lead is None or pointwise.rounds is None:
+            return symbols
+        return product(pointwise.rounds[-1].elimination.inverse[..., -1:], symbols)
 
 
 def dense_operator(

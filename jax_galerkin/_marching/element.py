@@ -1,14 +1,14 @@
 """An equation that is ready to be discretised, and one element of a mesh."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._backend.loops import Count, batch_max, read
-from .._equation.equation import Equation, Term, confine, finite
+from .._equation.equation import Equation, Term, confine, derivatives, finite
 from .._galerkin.scheme import Method
 from .._index.reduction import Scales
 from .lag_pieces import LagPieces
@@ -28,11 +28,30 @@ class Probe(NamedTuple):
     Elements that suit a solution need not suit its derivative, so they must resolve this one too.
     """
 
-    shifted: Callable[[Array], Equation]  # moves each parameter by at least the given amount
-    scaled: Callable[[Array], Equation]  # moves each parameter by the given share of itself
+    # It moves each parameter by a share of itself, and by an amount of the probe's own unit for it.
+    moved: Callable[[Any, Any], Equation]
+    order: int  # of the derivative that is being taken
+    real: np.dtype
     edges_move: Array  # whether declared edges move with the parameters
     mesh_moves: Array  # whether those or the ends of the interval do, which stretches the elements
-    may_stretch: bool  # false if the mesh is known, when tracing, not to stretch
+    # The times of t0 and the anchors, and their speeds with that share, or NaN where that is not
+    # known. It is None if the mesh is known, when tracing, not to stretch.
+    anchors: tuple[Array, Array] | None
+
+    def change(self, sample: Callable[[Equation, Array], Array]) -> tuple[Array, Array]:
+        """A function of the equation and the amount by which it has moved, and its change.
+
+        That is the sum of its derivatives up to `order`, since a lower one may be zero.
+        """
+        value, *changes = self.series(sample, self.order)
+        return value, finite(sum(changes[1:], changes[0]))
+
+    def series(
+        self, sample: Callable[[Equation, Array], Array], order: int, share: Any = 0
+    ) -> list[Array]:
+        """The same function and its derivatives, once the parameters have moved by a `share`."""
+        zero = jnp.zeros((), self.real)
+        return derivatives(lambda x: sample(self.moved(share, x), x), zero, order)
 
 
 class Discretisation(NamedTuple):
@@ -76,6 +95,17 @@ class Discretisation(NamedTuple):
     def follows_shared_errors(self) -> bool:
         """Whether errors that both solves make alike are carried on to later elements."""
         return self.scans and self.method.audited and self.method.graded and self.second_kind
+
+    @property
+    def looks_for_modes(self) -> bool:
+        """Whether a mode could oscillate as it grows. Each element sees one that only grows."""
+        equation, (term, *others) = self.equation, self.equation.terms
+        plain = not (
+            others or equation.has_delays or term.uses_lag or (term.uses_t and term.uses_s)
+        )
+        real_rates = plain and equation.size == 1 and equation.dtype.kind == "f"
+        searchable = self.method.graded or not self.mesh_is_given
+        return self.scans and self.second_kind and searchable and not real_rates
 
     @property
     def summed(self) -> list[int]:
@@ -126,9 +156,7 @@ class Discretisation(NamedTuple):
         probe = self.probe
         if probe is None:
             return [sample(self.equation)]
-        zero = jnp.zeros((), self.equation.real)
-        value, change = jax.jvp(lambda x: sample(probe.shifted(x)), (zero,), (zero + 1,))
-        return [value, finite(change)]
+        return list(probe.change(lambda equation, _: sample(equation)))
 
     def sample_kernel(
         self, number: int, t: Array, s: Array, lag: Array, order: int | None = None

@@ -15,19 +15,22 @@ from jax import Array
 
 from .._backend.fusion import stored
 from .._equation.equation import Equation, finite
-from .._galerkin.basis import differentiation, interpolation
+from .._galerkin.basis import differentiation, interpolation, lagrange_values
+from .._trace.levels import Levels
+from .._trace.reading import Reading
+from .closer_look import Hidden, Line, look_closer
 from .element import Discretisation, Element
 from .scanning import (
     LEAST_MOVE,
     SCAN_POINTS,
     cell_widths,
     has_stopped_falling,
-    jump_moves,
     jumps_along,
-    roughness,
+    lower_orders,
     sampling_noise,
     scan_points,
     tail,
+    trial_move,
 )
 
 # Noise or a kink can make a deviation up to this many times the tail at the nodes.
@@ -35,26 +38,20 @@ SHOWN_BY_NODES = 30
 # So can a pulse whose foot meets a node, and the two solves then feel only that foot. They are
 # trusted to show a deviation in full only up to this many times the tail.
 FELT_BY_NODES = 5
-# A sample may meet only the foot of a narrow pulse, so its deviation is multiplied by eps**this.
-# That is 1400 in float64, and 24 in float32, where more would magnify noise.
-FOOT_TO_PEAK = -0.2
-# Noise, and the swings of the polynomial beside a jump or a kink, stand out from their neighbours
-# by less than this many times their mean.
-_PEAK_TO_MEAN = 6
 # Across a jump, the slope between two samples exceeds this many times those on both sides together.
 _JUMP_TO_SLOPE = 4
 # That factor in the first gap, which has only one side. It is large, since even t^0.01 is no jump.
 _JUMP_AT_EDGE = 300
-# A tail is real above this many times the expected noise. The factor is large because terms may
-# cancel inside a function.
-_CLEAR_OF_NOISE = 1000
 # Before the first Radau node, a fractional power deviates by up to this many times its tail.
 _POWER_AT_EDGE = 1000
-# A jump that moves with an edge stays within this share of the element from it.
+# A jump that moves with a breakpoint stays within this share of the element from it.
 _CLEAR_OF_EDGE = 0.25
 # On an element narrower than eps**this times |t|, even the least move of a parameter carries a jump
 # right across.
 _TOO_NARROW = 0.6
+# Samples that move with the mesh keep clear of its edges by this many roundings of t, and by this
+# share of the move, since an edge need not move in proportion to the parameters.
+_INSET_ROUNDINGS, _INSET_SHARE = 32, 0.05
 # y is moved along its path by this share of the element, so that some sample crosses any switch in
 # y.
 _PATH_STEP = 1 / SCAN_POINTS
@@ -62,6 +59,7 @@ _PATH_STEP = 1 / SCAN_POINTS
 _STRETCH_AT_EDGE = 10
 
 Sampler = Callable[[Equation, Array, Array], Array]  # of an equation, the times, and y at them
+LevelSampler = Callable[[Array | None, Array, Array], Levels]  # of any jitter, and the same two
 
 
 class Deviations(NamedTuple):
@@ -73,8 +71,7 @@ class Deviations(NamedTuple):
     mean: Array  # the mean distance
     early: Array  # the distance at each point before the first node, along a further axis
     tail: Array  # the tail of that polynomial
-    pulse: Array  # the likely height of a feature of which the nodes show nothing
-    spike: Array  # the likely height of a feature that only one or two samples meet
+    hidden: Hidden | None  # what lay between the points of the scan, in each layer
     change: Array  # `deviation`, for its change with the parameters
     early_change: Array
     jump_moves: Array
@@ -144,9 +141,11 @@ class ElementScan(NamedTuple):
     def largest_time(self) -> Array:
         return jnp.maximum(jnp.abs(self.element.first), jnp.abs(self.element.last))
 
-    def measure(self, sample: Sampler, nonlinear: bool = False) -> Deviations:
+    def measure(
+        self, sample: Sampler, reading: Reading, levels: LevelSampler, nonlinear: bool = False
+    ) -> Deviations:
         """Measure the deviations of a function. `nonlinear` says whether it may switch in y."""
-        scheme, eps = self.system.method.auditor, self.system.equation.eps
+        scheme = self.system.method.auditor
         samples = self.layers(sample, nonlinear)
         at_nodes, between = jnp.split(finite(samples), [scheme.n], axis=-1)
         expected = at_nodes @ scheme.cast(interpolation(scheme.nodes, self.x).T)
@@ -161,36 +160,55 @@ class ElementScan(NamedTuple):
         later = distance[..., self.early :]
         deviation = jnp.maximum(later.max(axis=-1) - explained, 0)
 
-        # A smooth function leaves almost nothing above twice the degree, so what is left there is a
-        # pulse.
-        node_tail, height = tails[0], jnp.abs(at_nodes[0]).max(axis=-1)
-        falling = ~flat[0] & (node_tail < height) & (node_tail > _CLEAR_OF_NOISE * noise[0])
-        decay = jnp.where(falling, node_tail / height, 1)
-        counts = sound[0] & (np.arange(len(self.x)) >= self.early)
-        rough = roughness(
-            jnp.where(counts, between[0], expected[0]), self.x, 2 * scheme.n, integral=False
-        )
-        pulse = jnp.maximum(rough - SHOWN_BY_NODES * node_tail * jnp.sqrt(decay) - noise[0], 0)
-        # A pulse leaves a step in its integral, whose tail hides the pulse from that test. But
-        # unlike a step or a kink, a pulse stands out from the samples on both sides of it.
-        mean = later[0] @ scheme.cast(cell_widths(self.x)[self.early :])
-        inner = later[0, ..., 1:-1]  # an end may be a node, where even a step has no distance
-        beside = jnp.maximum(inner[..., :-4], inner[..., 4:])
-        spike = (inner[..., 2:-2] - beside).max(axis=-1) - _PEAK_TO_MEAN * mean - noise[0]
-        moves = self.jump_moves(sample, self.places)
+        filled, moves = jnp.where(sound, between, expected), jnp.array(False)
+        if reading.sharp:
+            moves = self.jump_moves(sample) | (nonlinear and self.switches_in_y(sample))
         return Deviations(
-            samples=jnp.where(sound[0], between[0], expected[0]),
+            samples=filled[0],
             noise=noise[0],
             deviation=deviation[0],
-            mean=mean,
+            mean=later[0] @ scheme.cast(cell_widths(self.x)[self.early :]),
             early=early[0],
-            tail=node_tail,
-            pulse=pulse * eps**FOOT_TO_PEAK,
-            spike=jnp.maximum(spike, 0) * eps**FOOT_TO_PEAK,
+            tail=tails[0],
+            hidden=self.look_closer(sample, reading, levels, filled),
             change=deviation[1:].sum(axis=0),
             early_change=early[1:].sum(axis=0),
-            jump_moves=moves | self.switches_in_y(sample) if nonlinear else moves,
+            jump_moves=moves,
         )
+
+    def look_closer(
+        self, sample: Sampler, reading: Reading, levels: LevelSampler, layers: Array
+    ) -> Hidden | None:
+        """What lies between the samples of a function, and between those of its change."""
+        if not reading.sharp:
+            return None
+        element, equation, scheme = self.element, self.system.equation, self.system.method.auditor
+
+        def path(x: Array) -> tuple[Array, Array, Array | None]:
+            t = equation.t0 + (element.start + element.width * x)
+            basis, before_nodes = lagrange_values(x, scheme.nodes).T, 0 * x
+            if scheme.family == "radau":
+                before_nodes = jnp.maximum(1 - x / float(scheme.nodes[0]), 0)
+            y = self.y[:, : scheme.n] @ basis + self.edge_correction[:, None] * before_nodes
+            tangent = None if self.tangent is None else self.tangent[:, : scheme.n] @ basis
+            return jnp.clip(t, element.first, element.last), y, tangent
+
+        line = Line(
+            sample=lambda x: jnp.stack(self._with_change(sample, *path(x))),
+            levels=lambda x, amount: levels(amount, *path(x)[:2]),
+            scanned=levels(None, self.t[scheme.n :], self.y[:, scheme.n :]),
+            distance=(jnp.abs(equation.t0) + element.start) / element.width,
+            opaque_share=element.width / equation.length if reading.opaque else None,
+        )
+        return look_closer(line, self.x, layers[:2], scheme.nodes)
+
+    def _with_change(
+        self, sample: Sampler, t: Array, y: Array, tangent: Array | None
+    ) -> list[Array]:
+        probe = self.system.probe
+        if probe is None or tangent is None:
+            return [sample(self.system.equation, t, y)]
+        return list(probe.change(lambda equation, x: sample(equation, t, y + x * tangent)))
 
     def jump_height(self, measured: Deviations, from_y: Array) -> Array:
         """The largest change between two samples that the slopes beside them do not explain.
@@ -215,20 +233,16 @@ class ElementScan(NamedTuple):
 
         A derivative by the interval or a delay moves the nodes, and so samples the data's slope.
         """
-        probe, tangent, real = self.system.probe, self.tangent, self.system.equation.real
-        if probe is None or tangent is None:
-            return stored(sample(self.system.equation, self.t, self.y)[None])
-        zero = jnp.zeros((), real)
-        value, change = jax.jvp(
-            lambda x: sample(probe.shifted(x), self.t, self.y + x * tangent), (zero,), (zero + 1,)
-        )
-        layers = [value, finite(change)]
+        probe, tangent = self.system.probe, self.tangent
+        layers = self._with_change(sample, self.t, self.y, tangent)
+        if probe is None:
+            return stored(layers[0][None])
         if nonlinear:
             # The probe may move y and the level of a kink alike, which hides the kink. A single
             # parameter would not, so the part that y contributes is looked at alone too.
             in_y = functools.partial(sample, self.system.equation, self.t)
             layers.append(finite(jax.jvp(in_y, (self.y,), (tangent,))[1]))
-        if probe.may_stretch:
+        if probe.anchors is not None:
             speed = jnp.where(probe.mesh_moves, self._stretch_speed(), 0)
             # y moves along its chord. That crosses any switch in y too, and has less noise than its
             # slope.
@@ -253,19 +267,38 @@ class ElementScan(NamedTuple):
         beside = jnp.minimum(_STRETCH_AT_EDGE * self.element.width, length)
         return bulge * jnp.where(left | right, beside, length)
 
-    def jump_moves(self, sample: Sampler, x: np.ndarray) -> Array:
-        """Whether a differentiated parameter moves a jump.
-
-        `x` says where the samples lie, from 0 to 1.
-        """
+    def jump_moves(self, sample: Sampler) -> Array:
+        """Whether a differentiated parameter moves a jump through the mesh."""
         probe = self.system.probe
         if probe is None:
             return jnp.array(False)
-        share, (left, right) = self.element.width / self.largest_time, self.element.declared
-        near_edge = (left & (x < _CLEAR_OF_EDGE)) | (right & (x > 1 - _CLEAR_OF_EDGE))
-        near_edge |= share <= self.system.equation.eps**_TOO_NARROW
-        watched = ~(probe.edges_move & near_edge)
-        return jump_moves(probe, lambda equation: sample(equation, self.t, self.y), share, watched)
+        element, eps = self.element, self.system.equation.eps
+        share, x = element.width / self.largest_time, self.places
+        move, t, speed, watched = trial_move(share), self.t, 0 * self.t, jnp.array(True)
+        if probe.anchors is not None:
+            # A jump may move with an edge, or stay while the edge moves. So the samples move too.
+            times, speeds = probe.anchors
+            ends = (
+                self.system.equation.t0
+                + element.start
+                + element.width * np.arange(2, dtype=t.dtype)
+            )
+            first, last = jnp.interp(ends, times, finite(speeds))
+            speed = first + (last - first) * self.system.method.cast(x)
+            inset = (
+                _INSET_SHARE * move * jnp.abs(speed) + _INSET_ROUNDINGS * eps * self.largest_time
+            )
+            t = jnp.clip(t, element.first + inset, element.last - inset)
+            unknown = jnp.interp(ends, times, jnp.isnan(speeds).astype(t.dtype)) > 0.5
+            left, right = (unknown[i] & element.declared[i] for i in (0, 1))
+            watched = ~((left & (x < _CLEAR_OF_EDGE)) | (right & (x > 1 - _CLEAR_OF_EDGE)))
+            watched &= ~(probe.edges_move & (share <= eps**_TOO_NARROW))
+
+        def at(step: Array) -> Array:
+            times = t + step * move * speed
+            return self._lower_orders(sample, times, self.y, step * move)
+
+        return jumps_along(at, probe.real, watched)
 
     def switches_in_y(self, sample: Sampler) -> Array:
         """Whether y passes a value at which the function jumps. Any parameter moves that time."""
@@ -276,5 +309,15 @@ class ElementScan(NamedTuple):
         slope = self.y[:, : scheme.n] @ scheme.cast(table.T)
         step = _PATH_STEP * slope + LEAST_MOVE * equation.eps * jnp.abs(self.y) * jnp.sign(slope)
         return jumps_along(
-            lambda x: sample(equation, self.t, self.y + x * step), equation.real, watched=True
+            lambda x: self._lower_orders(sample, self.t, self.y + x * step, 0),
+            equation.real,
+            watched=True,
+        )
+
+    def _lower_orders(self, sample: Sampler, t: Array, y: Array, share: Array | int) -> Array:
+        probe, tangent = self.system.probe, self.tangent
+        assert probe is not None and tangent is not None
+        speed = 0 if probe.anchors is None else jnp.where(probe.mesh_moves, self.element.width, 0)
+        return lower_orders(
+            probe, lambda equation, x: sample(equation, t + x * speed, y + x * tangent), share
         )

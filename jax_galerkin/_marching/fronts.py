@@ -1,26 +1,51 @@
 """The size that a component counts as having, if it lies far ahead of a front.
 
-On a grid, a front or a pulse falls off through hundreds of powers of ten. Those values have no use
-for digits of their own, and would need tiny elements to get them. A component that is small because
-of its units does need its digits. It is told apart by the gap between it and the larger ones.
+On a grid, a front falls off through hundreds of powers of ten, and those values would need tiny
+elements to get digits of their own. A component that is small because of its units, or because it
+is fed slowly, does need its digits. So each is compared with what the others would feed into it,
+given the whole interval. Only below the rounding of that does it lie ahead of a front.
 """
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._backend.banded import Band
+from .._backend.banded import Band, Banded
+from .._backend.loops import batch_any
+from .._backend.tracing import with_loops
+from .._equation.equation import finite
 
-# The sizes from the largest down to its rounding are divided into this many ranges. A front has a
-# component in each.
-_RANGES = 4
+_LEAK = 16  # in roundings. Without it, a system that conserves its total would be singular.
 
 
-def floored_sizes(band: Band | None, size: Array) -> Array:
-    """The sizes, (r, ...), raised to the rounding of the largest if they fall to it with no gap."""
-    if band is None or band.width == 0:
-        return size
-    real, top = np.finfo(size.dtype), size.max(axis=0)
-    bounds = top[..., None] * (real.eps ** np.linspace(0, 1, _RANGES + 1)).astype(real.dtype)
-    within = (size[..., None] <= bounds[..., :-1]) & (size[..., None] > bounds[..., 1:])
-    return jnp.maximum(size, jnp.where(within.any(axis=0).all(axis=-1), bounds[..., -1], 0))
+def fed_sizes(band: Band, slope_sizes: Banded, weights: Array, size: Array) -> Array:
+    """(r,): how large each component would get from the others, if no terms cancelled.
+
+    `weights` are the integrals of each row's kernel over the interval, and `size` is that of y.
+    """
+    real = np.finfo(size.dtype)
+    if band.width == 0:
+        return jnp.zeros_like(size)
+    wide_range = jnp.any(size < real.eps * size.max())
+
+    def fed() -> Array:
+        own = slope_sizes.diagonal_mask
+        others = jnp.where(own, 0, slope_sizes.rows)
+        # Each relaxes at least as fast as it is fed, so none outgrows those that feed it.
+        rates = jnp.maximum(slope_sizes.rows, others.sum(axis=-1, keepdims=True))
+        matrix = Banded(jnp.where(own, (1 + _LEAK * real.eps) * rates, -others))
+        factors = matrix.factor_shifted(band.in_blocks(weights[:, None]))[0]
+        reached = band.from_blocks(factors.solve(band.in_blocks(size[:, None])), len(size))[:, 0]
+        return jnp.maximum(jnp.maximum(finite(reached), size), real.tiny / real.eps**2)
+
+    with with_loops():
+        sizes = lax.cond(batch_any(wide_range), fed, lambda: size)
+    return jnp.where(wide_range, sizes, size.max())
+
+
+def floored_sizes(fed: Array, size: Array) -> Array:
+    """Sizes, (r, ...), of y or of what is in proportion to it, raised to the rounding of `fed`."""
+    fed = fed.reshape(-1, *[1] * (size.ndim - 1))
+    in_proportion = fed * jnp.where(fed > 0, size / fed, 0).max(axis=0)
+    floor = float(np.finfo(size.dtype).eps) * jnp.minimum(in_proportion, size.max(axis=0))
+    return jnp.maximum(size, floor)

@@ -7,6 +7,7 @@ wide earlier ones. So the lags are surveyed once, from zero upward, much as elem
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,10 +15,24 @@ import numpy as np
 from jax import Array
 
 from .._backend.loops import select, until, write
+from .._equation import readings
 from .._equation.equation import Equation, finite
+from .._galerkin.quadrature import gauss
+from .._trace.levels import Levels
+from .._trace.reading import Course, Reading
+from .closer_look import Line, look_closer
 from .element import Discretisation
 from .lag_pieces import CAPACITY, PLACES, LagPieces
-from .scanning import LAG_POINTS, SCAN_POINTS, jump_moves, roughness, sampling_noise, scan_points
+from .scanning import (
+    LAG_POINTS,
+    SCAN_POINTS,
+    jumps_along,
+    lower_orders,
+    roughness,
+    sampling_noise,
+    scan_points,
+    trial_move,
+)
 
 _FREELY_SPENT = 3 * CAPACITY // 4  # after this many pieces, the rest are spread evenly
 # The next piece starts after this share of a piece's width, so that the two overlap.
@@ -157,9 +172,15 @@ def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _
     convolution = not (term.uses_t or term.uses_s)
     count = LAG_POINTS if system.scans and convolution else SCAN_POINTS
     x = scan_points(count, degree, equation.eps, toward_zero=True)
-    lag = (low + (high - low) * method.cast(x))[None]
-    lines = _lines(equation, number, lag)
-    samples = finite(system.sample_kernel(number, *lines))
+
+    def lines_at(x: Array) -> tuple[Array, Array, Array]:
+        return _lines(equation, number, (low + (high - low) * x)[None], high)
+
+    def sample(x: Array) -> Array:
+        return system.sample_kernel(number, *lines_at(x))
+
+    points = jnp.asarray(method.cast(x))
+    lines, samples = lines_at(points), finite(sample(points))
 
     error = roughness(samples, x, degree, integral=True)
     width = high - low
@@ -174,29 +195,66 @@ def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _
         # Along a line of constant t the kernel gets its lag exactly, so t adds no rounding.
         largest_time = jnp.where(np.arange(len(lines[0])) < len(_HELD_T), high, largest_time)
     error = jnp.maximum(error - sampling_noise(samples, largest_time, high - low), 0)
-    if term.uses_t and term.uses_s:
+    both = term.uses_t and term.uses_s
+    reading = readings.of_kernel(equation, number, t=both, s=both, lag=True)
+    if system.scans:
+        error += hidden_along_lags(system, reading, sample, lines_at, x, samples, low, high)
+    if both:
         # The last two lines move t alone and s alone. Roughness along only one of them is in t or
         # in s, and the elements resolve it. Only what both show is roughness in the lag.
-        both = jnp.minimum(error[..., -1:], error[..., -2:-1])
-        error = jnp.concatenate([error[..., :-2], both, both], axis=-1)
+        common = jnp.minimum(error[..., -1:], error[..., -2:-1])
+        error = jnp.concatenate([error[..., :-2], common, common], axis=-1)
     height = jnp.abs(samples) @ method.cast(np.gradient(x))
 
     def rows(entries: Array) -> Array:
         return entries.max(axis=-1) @ system.scales.integrand_units
 
     moves = jnp.array(False)
-    if system.probe is not None:
+    if (probe := system.probe) is not None and reading.sharp:
         held = [x[: len(_HELD_T)] for x in lines] if term.uses_lag else lines
-        share = (high - low) / jnp.max(largest_time)
-        moves = jump_moves(system.probe, lambda eq: eq.terms[number].sample(*held)[0], share)
-        moves &= high > low
+        move = trial_move((high - low) / jnp.max(largest_time))
+
+        def moved(x: Array) -> Array:
+            return lower_orders(probe, lambda eq, _: eq.terms[number].sample(*held)[0], x * move)
+
+        moves = jumps_along(moved, equation.real, watched=True) & (high > low)
     return _Measure(
         error=rows(error * width), mass=rows(height * width), height=rows(height), jump_moves=moves
     )
 
 
-def _lines(equation: Equation, number: int, lag: Array) -> tuple[Array, Array, Array]:
-    """(t, s, lag) along lines that cross the lags, one line in each row."""
+def hidden_along_lags(
+    system: Discretisation,
+    reading: Reading,
+    sample: Callable[[Array], Array],
+    lines: Callable[[Array], tuple[Array, Array, Array]],
+    x: np.ndarray,
+    samples: Array,
+    low: Array,
+    high: Array,
+) -> Array | int:
+    """The mean of what lies between the `samples` at x, on the lags from `low` to `high`."""
+    if not reading.sharp:
+        return 0
+    equation = system.equation
+
+    def levels(x: Array, amount: Array | None) -> Levels:
+        return readings.levels_along_lines(reading, amount, *lines(x))
+
+    # A kernel that forms the lag in a way of its own has the rounding of t.
+    of_time = jnp.abs(equation.t0) + equation.length
+    line = Line(
+        sample=sample,
+        levels=levels,
+        scanned=levels(jnp.asarray(system.method.cast(x)), None),
+        distance=(low if reading.courses[0] is Course.FIXED else of_time) / (high - low),
+        opaque_share=(high - low) / equation.length if reading.opaque else None,
+    )
+    return look_closer(line, x, samples, gauss(system.method.main.points)[0]).area
+
+
+def _lines(equation: Equation, number: int, lag: Array, high: Array) -> tuple[Array, Array, Array]:
+    """(t, s, lag) along lines that cross the lags up to `high`, one line in each row."""
     term, t0, t1 = equation.terms[number], equation.t0, equation.t1
     if not (term.uses_t or term.uses_s):
         return t1[None, None], t0[None, None], lag
@@ -205,7 +263,7 @@ def _lines(equation: Equation, number: int, lag: Array) -> tuple[Array, Array, A
     if not (term.uses_t and term.uses_s):
         return t, s, lag
     # The kernel may form the lag in a way of its own, so also move t alone, and s alone.
-    early = t0 + _HELD_S[1].item() * (equation.length - lag[:, -1:])
+    early = t0 + _HELD_S[1].item() * (equation.length - high)
     one_time_moves = [(jnp.minimum(early + lag, t1), early), (t1[None, None], t1 - lag)]
     pairs = [(t, s)] * term.uses_lag + one_time_moves
     t, s = (jnp.concatenate([pair[i] + 0 * lag for pair in pairs]) for i in (0, 1))

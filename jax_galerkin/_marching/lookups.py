@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._backend.loops import Count, while_loop
 from .._backend.walks import Walk, sum_over
-from .._equation.equation import confine
+from .._equation.equation import Equation, confine
 from .._galerkin.basis import lagrange_values
 from .._galerkin.quadrature import gauss
 from .element import Discretisation, Element
@@ -25,21 +25,28 @@ def own_weights(system: Discretisation, element: Element) -> list[Array]:
     """What the look-ups add to each scheme's `own_integrals`."""
     equation, method = system.equation, system.method
     places = confine((element.ahead - _lags(system)[:, None]) / element.width, 0, 1)
-    inside, r = _reads_itself(system, element), equation.user_size
-    count, (rows, columns) = len(places), equation.kernel_shape
-    # For each delay, the entries of the kernel that join its unknowns to y.
-    entries = np.zeros((count, system.layers, rows, columns), method.main.dtype)
-    for j in range(count):
-        if equation.large:
-            entries[j, 0, rows - count + j] = -1
-        else:
-            entries[j, 0, (1 + j) * r : (2 + j) * r, r:] = -np.eye(r)
-
+    inside = _reads_itself(system, element)
+    # Only the first layer has them, since they do not depend on t.
+    margins = [(0, 0), (0, system.layers - 1), (0, 0), (0, 0)]
+    entries = np.pad(lookup_entries(equation)[:, None], margins)
     weights = []
     for scheme, (place, here) in zip(method.schemes, method.each((places, inside)), strict=True):
         basis = jnp.where(here[..., None], lagrange_values(place, scheme.nodes), 0)
         weights.append(jnp.sum(entries[..., None, None] * basis[:, None, None, None], axis=0))
     return weights
+
+
+def lookup_entries(equation: Equation) -> np.ndarray:
+    """For each delay, the entries of the kernel that join its unknowns to y."""
+    r, (rows, columns) = equation.user_size, equation.kernel_shape
+    count = equation.size // r - 1
+    entries = np.zeros((count, rows, columns), equation.real)
+    for j in range(count):
+        if equation.large:
+            entries[j, rows - count + j] = -1
+        else:
+            entries[j, (1 + j) * r : (2 + j) * r, r:] = -np.eye(r)
+    return entries
 
 
 def past_values(system: Discretisation, element: Element, index: Count, memory: Memory) -> Array:

@@ -24,11 +24,12 @@ from .._backend.krylov import gmres
 from .._backend.loops import repeat
 from .._backend.small_matrices import magnitude
 from .._backend.tracing import Closure, static_field
-from .._equation.equation import finite
+from .._equation.equation import Equation, finite
 from .._equation.products import by_component, each_component
 from .._galerkin.scheme import Scheme
-from .element import Discretisation
-from .fronts import floored_sizes
+from .dense import FOLLOWED
+from .element import Discretisation, Element
+from .fronts import fed_sizes, floored_sizes
 from .pointwise import Pointwise
 
 # γ is the factor by which K multiplies an exponential that grows by e**this from node to node. That
@@ -48,22 +49,28 @@ class Blend(NamedTuple):
     integrals: Array  # (d, tests, tests): K, with a block for each scheme
     inverse: Array  # γ K⁻¹
     typical: Array  # (d,): γ
+    lasting: Array  # (d,): about the integral of |k| over the whole interval
 
     @staticmethod
-    def of(system: Discretisation, integrals: list[Array]) -> "Blend":
+    def of(system: Discretisation, element: Element, integrals: list[Array]) -> "Blend":
         scheme, blocks = system.method.schemes[-1], [x[0, :, 0] for x in integrals]
         decay = scheme.cast(np.exp(-_TYPICAL_GROWTH * scheme.n * (1 - scheme.nodes)))
         typical = blocks[-1][:, -1] @ decay
         scale, shift = typical[:, None, None], system.equation.eps**_SHIFT
         plain, lookups = scale == 0, system.equation.lookups
-        if lookups is not None:  # a shift in time has no inverse
-            plain |= (np.arange(len(scale)) >= len(scale) - len(lookups.lags))[:, None, None]
+        spans = _TYPICAL_GROWTH * scheme.n * system.equation.length / element.width
+        lasting = jnp.abs(typical) * spans ** (1 - system.equation.alphas.max(axis=0)[:, 0])
+        if lookups is not None:  # a shift in time has no inverse, and passes on all that it reads
+            looked_up = np.arange(len(scale)) >= len(scale) - len(lookups.lags)
+            plain |= looked_up[:, None, None]
+            lasting = jnp.where(looked_up, 1 / shift, lasting)
 
         def inverse(block: Array) -> Array:
             eye = np.eye(block.shape[-1], dtype=scheme.dtype)
             return jnp.linalg.inv(jnp.where(plain, eye, block / scale + shift * eye))
 
-        return Blend(_side_by_side(blocks), _side_by_side([inverse(x) for x in blocks]), typical)
+        inverses = _side_by_side([inverse(x) for x in blocks])
+        return Blend(_side_by_side(blocks), inverses, typical, lasting)
 
 
 @jax.tree_util.register_dataclass
@@ -77,26 +84,36 @@ class MatrixFree:
     t: Array
     y: Array  # the values about which g is linearised
     slope_sizes: Banded  # |J|
+    fed: Array  # as `fronts` has it
     factors: BandFactors  # of I + γ J
+    feedback: Array  # the largest sum, in a row of γ J, of the entries that can make it oscillate
     has_negative_pivot: Array
     hopeless: Array  # whether the element will be rejected for that, so that solving is in vain
     runs: tuple[int, ...] = static_field()
     nodes: tuple[int, ...] = static_field()  # how many nodes each scheme has
 
     @staticmethod
-    def at(system: Discretisation, blend: Blend, t: Array, y: Array) -> "MatrixFree":
+    def at(
+        system: Discretisation, blend: Blend, t: Array, y: Array, residual: Array
+    ) -> "MatrixFree":
         """The Jacobian at these values of y, for all schemes together."""
         equation = system.equation
         g, band, runs = equation.nonlinearity, equation.band, equation.runs
         assert g is not None and band is not None and runs is not None
 
-        def along(direction: Array) -> Array:
-            return finite(jax.jvp(lambda y: g(t[-1], y), (y[:, -1],), (direction,))[1])
-
-        slopes = band.matrix_of(jax.vmap(along, 1, 1), len(y), y.dtype)
+        slopes = banded_slopes(equation, t[-1], y[:, -1])
         typical = jnp.broadcast_to(by_component(runs, blend.typical, 0), len(y))
-        factors, pivots = slopes.factor_shifted(band.in_blocks(typical[:, None]))
+        in_blocks = band.in_blocks(typical[:, None])
+        factors, pivots = slopes.factor_shifted(in_blocks)
+        # Where all components only feed each other, the mode that grows fastest is real.
+        entries = in_blocks * slopes.rows
+        opposing = jnp.where(slopes.diagonal_mask, 0, jnp.maximum(entries.real, 0))
+        feedback = (opposing + jnp.abs(entries.imag)).sum(axis=-1).max()
         sizes, negative = Banded(magnitude(slopes.rows)), jnp.any(pivots.real < 0)
+        # y may yet have to move by as much as its residual, less what its own decay takes back.
+        own = band.from_blocks((sizes.rows * sizes.diagonal_mask).sum(-1, keepdims=True), len(y))
+        size = (magnitude(y) + magnitude(residual) / (1 + jnp.abs(typical[:, None]) * own)).max(-1)
+        lasting = jnp.broadcast_to(by_component(runs, blend.lasting, 0), len(y))
         hopeless = negative & (system.scans and not system.mesh_is_given)
         nodes = tuple(scheme.n for scheme in system.method.schemes)
         return MatrixFree(
@@ -106,7 +123,9 @@ class MatrixFree:
             t=t,
             y=y,
             slope_sizes=sizes,
+            fed=fed_sizes(band, sizes, lasting, finite(size)),
             factors=factors,
+            feedback=feedback,
             has_negative_pivot=negative,
             hopeless=hopeless,
             runs=runs,
@@ -135,7 +154,7 @@ class MatrixFree:
 
     def newton_step(self, residual: Array) -> Array:
         """A step need not be more exact than the y that it is added to."""
-        size = floored_sizes(self.band, magnitude(self.y).max(axis=-1))[:, None]
+        size = self.floored(magnitude(self.y).max(axis=-1))[:, None]
         least = float(np.finfo(size.dtype).eps) / _FOR_NEWTON * size
         return self._solve(-residual[:, None], _FOR_NEWTON, transposed=False, least=least)[:, 0]
 
@@ -170,9 +189,22 @@ class MatrixFree:
     def spread(self, size: Array) -> Array:
         return self._spread(self.factors, size[:, None])[:, 0]
 
+    def floored(self, size: Array) -> Array:
+        return floored_sizes(self.fed, size)
+
     def outgrows(self, scheme: Scheme, pointwise: Pointwise) -> Array:
         """As for `Dense`. I + γ J is that Laplace transform, at a somewhat higher rate."""
         return self.has_negative_pivot
+
+    def gain(self, system: Discretisation, pointwise: Pointwise) -> Array:
+        """As for `Dense`. γ belongs to a higher rate than that of its wave."""
+        gain, terms = self.feedback, system.equation.terms
+        if not all(term.constant and not term.ends for term in terms):
+            # Such a kernel may turn any entry into one that opposes.
+            sizes = jnp.abs(by_component(self.runs, self.blend.typical, 0))
+            once = sizes * self.integrand_bound(jnp.ones(len(self.y), sizes.dtype))
+            gain = jnp.sqrt(jnp.max(sizes * self.integrand_bound(once)))
+        return _TYPICAL_GROWTH / FOLLOWED * gain
 
     def _integrand(self, y: Array) -> Array:
         return jax.vmap(self.nonlinearity, (0, 1), 1)(self.t, y)
@@ -190,13 +222,13 @@ class MatrixFree:
     def _spread(self, factors: BandFactors, size: Array) -> Array:
         """Raise each size toward its neighbours', whose errors reach even a zero component."""
         nearby = magnitude(self._theta(factors, size.astype(self.y.dtype)))
-        return floored_sizes(self.band, jnp.maximum(size, nearby))
+        return self.floored(jnp.maximum(size, nearby))
 
     def _solve(
         self, b: Array, tolerance: float, transposed: bool, least: Array | float = 0.0
     ) -> Array:
         """Entries below `least`, (r, 1), are solved for as if they had that size."""
-        runs, (integrals, inverse, _) = self.runs, self.blend
+        runs, (integrals, inverse, *_) = self.runs, self.blend
         factors = self.factors.transposed() if transposed else self.factors
 
         def matrix(x: Array) -> Array:
@@ -223,6 +255,17 @@ class MatrixFree:
             return self._spread(factors, size.max(axis=-1) + least)[..., None]
 
         return gmres(matrix, precondition, jnp.where(self.hopeless, jnp.nan, b), unit_of, tolerance)
+
+
+def banded_slopes(equation: Equation, t: Array, y: Array) -> Banded:
+    """The band of ∂g/∂y at one point."""
+    g, band = equation.nonlinearity, equation.band
+    assert g is not None and band is not None
+
+    def along(direction: Array) -> Array:
+        return finite(jax.jvp(lambda y: g(t, y), (y,), (direction,))[1])
+
+    return band.matrix_of(jax.vmap(along, 1, 1), len(y), y.dtype)
 
 
 def _side_by_side(blocks: list[Array]) -> Array:

@@ -2,10 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +19,8 @@ _RESOLUTION = 8  # two edges within this many roundings of t count as one
 FADING_REPEATS, _LASTING_REPEATS = 12, 1000
 _MOST_KINKS = 1024  # at most this many repeats become edges. The march must find any others
 _MOST_DELAYED_KINKS = 128  # that limit for a delay equation, whose kinks are smoother by one order
+# How rough the data are at an anchor. Later echoes have the rank zero.
+_FIRST_ECHO, _JUMP = 1, 2
 
 
 class Mesh(NamedTuple):
@@ -35,23 +35,48 @@ def resolution(equation: Equation, offsets: Array) -> Array:
 def anchors(equation: Equation, breakpoints: Array | None) -> Array:
     """The offsets that must be edges, in order. Those outside the interval become its end."""
     end = equation.length[None]
-    offsets = jnp.zeros(0, equation.real) if breakpoints is None else breakpoints - equation.t0
-    if equation.has_delays:
-        in_history = equation.lookups is not None  # a jump before t0 comes back too
-        origins = jnp.append(jnp.where((offsets > 0) | in_history, offsets, end), 0)
-        echoes = (origins[:, None] + repeated_delays(equation, len(origins))).ravel()
-        # Where sums of delays coincide with one delay, the edge takes that delay's derivative,
-        # because the data are roughest one delay after t0.
-        for delay in equation.delays:
-            near = jnp.abs(echoes - delay) <= resolution(equation, jnp.minimum(delay, end))
-            echoes = jnp.where(near, delay, echoes)
-        offsets = jnp.append(offsets, echoes)
-    if not len(offsets):
+    if breakpoints is None and not equation.has_delays:
         return end
-    offsets = jnp.sort(offsets)
-    clear = offsets - jnp.append(0, jnp.maximum(offsets[:-1], 0)) > resolution(equation, offsets)
+    offsets, _, clear = _in_order(equation, breakpoints)
     clear &= offsets < end - resolution(equation, end)
     return jnp.append(jnp.sort(jnp.where(clear, offsets, end)), end)
+
+
+def merged_jumps(equation: Equation, breakpoints: Array | None, all_matter: Array) -> Array:
+    """How far each jump of the data is from the edge that it was merged with, which may be t0.
+
+    That is nothing, but it has a derivative. A kink counts as a jump only if `all_matter`.
+    """
+    offsets, ranks, clear = _in_order(equation, breakpoints)
+    places = lax.cummax(jnp.where(clear, jnp.arange(1, len(clear) + 1, dtype=jnp.int32), 0))
+    inside = (offsets >= -resolution(equation, offsets)) & (offsets < equation.length)
+    matters = inside & ~clear & (all_matter | (ranks == _JUMP))
+    return jnp.where(matters, offsets - jnp.append(0, offsets)[places], 0)
+
+
+def _in_order(equation: Equation, breakpoints: Array | None) -> tuple[Array, Array, Array]:
+    """All offsets that should be edges, their ranks, and whether each is clear of the one before.
+
+    Of several at one time the roughest comes first, so that the edge takes its derivative.
+    """
+    offsets = jnp.zeros(0, equation.real) if breakpoints is None else breakpoints - equation.t0
+    ranks = jnp.full(offsets.shape, _JUMP, equation.real)
+    if equation.has_delays:
+        lookups = equation.lookups  # with these, a jump before t0 comes back too
+        kept = (offsets > 0) | (lookups is not None)
+        origins = jnp.append(jnp.where(kept, offsets, equation.length), 0)
+        delays = repeated_delays(equation, len(origins))
+        first_rank = jnp.full(origins.shape, _FIRST_ECHO, equation.real)
+        if lookups is not None:
+            jumps = lookups.abrupt | jnp.append(offsets <= resolution(equation, offsets), False)
+            first_rank = jnp.where(jumps, _JUMP, first_rank)
+        is_first = np.arange(len(delays)) < len(equation.delays)
+        offsets = jnp.append(offsets, (origins[:, None] + delays[None]).ravel())
+        ranks = jnp.append(ranks, (first_rank[:, None] * is_first[None]).ravel())
+    keys = lax.stop_gradient(offsets - ranks * resolution(equation, offsets) / _JUMP)
+    _, offsets, ranks = lax.sort((keys, offsets, ranks), num_keys=1)
+    before = jnp.append(0, jnp.maximum(offsets[:-1], 0))
+    return offsets, ranks, offsets - before > resolution(equation, offsets)
 
 
 def repeated_delays(equation: Equation, origins: int) -> Array:
@@ -77,25 +102,6 @@ def repeated_delays(equation: Equation, origins: int) -> Array:
         eliminate(A, jnp.abs(A), jnp.ones(equation.size, equation.real)).rank == equation.size
     )
     return jnp.where(invertible & (table.sum(axis=1) > FADING_REPEATS), beyond, sums)
-
-
-def delay_leaves_its_edge(
-    moved: Callable[[Array], Equation], breakpoints: Array | None, real: np.dtype
-) -> Array:
-    """Whether a delay moves away from its edge as the equation is `moved`, and takes a jump along.
-
-    That happens if it is zero, or equals a breakpoint or another delay that moves differently.
-    """
-
-    def distances(amount: Array) -> Array:
-        equation = moved(amount)
-        assert equation.lookups is not None
-        lags, stops = equation.lookups.lags, jnp.append(0, anchors(equation, breakpoints))
-        distance = stops[jnp.argmin(jnp.abs(stops[None] - lags[:, None]), axis=1)] - lags
-        return jnp.where(equation.lookups.abrupt & (lags < equation.length), distance, 0)
-
-    zero = jnp.zeros((), real)
-    return jnp.any(jax.jvp(distances, (zero,), (zero + 1,))[1] != 0)
 
 
 def fixed_mesh(equation: Equation, mesh: int | Array, stops: Array) -> tuple[Mesh, Fault]:

@@ -15,7 +15,6 @@ from .._backend.tracing import close_over
 from .._index.nonlinear import integrand_and_jacobian
 from .dense import Dense
 from .element import Discretisation, Element
-from .fronts import floored_sizes
 from .history import Past
 from .matrix_free import Blend
 from .step import Linearised, Solved, linearised, residual_of
@@ -90,7 +89,7 @@ class _Newton(NamedTuple):
 
     def solve(self, y: Array) -> Solved:
         system, equation = self.system, self.system.equation
-        blend = Blend.of(system, self.own_integrals) if equation.large else None
+        blend = Blend.of(system, self.element, self.own_integrals) if equation.large else None
         parts = system, self.element, self.own_integrals, self.past
         linearise, shapes = close_over(functools.partial(linearised, *parts, known=blend), y)
 
@@ -218,7 +217,5 @@ class _Newton(NamedTuple):
         """(r, tests): the size of the terms whose sum is the residual."""
         pairs = zip(linearisation.operators, self.system.method.each(magnitude(y)), strict=True)
         sizes = [operator.term_sizes(size) for operator, size in pairs]
-        return floored_sizes(
-            self.system.equation.band,
-            linearisation.pointwise.load_size + jnp.concatenate(sizes, -1),
-        )
+        size = linearisation.pointwise.load_size + jnp.concatenate(sizes, -1)
+        return linearisation.operators[-1].floored(size)

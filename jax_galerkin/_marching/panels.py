@@ -26,7 +26,7 @@ from .scanning import sampling_noise
 
 # Near a singularity, a panel ends at this many times the lag at which it starts. 16 Gauss points
 # then reach 1e-12.
-_GRADING = 6.0
+GRADING = 6.0
 
 
 class Source(NamedTuple):
@@ -178,7 +178,7 @@ def _cuts(system: Discretisation, shortest: Array, longest: Array, wanted: Array
         low = jnp.maximum(cuts[1], shortest)
         high = never if pieces is None else pieces.panel_end(low, equation.length)
         if equation.singular:
-            high = jnp.minimum(high, _GRADING * jnp.where(low > 0, low, onset))
+            high = jnp.minimum(high, GRADING * jnp.where(low > 0, low, onset))
         return cuts[1], jnp.where((low < high) & (high < longest), high, never)
 
     return Walk((never, jnp.where(wanted, -never, never)), lambda cuts: cuts[1] < never, advance)

@@ -5,14 +5,13 @@ Each response goes into the history like g itself, so it grows or fades as the e
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._backend.loops import Count, read
 from .._backend.small_matrices import magnitude, product, smallest, total
-from .._equation.equation import finite
+from .._equation.equation import Equation, finite
 from .element import Discretisation, Element
 from .history import ROUNDING_COLUMNS, SHARED_COLUMN, earlier_errors_column
 from .matrix_free import MatrixFree
@@ -152,6 +151,8 @@ def to_rounding(
         ]
     direct = unsigned.max(axis=-1) if system.second_kind else this_element
     large = system.equation.large
+    if large:  # terms that cancel exactly still pass on the rounding of the neighbours
+        direct += eps / 2 * operator.term_sizes(of_y).max(axis=-1)
     in_integrand = operator.integrand_bound(eps * of_y.max(axis=-1) if large else this_element)
     if large:  # the response is smooth too, so a bound on its terms would be far too high
         in_integrand += jnp.abs(operator.integrand_change(alone)).max(axis=-1)
@@ -211,12 +212,11 @@ def to_probe(system: Discretisation, auditor: AuditorSolve) -> tuple[Array, Arra
         integrate(system, auditor.own_integrals[:count], direct) + auditor.past[:count, :, -1]
     )
 
-    def moved(x: Array) -> Array:
-        shifted = system._replace(equation=probe.shifted(x))
+    def moved(equation: Equation, x: Array) -> Array:
+        shifted = system._replace(equation=equation)
         return residual_at(shifted, auditor.t, auditor.y, integrals + x * changes)
 
-    zero = jnp.zeros((), system.equation.real)
-    defect = finite(jax.jvp(moved, (zero,), (zero + 1,))[1])
+    defect = probe.change(moved)[1]
     change = auditor.operator.solve(-defect[None])[0]
     # In a large system NaN means that the iteration failed, and the audit must see that.
     change = change if system.equation.large else finite(change)

@@ -9,6 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,9 @@ _FLAT = 10  # coefficients within this factor of the tail have stopped falling
 _COEFFICIENTS = 3
 # Powers of 1/4 at which to look toward lag zero. Far down only power laws and thin layers are left.
 _DEPTHS = np.array([*np.arange(4, 31, 1.5), 32, 36, 40, 48, 56, 64, 80, 104])
+# Shares of an element at which to look toward its start. A pulse such as t exp(-t / w) has no level
+# to betray it, but can lie nowhere else.
+_EARLY = 8.0 ** -np.arange(4, 13)
 # The noise that is assumed in a sample: this many roundings of its value, and of its time.
 _VALUE_NOISE, _TIME_NOISE = 32, 16
 NOISE_IN_MEAN = 1 / 16  # the share of that noise which is left in a mean of the samples
@@ -52,7 +56,9 @@ def scan_points(
         cells = math.ceil((high - low) * max(count, 4 * degree))
         even.append(low + (high - low) * (np.arange(cells) + 0.5) / cells)
     ends = np.sin(np.linspace(0, np.pi / 2, degree + 4)) ** 2
-    deep = 4.0 ** -_DEPTHS[eps**4 < 4.0**-_DEPTHS] if toward_zero else [eps**2]
+    deep = (
+        4.0 ** -_DEPTHS[eps**4 < 4.0**-_DEPTHS] if toward_zero else [eps**2, *_EARLY[eps < _EARLY]]
+    )
     return np.unique(np.concatenate([*even, ends[1:], deep]))
 
 
@@ -107,16 +113,21 @@ def sampling_noise(samples: Array, largest_time: Array, width: Array) -> Array:
     )
 
 
-def jump_moves(
-    probe: Probe, sample: Callable[[Equation], Array], share: Array, watched: Array | bool = True
-) -> Array:
-    """Whether a jump between samples moves with the parameters. Autodiff would miss its effect.
+def trial_move(share: Array) -> Array:
+    """The share of itself by which a parameter is moved, to see whether a jump moves with it.
 
     `share` is the width that the samples span, over their distance from zero.
     """
     eps = float(np.finfo(share.dtype).eps)
-    move = jnp.clip(share / 64, LEAST_MOVE * eps, max(_MOST_MOVE, LEAST_MOVE * eps))
-    return jumps_along(lambda x: sample(probe.scaled(move * x)), share.dtype, watched)
+    return jnp.clip(share / 64, LEAST_MOVE * eps, max(_MOST_MOVE, LEAST_MOVE * eps))
+
+
+def lower_orders(probe: Probe, sample: Callable[[Equation, Array], Array], share: Any) -> Array:
+    """What must not jump as the parameters move, or autodiff would miss the effect of that jump.
+
+    For a first derivative it is the function, and for a second one its change too.
+    """
+    return jnp.stack(probe.series(sample, probe.order - 1, share))
 
 
 def jumps_along(sample: Callable[[Array], Array], real: np.dtype, watched: Array | bool) -> Array:

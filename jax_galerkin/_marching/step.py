@@ -79,8 +79,8 @@ def linearised(
     if isinstance(known, list):
         return Linearised(pointwise, known)
     if y is not None and equation.large:
-        blend = known or Blend.of(system, own_integrals)
-        return Linearised(pointwise, MatrixFree.at(system, blend, element.t, y))
+        blend = known or Blend.of(system, element, own_integrals)
+        return Linearised(pointwise, MatrixFree.at(system, blend, element.t, y, pointwise.residual))
     parts = zip(method.schemes, own_integrals, method.each((pointwise, slopes)), strict=True)
     operators = [
         dense_operator(system, scheme, here, integrals[:count], slopes_part)

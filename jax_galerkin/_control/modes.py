@@ -1,0 +1,264 @@
+"""Looking for a mode that grows, and is too fast for the mesh.
+
+Where y is at rest the elements grow wide, and both solves damp whatever oscillates faster than they
+can follow. If such a mode turns unstable, nothing on the mesh shows it. So the equation is frozen
+at some times of the finished march, and Newton's method seeks the rates λ at which its transform,
+∂F/∂y + k̂(λ) ∂g/∂y, is singular. It sets out from each octave of frequencies that the mesh misses.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._backend.loops import until
+from .._backend.small_matrices import total
+from .._equation.equation import Equation, finite
+from .._equation.products import by_component
+from .._equation.readings import may_break
+from .._equation.status import INACCURATE, Status, fault, first_fault
+from .._galerkin.basis import lagrange_values
+from .._index.nonlinear import integrand_and_jacobian
+from .._marching.dense import FOLLOWED
+from .._marching.element import Discretisation
+from .._marching.matrix_free import banded_slopes
+from .._marching.memory import element_containing
+from .._marching.transforms import domain_of, kernel_transform
+from .verdict import Outcome
+
+# How often the equation is frozen. Each time costs a large system a factorisation for every step.
+_TIMES, _TIMES_IF_LARGE = 16, 4
+# Starting rates in one octave. Only on the imaginary axis does a long delay show.
+_STARTS = np.array([1j, 1.41j, 0.9 + 0.9j])
+_MOST_OCTAVES, _MOST_STEPS = 40, 10
+_RANGE = 0.85, 3  # a start gives up once its rate has left these multiples of the frequency
+_LONGEST_STEP = 0.5  # as a share of the rate. A start that wants twice as much is near no root.
+_SETTLED = 1e-3  # after a step of this share of the rate, the root is right to about its square
+_LEAST_GROWTH = 2e-5  # a real part below this share of the rate may be the error of the root
+# An error that was within the share of one element exceeds the tolerance if it grows by e**this.
+_HARMFUL_GROWTH = 1
+# A mode that grows by eps**this ruins even a mesh that follows it. The bound on growth is generous.
+_INCURABLE = -3
+# Smooth data excite a mode less, by e**this, for each radian beyond those that an element follows.
+_SMOOTHNESS = 0.1
+
+# Of the transform and its slope, (pairs, *kernel), and a vector v: the u with T u = T' v.
+Solver = Callable[[Array, Array, Array], Array]
+
+
+class _Frozen(NamedTuple):
+    """The equation at some times. Each field has those along its first axis."""
+
+    t: Array
+    y: Array
+    width: Array  # of the element there
+
+
+class _Sweep(NamedTuple):
+    turn: Array
+    rightmost: Array  # the largest real part of a root at each time
+    fastest: Array  # the largest size of a root that grows
+    slowest: Array
+
+
+def with_unseen_growth(system: Discretisation, outcome: Outcome) -> Outcome:
+    """The outcome, with the status UNSTABLE if its mesh has damped a mode that grows."""
+    equation, verdict = system.equation, outcome.verdict
+    if not system.looks_for_modes:
+        return outcome
+    (edges, count), reach = outcome.mesh, verdict.fastest_mode
+    solved = (edges[count] == edges[-1]) & (
+        ~verdict.fault.present | verdict.fault.among(INACCURATE)
+    )
+    solved &= ~verdict.fault.among({Status.MAX_ELEMENTS})
+    if not system.method.graded:  # one element is only a first try, and a mesh will be searched
+        doubt = fault(Status.TOLERANCE_NOT_MET, reach > 0, equation.t0)
+        return outcome._replace(verdict=verdict._replace(fault=first_fault(verdict.fault, doubt)))
+
+    frozen = _frozen(system, outcome)
+    # A solution that is exactly zero has nothing to grow from.
+    found = _search(system, frozen, jnp.where(solved & jnp.any(verdict.error > 0), reach, 0))
+    sizes = _unseen_sizes(system, frozen, found)
+    harmful = (sizes > _HARMFUL_GROWTH) & (found.fastest > 0)
+    unstable, first = jnp.any(harmful), jnp.where(harmful, frozen.t, equation.t1).min()
+    before = jnp.where(frozen.t < first, frozen.t, equation.t0).max()
+    curable = sizes.max() < _INCURABLE * float(np.log(equation.eps))
+    verdict = verdict._replace(
+        fault=first_fault(fault(Status.UNSTABLE, unstable, first), verdict.fault),
+        error=jnp.where(unstable, np.inf, verdict.error),
+        excess=jnp.where(unstable, np.inf, verdict.excess),
+        good_until=jnp.where(unstable, jnp.minimum(before, verdict.good_until), verdict.good_until),
+        improvable=jnp.where(unstable, curable, verdict.improvable),
+        fastest_mode=found.fastest,
+    )
+    return outcome._replace(verdict=verdict)
+
+
+def _unseen_sizes(system: Discretisation, frozen: _Frozen, found: _Sweep) -> Array:
+    """The logarithm of the most that the mode may be at each time, in units of the tolerance.
+
+    It may be as large as the tolerance wherever the mesh follows it, or the data can be rough.
+    From there it fades or grows, at the larger of its rates at the two ends of each stretch.
+    """
+    followed = FOLLOWED * system.method.auditor.n
+    missed = jnp.maximum(found.slowest * frozen.width - followed, 0)
+    # A root that fades half as fast as the search reaches would have been found.
+    unfound = -domain_of(system.equation).fastest_fading / 2 * found.slowest
+    rates = jnp.maximum(found.rightmost, jnp.where(missed > 0, unfound, 0))
+    rates = jnp.maximum(rates, jnp.append(0, rates[:-1]))
+    count = len(frozen.t)
+    earlier = np.tri(count, dtype=bool)
+    gains = rates * jnp.diff(frozen.t, prepend=system.equation.t0[None])
+    growth = jnp.where(earlier, gains[None], 0).sum(axis=1)
+    seeds = 0 if may_break(system.equation) else -_SMOOTHNESS * missed
+    return growth + jnp.where(earlier, (seeds - growth)[None], 0).max(axis=1, initial=0)
+
+
+def _frozen(system: Discretisation, outcome: Outcome) -> _Frozen:
+    equation, scheme, (edges, count) = system.equation, system.method.main, outcome.mesh
+    if equation.linear and equation.convolution and not callable(equation.A):  # it never changes
+        y = jnp.zeros((1, equation.size), equation.dtype)
+        return _Frozen(equation.t1[None], y, jnp.diff(edges).max()[None])
+    times = _TIMES_IF_LARGE if equation.large else _TIMES
+    # The times are even in the mean of two clocks, one of which counts elements.
+    clock = (edges / equation.length + jnp.arange(len(edges), dtype=edges.dtype) / count) / 2
+    readings = scheme.cast((np.arange(times) + 0.99) / times)
+    number = element_containing(clock, jnp.asarray(readings))
+    x = (readings - clock[number]) / (clock[number + 1] - clock[number])
+    start, width = edges[number], edges[number + 1] - edges[number]
+    basis = lagrange_values(x, scheme.nodes) @ scheme.to_values.T
+    y = (outcome.coefficients[number] * basis[:, None]).sum(axis=-1)
+    return _Frozen(equation.t0 + (start + x * width), y, width)
+
+
+def _search(system: Discretisation, frozen: _Frozen, reach: Array) -> _Sweep:
+    """Try each start at each time, in every octave up to the frequency `reach`."""
+    equation, followed = system.equation, FOLLOWED * system.method.auditor.n
+    starts = np.append(_STARTS, _STARTS.conj()) if equation.dtype.kind == "c" else _STARTS
+    starts = starts.astype(np.result_type(equation.real, np.complex64))
+    # A large system takes one pair of a time and a start in each turn, to bound its memory.
+    pairs = np.arange(len(frozen.t) * len(starts), dtype=np.int32)
+    pairs = pairs.reshape((-1, 1) if equation.large else (1, -1))
+    radians = domain_of(equation).fewest_radians
+    lowest = jnp.maximum(followed / frozen.width.max(), radians / equation.length)
+
+    def frequency_of(turn: Array) -> Array:
+        return lowest * 2 ** (turn // len(pairs)).astype(equation.real)
+
+    def sweep(old: _Sweep, _: tuple) -> tuple[_Sweep, tuple]:
+        chosen = pairs[0] if len(pairs) == 1 else jnp.asarray(pairs)[old.turn % len(pairs)]
+        times, frequency = chosen // len(starts), frequency_of(old.turn)
+        here = jax.tree.map(lambda x: x[times], frozen)
+        first = frequency * jnp.asarray(starts)[chosen % len(starts)]
+        wanted = (2 * frequency * here.width > followed) & ~done(old)
+        if any(term.uses_t and term.uses_s for term in equation.terms):
+            wanted &= frequency * (here.t - equation.t0) >= radians
+        roots = _roots(system, here, first, frequency, wanted)
+        sizes = jnp.abs(roots)
+        missed, rates = sizes * here.width > followed, roots.real - _LEAST_GROWTH * sizes
+        at_each_time = missed[None] & (times[None] == np.arange(len(frozen.t))[:, None])
+        rightmost = jnp.where(at_each_time, rates[None], -np.inf).max(axis=1)
+        return _Sweep(
+            turn=old.turn + 1,
+            rightmost=jnp.maximum(old.rightmost, rightmost),
+            fastest=jnp.maximum(old.fastest, jnp.where(missed & (rates > 0), sizes, 0).max()),
+            slowest=jnp.minimum(old.slowest, jnp.where(missed & (rates > 0), sizes, np.inf).min()),
+        ), ()
+
+    def done(state: _Sweep) -> Array:
+        return ~(frequency_of(state.turn) < reach) | (state.turn >= _MOST_OCTAVES * len(pairs))
+
+    zero = jnp.zeros((), equation.real)
+    first = _Sweep(jnp.int32(0), jnp.full_like(frozen.t, -np.inf), zero, zero + np.inf)
+    return until(done, sweep, first, (), equation.real)[0]
+
+
+class _Iterate(NamedTuple):
+    rate: Array
+    shape: Array  # (pairs, r): of the mode
+    root: Array  # zero until it is found
+    active: Array
+    steps: Array
+
+
+def _roots(
+    system: Discretisation, frozen: _Frozen, first: Array, frequency: Array, wanted: Array
+) -> Array:
+    """The root nearest to each first rate, by inverse iteration, or zero if none is near."""
+    equation = system.equation
+    solve = (_banded_solver if equation.large else _dense_solver)(equation, frozen)
+
+    def improve(old: _Iterate, _: tuple) -> tuple[_Iterate, tuple]:
+        # The slope is taken in the logarithm of the rate, so that it has the units of the value.
+        value, slope = jax.jvp(
+            lambda x: kernel_transform(system, frozen.t, x, frequency), (old.rate,), (old.rate,)
+        )
+        image = solve(value, slope, old.shape)
+        # The first turn only finds the shape, unless there is none to find.
+        moves = (old.steps > 0) | (equation.size == 1)
+        step = -total(jnp.abs(old.shape) ** 2, 1) / total(old.shape.conj() * image, 1)
+        size = jnp.abs(step)
+        aim = old.rate * (1 + step * jnp.minimum(1, _LONGEST_STEP / size))
+        leftmost = -domain_of(equation).fastest_fading * frequency
+        rate = jnp.where(moves, lax.complex(jnp.maximum(aim.real, leftmost), aim.imag), old.rate)
+        stuck = jnp.abs(rate - old.rate) < _SETTLED * jnp.abs(rate)
+        reach = jnp.abs(rate) / frequency
+        lost = ~(size < 2 * _LONGEST_STEP) | (reach < _RANGE[0]) | (reach > _RANGE[1])
+        return _Iterate(
+            rate=jnp.where(old.active, rate, old.rate),
+            shape=image / jnp.abs(image).max(axis=1, keepdims=True),
+            root=jnp.where(old.active & moves & (size < _SETTLED), aim, old.root),
+            active=old.active & ~(moves & (stuck | lost)),
+            steps=old.steps + 1,
+        ), ()
+
+    generic = 1 + 0.9 * jnp.cos(jnp.arange(equation.size, dtype=equation.real) ** 2)
+    start = _Iterate(first, generic[None] + 0 * first[:, None], 0 * first, wanted, jnp.int32(0))
+
+    def done(state: _Iterate) -> Array:
+        return ~jnp.any(state.active) | (state.steps >= _MOST_STEPS)
+
+    return until(done, improve, start, (), None)[0].root
+
+
+def _dense_solver(equation: Equation, frozen: _Frozen) -> Solver:
+    t, y = frozen.t, frozen.y.T
+    if equation.local is None:
+        lead = jnp.moveaxis(equation.sample_A(t), -1, 0)
+    else:
+        along = jax.vmap(lambda x: jax.jvp(lambda y: equation.sample_local(t, y), (y,), (x,))[1])
+        lead = along(jnp.eye(len(y), dtype=y.dtype)[..., None] + 0 * y[None]).T
+    slopes = None if equation.linear else integrand_and_jacobian(equation, t, y)[1]
+
+    def on_y(kernel: Array) -> Array:
+        if slopes is None:
+            return kernel
+        return total(kernel[..., None] * jnp.moveaxis(slopes, -1, 0)[:, None], 2)
+
+    def solve(value: Array, slope: Array, shape: Array) -> Array:
+        matrix, load = lead + on_y(value), total(on_y(slope) * shape[:, None], 2)
+        if equation.size == 1:
+            return load / matrix[:, 0]
+        return jnp.linalg.solve(matrix, load[..., None])[..., 0]
+
+    return solve
+
+
+def _banded_solver(equation: Equation, frozen: _Frozen) -> Solver:
+    """For one pair at a time."""
+    band, r = equation.band, equation.size
+    assert band is not None
+    slopes = banded_slopes(equation, frozen.t[0], frozen.y[0])
+
+    def solve(value: Array, slope: Array, shape: Array) -> Array:
+        value, slope = (
+            band.in_blocks(jnp.broadcast_to(by_component(equation.runs, x[0], 0), (r, 1)))
+            for x in (value, slope)
+        )
+        load = slope * slopes.times(band.in_blocks(shape.T))
+        return finite(band.from_blocks(slopes.factor_shifted(value)[0].solve(load), r)).T
+
+    return solve

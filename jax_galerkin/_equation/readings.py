@@ -1,0 +1,77 @@
+"""What the operations of an equation's functions say of them, and their levels along a line."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.tracing import Closure
+from .._trace.levels import Levels
+from .._trace.reading import Course, Reading
+from .equation import Equation
+
+# The phase step of a wave across the components, along which no sum or difference of them is still.
+_GENERIC_ANGLE = 2.4
+
+
+def of_integrand(equation: Equation, y: Course = Course.CURVED) -> Reading:
+    """The reading of g, as a function of t and y."""
+    return _of_time_and_y(equation, [equation.nonlinearity], y)
+
+
+def of_pointwise_data(equation: Equation, order: int, y: Course = Course.CURVED) -> Reading:
+    """The reading of F. If a constraint is differentiated, k(t, t) g is part of it."""
+
+    def of_time(function: Any) -> Any:
+        return (lambda t, y: function(t)) if isinstance(function, Closure) else None
+
+    functions = [equation.local, of_time(equation.rhs), of_time(equation.A)]
+    if order:
+        zero = jnp.zeros((), equation.real)
+        functions += [lambda t, y, k=term.kernel: k(t, t, zero) for term in equation.terms]
+        functions.append(equation.nonlinearity)
+    return _of_time_and_y(equation, functions, y)
+
+
+def of_kernel(
+    equation: Equation, number: int, *, t: bool = False, s: bool = False, lag: bool = False
+) -> Reading:
+    """The reading of one term, along a line on which the named arguments move."""
+    courses = [Course.STRAIGHT if moves else Course.FIXED for moves in (t, s, lag)]
+    time = jax.ShapeDtypeStruct((), equation.real)
+    return Reading.of(equation.terms[number].kernel, courses, time, time, time)
+
+
+def may_break(equation: Equation) -> bool:
+    """Whether the data could have a jump or a kink along t, or a rise that is as steep."""
+    along_t = [of_kernel(equation, i, t=True, s=True) for i in range(len(equation.terms))]
+    along_t += [of_integrand(equation, Course.FIXED), of_pointwise_data(equation, 0, Course.FIXED)]
+    along_y = [of_integrand(equation), of_pointwise_data(equation, 0)]
+    return any(x.sharp or x.switches for x in along_t) or any(x.switches for x in along_y)
+
+
+def levels_along_path(reading: Reading, amount: Array | None, t: Array, y: Array) -> Levels:
+    """y is (r, len(t)). It is interpolated, so it is rounded by a share of its largest value."""
+    if amount is not None:
+        signs = jnp.cos(_GENERIC_ANGLE * jnp.arange(len(y), dtype=reading.real))[:, None]
+        y += 16 * amount * signs * jnp.abs(y).max(axis=-1, keepdims=True)
+    return jax.vmap(lambda t, y: reading.levels(amount, t, y), (0, 1), 1)(t, y)
+
+
+def levels_along_lines(reading: Reading, amount: Array | None, *arguments: Array) -> Levels:
+    """A kernel's arguments broadcast to (lines, points)."""
+    shape = np.broadcast_shapes(*(x.shape for x in arguments))
+    flat = [jnp.broadcast_to(x, shape).ravel() for x in arguments]
+    levels = jax.vmap(lambda *x: reading.levels(amount, *x), out_axes=1)(*flat)
+    return jax.tree.map(lambda x: x.reshape(-1, shape[-1]), levels)
+
+
+def _of_time_and_y(equation: Equation, functions: list[Any], course: Course) -> Reading:
+    def together(t: Array, y: Array) -> list[Array]:
+        return [function(t, y) for function in functions if function is not None]
+
+    time = jax.ShapeDtypeStruct((), equation.real)
+    y = jax.ShapeDtypeStruct((equation.size,), equation.dtype)
+    return Reading.of(together, [Course.STRAIGHT, course], time, y)

@@ -1,0 +1,174 @@
+"""Sampling more closely wherever a function's levels say that a scan may have missed something.
+
+A window of samples walks from the first such gap of the scan to the last. It narrows until no gap
+in it can hide anything, and then widens again. A level is only a place to look: what counts is how
+far the function is from what the scan showed, so the knots of a smooth table count for nothing.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.fusion import stored
+from .._backend.loops import until
+from .._equation.equation import finite
+from .._galerkin.basis import interpolation, lagrange_values
+from .._trace.levels import Levels
+from .._trace.resolution import gaps_per_piece, may_hide
+from .._trace.rounding import jittered, noise_from_twin
+from .memory import element_containing
+
+_GAPS = 128  # in a window
+_WIDEST_GAP = 1 / 256  # as in a scan
+_LEAST_NARROWING = 4  # for a window in which every gap may hide something
+_SHARE_OF_PIECE = 0.9
+# A window passes 100 knots of a table, or a twelfth of the way to a switch and back. What is left
+# after this many is for the next element, so that an element that will be rejected costs little.
+_MOST_WINDOWS = 2048
+# A function that cannot be read is sampled at this many points of the interval.
+_OPAQUE_POINTS = 4096
+_NOISE_TO_TWIN = 4  # the rounding in a value, over its distance from its twin
+# Between two points of the scan, a smooth misfit leaves the chord by less than this share.
+_BEND = 0.05
+_TALLER = 2  # a later feature takes the place of an earlier one if it is this much taller
+
+
+class Line(NamedTuple):
+    """A function along a line whose places run from 0 to 1. Places lie along the last axis."""
+
+    sample: Callable[[Array], Array]
+    levels: Callable[[Array, Array], Levels]  # of places, and the amount of jitter
+    scanned: Levels  # those at the points of the scan
+    distance: Array  # of the line's start from time zero, in its own lengths
+    opaque_share: Array | None  # its length over the interval's, if it has an opaque part
+
+
+class Hidden(NamedTuple):
+    """What lay between the points of a scan, for each entry of a function."""
+
+    height: Array
+    area: Array  # the largest size of its integral from the start of the line
+    place: Array  # of the tallest feature
+    span: Array  # the area of that feature over its height
+
+
+class Sighting(NamedTuple):
+    """Where the feature lies that stands out most among all entries of a function."""
+
+    contrast: Array  # its height, as a share of that and the size of its entry together
+    place: Array
+    span: Array
+
+
+def sighting_of(hidden: Hidden, samples: Array) -> Sighting:
+    """`hidden` has layers, and `samples` are the scan's samples of the first."""
+    size = jnp.abs(samples).max(axis=-1)
+    contrast = finite(hidden.height / (hidden.height + size[None])).ravel()
+    best = jnp.argmax(contrast)
+    return Sighting(contrast[best], hidden.place.ravel()[best], hidden.span.ravel()[best])
+
+
+class _Walk(NamedTuple):
+    start: Array
+    gap: Array
+    growth: Array
+    windows: Array
+    integral: Array
+    hidden: Hidden
+    done: Array
+
+
+def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) -> Hidden:
+    """`samples` are those of the scan, at `x`. The function is near its polynomial at `nodes`."""
+    real = np.finfo(samples.dtype)
+    points = jnp.asarray(x, real.dtype)
+
+    def doubtful(places: Array, levels: Levels, twin: Levels | None) -> Array:
+        gaps = jnp.maximum(jnp.diff(places), real.tiny)
+        hides = may_hide(levels, twin, gaps, rounding(places[1:]))
+        if line.opaque_share is None:
+            return hides
+        return hides | (gaps * line.opaque_share * _OPAQUE_POINTS > 1)
+
+    def rounding(place: Array) -> Array:
+        return real.eps * (line.distance + place + real.eps**0.5)
+
+    def look(amount: Array, places: Array) -> tuple[Array, Levels]:
+        both = jnp.concatenate([nodes.astype(real.dtype), places])
+        return jittered(line.sample, amount, both), line.levels(places, amount)
+
+    def departure(places: Array, values: Array, twin: Array) -> Array:
+        """From the polynomial, plus the chord of the scan's own misfit."""
+        at_nodes, between = jnp.split(finite(values), [len(nodes)], axis=-1)
+        misfits = samples - at_nodes @ interpolation(nodes, x).T.astype(real.dtype)
+        cell = jnp.minimum(element_containing(points, places), len(x) - 2)
+        low, high, left, right = (y[..., cell + i] for y in (points, misfits) for i in (0, 1))
+        chord = left + (right - left) * finite((places - low) / (high - low))
+        distance = between - at_nodes @ lagrange_values(places, nodes).T - chord
+        noise = _NOISE_TO_TWIN * (noise_from_twin(values, twin) + real.eps * jnp.abs(values))
+        explained = noise[..., len(nodes) :] + _BEND * (jnp.abs(left) + jnp.abs(right))
+        explained += _NOISE_TO_TWIN * noise[..., : len(nodes)].max(axis=-1, keepdims=True)
+        return finite(jnp.sign(distance) * jnp.maximum(jnp.abs(distance) - explained, 0))
+
+    def step(old: _Walk, _: tuple) -> tuple[_Walk, tuple]:
+        gap = jnp.minimum(old.gap, (end - old.start) / _GAPS)
+        places = old.start + gap * np.arange(_GAPS + 1, dtype=real.dtype)
+        values, levels = jax.vmap(look, (0, None))(np.array([0, real.eps], real.dtype), places)
+        values, levels = jax.tree.map(stored, (values, levels))
+        levels, twin = (jax.tree.map(lambda y, i=i: y[i], levels) for i in (0, 1))
+        hides = doubtful(places, levels, twin) & (gap > rounding(old.start))
+
+        # The walk advances to the first doubtful gap, and the next window spans the run of them.
+        number = np.arange(_GAPS, dtype=real.dtype)
+        passed = jnp.where(hides, number, _GAPS).min()
+        run = jnp.where(~hides & (number > passed), number, _GAPS).min() - passed
+        narrower = gap * jnp.minimum((run + 1) / _GAPS, 1 / _LEAST_NARROWING)
+        clear, start = passed == _GAPS, old.start + passed * gap
+        # In a table, the right gap is known: a little less than one piece.
+        in_table = _SHARE_OF_PIECE * gap * gaps_per_piece(levels)
+        following = jnp.where(in_table < _SHARE_OF_PIECE * gap, in_table, narrower)
+        following = jnp.where(clear, jnp.minimum(old.growth * gap, in_table), following)
+
+        parts = jnp.where(number < passed, stored(departure(places, *values))[..., 1:], 0)
+        integrals = old.integral[..., None] + gap * jnp.cumsum(parts, axis=-1)
+        sizes, known = jnp.abs(parts), old.hidden
+        height = sizes.max(axis=-1)
+        peak = jnp.where(sizes == height[..., None], places[1:], 1).min(axis=-1)
+        taller = height > _TALLER * known.height
+        hidden = Hidden(
+            height=jnp.maximum(known.height, height),
+            area=jnp.maximum(known.area, jnp.abs(integrals).max(axis=-1)),
+            place=jnp.where(taller, peak, known.place),
+            span=jnp.where(taller, gap * sizes.sum(axis=-1) / height, known.span),
+        )
+        return _Walk(
+            start=start,
+            gap=jnp.clip(following, rounding(start) / 2, _WIDEST_GAP),
+            growth=jnp.where(clear, jnp.minimum(old.growth**2, 1 / real.eps), 2),
+            windows=old.windows + 1,
+            integral=integrals[..., -1],
+            hidden=hidden,
+            done=~(start < end - rounding(end)) | (old.windows >= _MOST_WINDOWS),
+        ), ()
+
+    hides = doubtful(points, line.scanned, None)
+    start, end = jnp.where(hides, points[:-1], 1).min(), jnp.where(hides, points[1:], 0).max()
+    zero = jnp.zeros(samples.shape[:-1], real.dtype)
+    first = _Walk(
+        start=start,
+        gap=0 * start + _WIDEST_GAP,
+        growth=0 * start + 2,
+        windows=jnp.int32(0),
+        integral=zero.astype(samples.dtype),
+        hidden=Hidden(zero, zero, zero, zero),
+        done=start >= end,
+    )
+    last = until(lambda walk: walk.done, step, first, (), real.dtype)[0]
+    # Anything at all may lie where the walk did not get to.
+    unknown = Hidden(real.max**0.5, real.max**0.5, last.start, rounding(last.start))
+    gave_up = last.windows > _MOST_WINDOWS
+    return Hidden(*(jnp.where(gave_up, *pair) for pair in zip(unknown, last.hidden, strict=True)))
