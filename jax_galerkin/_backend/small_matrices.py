@@ -6,9 +6,13 @@ fuses and vectorises elementwise code but not a reduction over two or three entr
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from .loops import read, repeat
 
 _LONGEST_FOLD = 2  # sums of up to this many terms are written out. More would add much compile time
 _LONGEST_PRODUCT = 8  # above this many terms, a matrix product is faster than a reduction
@@ -73,3 +77,23 @@ def identity(matrices: Array) -> Array:
     r = matrices.shape[0]
     eye = jnp.eye(r, dtype=matrices.dtype).reshape(r, r, *[1] * (matrices.ndim - 2))
     return jnp.broadcast_to(eye, matrices.shape)
+
+
+def solve_each(matrices: Array, loads: Array) -> Array:
+    """Solve (r, r, points) for (r, points), by Gauss-Jordan elimination with row pivoting.
+
+    LAPACK would take the points one by one, and need a dozen kernels to apply its pivots.
+    """
+    r = len(loads)
+    rows = np.arange(r, dtype=np.int32)[:, None]
+
+    def eliminate(k: Any, _: Any, matrix: Array) -> Array:
+        column = read(jnp.swapaxes(matrix, 0, 1), k)
+        best = rows == jnp.argmax(jnp.where(rows >= k, magnitude(column), -1), axis=0)[None]
+        pivot = total(jnp.where(best[:, None], matrix, 0), 0)
+        pivot /= read(pivot, k)[None]
+        swapped = jnp.where(best[:, None], read(matrix, k)[None], matrix)
+        factors = lax.dynamic_slice_in_dim(swapped, k, 1, axis=1)
+        return jnp.where((rows == k)[:, None], pivot[None], swapped - factors * pivot[None])
+
+    return repeat(r, eliminate, jnp.concatenate([matrices, loads[:, None]], axis=1))[:, r]

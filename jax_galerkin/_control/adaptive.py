@@ -373,6 +373,8 @@ class _March(NamedTuple):
         wanted = ~(decision.accept | decision.fatal | state.done)
         y = jnp.where(decision.failure.present, position.frontier.guess[:, None], step.audit.values)
         bounds, cut = _around_sighting(element, step.audit.unseen.sightings)
+        if cut is not None:
+            bounds, cut = stored_together((bounds, cut), equation.real)
         located = locate_break(system, element, y, bounds, wanted)
         if cut is not None:
             never = cut + np.inf

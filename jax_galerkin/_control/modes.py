@@ -6,6 +6,7 @@ at some times of the finished march, and Newton's method seeks the rates λ at w
 ∂F/∂y + k̂(λ) ∂g/∂y, is singular. It sets out from each octave of frequencies that the mesh misses.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._backend.loops import until
-from .._backend.small_matrices import total
+from .._backend.fusion import stored, stored_together
+from .._backend.loops import batch_any, read, repeat, while_loop, write
+from .._backend.small_matrices import magnitude, solve_each, total
 from .._equation.equation import Equation, finite
 from .._equation.products import by_component
 from .._equation.readings import may_break
@@ -45,6 +47,8 @@ _INCURABLE = -3
 # Smooth data excite a mode less, by e**this, for each radian beyond those that an element follows.
 _SMOOTHNESS = 0.1
 
+_SEEKING, _FOUND, _LOST = range(3)
+
 # Of the transform and its slope, (pairs, *kernel), and a vector v: the u with T u = T' v.
 Solver = Callable[[Array, Array, Array], Array]
 
@@ -57,8 +61,7 @@ class _Frozen(NamedTuple):
     width: Array  # of the element there
 
 
-class _Sweep(NamedTuple):
-    turn: Array
+class _Found(NamedTuple):
     rightmost: Array  # the largest real part of a root at each time
     fastest: Array  # the largest size of a root that grows
     slowest: Array
@@ -86,6 +89,9 @@ def with_unseen_growth(system: Discretisation, outcome: Outcome) -> Outcome:
     unstable, first = jnp.any(harmful), jnp.where(harmful, frozen.t, equation.t1).min()
     before = jnp.where(frozen.t < first, frozen.t, equation.t0).max()
     curable = sizes.max() < _INCURABLE * float(np.log(equation.eps))
+    unstable, first, before, curable = stored_together(
+        (unstable, first, before, curable), equation.real
+    )
     verdict = verdict._replace(
         fault=first_fault(fault(Status.UNSTABLE, unstable, first), verdict.fault),
         error=jnp.where(unstable, np.inf, verdict.error),
@@ -97,7 +103,7 @@ def with_unseen_growth(system: Discretisation, outcome: Outcome) -> Outcome:
     return outcome._replace(verdict=verdict)
 
 
-def _unseen_sizes(system: Discretisation, frozen: _Frozen, found: _Sweep) -> Array:
+def _unseen_sizes(system: Discretisation, frozen: _Frozen, found: _Found) -> Array:
     """The logarithm of the most that the mode may be at each time, in units of the tolerance.
 
     It may be as large as the tolerance wherever the mesh follows it, or the data can be rough.
@@ -134,54 +140,42 @@ def _frozen(system: Discretisation, outcome: Outcome) -> _Frozen:
     return _Frozen(equation.t0 + (start + x * width), y, width)
 
 
-def _search(system: Discretisation, frozen: _Frozen, reach: Array) -> _Sweep:
+def _search(system: Discretisation, frozen: _Frozen, reach: Array) -> _Found:
     """Try each start at each time, in every octave up to the frequency `reach`."""
     equation, followed = system.equation, FOLLOWED * system.method.auditor.n
     starts = np.append(_STARTS, _STARTS.conj()) if equation.dtype.kind == "c" else _STARTS
     starts = starts.astype(np.result_type(equation.real, np.complex64))
-    # A large system takes one pair of a time and a start in each turn, to bound its memory.
-    pairs = np.arange(len(frozen.t) * len(starts), dtype=np.int32)
-    pairs = pairs.reshape((-1, 1) if equation.large else (1, -1))
-    radians = domain_of(equation).fewest_radians
+    radians, times = domain_of(equation).fewest_radians, len(frozen.t)
     lowest = jnp.maximum(followed / frozen.width.max(), radians / equation.length)
+    octaves = jnp.int32(jnp.clip(jnp.ceil(jnp.log2(reach / lowest)), 0, _MOST_OCTAVES))
+    # A large system takes one pair of a time and a start in each turn, to bound its memory.
+    pairs = (
+        jax.tree.map(lambda x: jnp.repeat(x, len(starts), axis=0), frozen),
+        np.tile(starts, times),
+    )
+    turns = times * len(starts) if equation.large else 1
+    pairs = jax.tree.map(lambda x: jnp.reshape(x, (turns, -1, *x.shape[1:])), pairs)
 
-    def frequency_of(turn: Array) -> Array:
-        return lowest * 2 ** (turn // len(pairs)).astype(equation.real)
-
-    def sweep(old: _Sweep, _: tuple) -> tuple[_Sweep, tuple]:
-        chosen = pairs[0] if len(pairs) == 1 else jnp.asarray(pairs)[old.turn % len(pairs)]
-        times, frequency = chosen // len(starts), frequency_of(old.turn)
-        here = jax.tree.map(lambda x: x[times], frozen)
-        first = frequency * jnp.asarray(starts)[chosen % len(starts)]
-        wanted = (2 * frequency * here.width > followed) & ~done(old)
+    def sweep(turn: Array, active: Array, found: Array) -> Array:
+        group = turn % turns if equation.large else 0
+        (here, start), frequency = (
+            read(pairs, group),
+            lowest * 2 ** (turn // turns).astype(equation.real),
+        )
+        wanted = active & (2 * frequency * here.width > followed)
         if any(term.uses_t and term.uses_s for term in equation.terms):
             wanted &= frequency * (here.t - equation.t0) >= radians
-        roots = _roots(system, here, first, frequency, wanted)
+        roots = _roots(system, here, frequency * start, frequency, wanted)
         sizes = jnp.abs(roots)
         missed, rates = sizes * here.width > followed, roots.real - _LEAST_GROWTH * sizes
-        at_each_time = missed[None] & (times[None] == np.arange(len(frozen.t))[:, None])
-        rightmost = jnp.where(at_each_time, rates[None], -np.inf).max(axis=1)
-        return _Sweep(
-            turn=old.turn + 1,
-            rightmost=jnp.maximum(old.rightmost, rightmost),
-            fastest=jnp.maximum(old.fastest, jnp.where(missed & (rates > 0), sizes, 0).max()),
-            slowest=jnp.minimum(old.slowest, jnp.where(missed & (rates > 0), sizes, np.inf).min()),
-        ), ()
+        counts = jnp.stack([missed, missed & (rates > 0), missed & (rates > 0)])
+        new = jnp.where(counts, jnp.stack([rates, sizes, -sizes]), -np.inf)
+        return write(found, group, jnp.maximum(read(found, group), new))
 
-    def done(state: _Sweep) -> Array:
-        return ~(frequency_of(state.turn) < reach) | (state.turn >= _MOST_OCTAVES * len(pairs))
-
-    zero = jnp.zeros((), equation.real)
-    first = _Sweep(jnp.int32(0), jnp.full_like(frozen.t, -np.inf), zero, zero + np.inf)
-    return until(done, sweep, first, (), equation.real)[0]
-
-
-class _Iterate(NamedTuple):
-    rate: Array
-    shape: Array  # (pairs, r): of the mode
-    root: Array  # zero until it is found
-    active: Array
-    steps: Array
+    nothing = jnp.full((turns, 3, times * len(starts) // turns), -np.inf, equation.real)
+    found = jnp.swapaxes(repeat(octaves * turns, sweep, nothing), 0, 1).reshape(3, times, -1)
+    rightmost, fastest, slowest = found.max(axis=-1)
+    return _Found(rightmost, jnp.max(fastest, initial=0), -slowest.max())
 
 
 def _roots(
@@ -191,37 +185,37 @@ def _roots(
     equation = system.equation
     solve = (_banded_solver if equation.large else _dense_solver)(equation, frozen)
 
-    def improve(old: _Iterate, _: tuple) -> tuple[_Iterate, tuple]:
+    # The state is one array, so that one kernel makes it: a stage, the rate, and the mode's shape.
+    def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        steps, state = carry
+        stage, rate, shape = state[:, 0].real, state[:, 1], state[:, 2:]
         # The slope is taken in the logarithm of the rate, so that it has the units of the value.
-        value, slope = jax.jvp(
-            lambda x: kernel_transform(system, frozen.t, x, frequency), (old.rate,), (old.rate,)
-        )
-        image = solve(value, slope, old.shape)
-        # The first turn only finds the shape, unless there is none to find.
-        moves = (old.steps > 0) | (equation.size == 1)
-        step = -total(jnp.abs(old.shape) ** 2, 1) / total(old.shape.conj() * image, 1)
-        size = jnp.abs(step)
-        aim = old.rate * (1 + step * jnp.minimum(1, _LONGEST_STEP / size))
+        transform = functools.partial(kernel_transform, system, frozen.t, frequency=frequency)
+        image = solve(*jax.jvp(transform, (rate,), (rate,)), shape)
+        overlap = total(shape.conj() * image, 1)
+        step = stored(-total((shape.conj() * shape).real, 1) / overlap)
+        size = magnitude(step)
+        aim = rate * (1 + step * jnp.minimum(1, _LONGEST_STEP / size))
         leftmost = -domain_of(equation).fastest_fading * frequency
-        rate = jnp.where(moves, lax.complex(jnp.maximum(aim.real, leftmost), aim.imag), old.rate)
-        stuck = jnp.abs(rate - old.rate) < _SETTLED * jnp.abs(rate)
-        reach = jnp.abs(rate) / frequency
-        lost = ~(size < 2 * _LONGEST_STEP) | (reach < _RANGE[0]) | (reach > _RANGE[1])
-        return _Iterate(
-            rate=jnp.where(old.active, rate, old.rate),
-            shape=image / jnp.abs(image).max(axis=1, keepdims=True),
-            root=jnp.where(old.active & moves & (size < _SETTLED), aim, old.root),
-            active=old.active & ~(moves & (stuck | lost)),
-            steps=old.steps + 1,
-        ), ()
+        moved = lax.complex(jnp.maximum(aim.real, leftmost), aim.imag)
+        reach = jnp.square(moved.real / frequency) + jnp.square(moved.imag / frequency)
+        lost = ~(size < 2 * _LONGEST_STEP) | (reach < _RANGE[0] ** 2) | (reach > _RANGE[1] ** 2)
+        lost |= magnitude(moved - rate) < _SETTLED * frequency
+        # The first turn only finds the shape, unless there is none to find.
+        moves = (stage == _SEEKING) & ((steps > 0) | (equation.size == 1))
+        following = jnp.where(size < _SETTLED, _FOUND, jnp.where(lost, _LOST, _SEEKING))
+        parts = jnp.where(moves, following, stage), jnp.where(moves, moved, rate)
+        unit = magnitude(image).max(axis=1, keepdims=True)
+        return steps + 1, jnp.concatenate([jnp.stack(parts, axis=1), image / unit], axis=1)
+
+    def more(carry: tuple[Array, Array]) -> Array:
+        return batch_any(jnp.any(carry[1][:, 0].real == _SEEKING)) & (carry[0] < _MOST_STEPS)
 
     generic = 1 + 0.9 * jnp.cos(jnp.arange(equation.size, dtype=equation.real) ** 2)
-    start = _Iterate(first, generic[None] + 0 * first[:, None], 0 * first, wanted, jnp.int32(0))
-
-    def done(state: _Iterate) -> Array:
-        return ~jnp.any(state.active) | (state.steps >= _MOST_STEPS)
-
-    return until(done, improve, start, (), None)[0].root
+    head = jnp.stack([jnp.where(wanted, _SEEKING, _LOST) + 0 * first, first], axis=1)
+    start = jnp.concatenate([head, generic[None] + 0 * first[:, None]], axis=1)
+    last = while_loop(more, improve, (jnp.int32(0), start))[1]
+    return jnp.where(last[:, 0].real == _FOUND, last[:, 1], 0)
 
 
 def _dense_solver(equation: Equation, frozen: _Frozen) -> Solver:
@@ -242,7 +236,7 @@ def _dense_solver(equation: Equation, frozen: _Frozen) -> Solver:
         matrix, load = lead + on_y(value), total(on_y(slope) * shape[:, None], 2)
         if equation.size == 1:
             return load / matrix[:, 0]
-        return jnp.linalg.solve(matrix, load[..., None])[..., 0]
+        return solve_each(jnp.moveaxis(matrix, 0, -1), load.T).T
 
     return solve
 

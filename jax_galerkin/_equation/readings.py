@@ -16,12 +16,12 @@ from .equation import Equation
 _GENERIC_ANGLE = 2.4
 
 
-def of_integrand(equation: Equation, y: Course = Course.CURVED) -> Reading:
+def of_integrand(equation: Equation) -> Reading:
     """The reading of g, as a function of t and y."""
-    return _of_time_and_y(equation, [equation.nonlinearity], y)
+    return _of_time_and_y(equation, [equation.nonlinearity])
 
 
-def of_pointwise_data(equation: Equation, order: int, y: Course = Course.CURVED) -> Reading:
+def of_pointwise_data(equation: Equation, order: int) -> Reading:
     """The reading of F. If a constraint is differentiated, k(t, t) g is part of it."""
 
     def of_time(function: Any) -> Any:
@@ -32,7 +32,7 @@ def of_pointwise_data(equation: Equation, order: int, y: Course = Course.CURVED)
         zero = jnp.zeros((), equation.real)
         functions += [lambda t, y, k=term.kernel: k(t, t, zero) for term in equation.terms]
         functions.append(equation.nonlinearity)
-    return _of_time_and_y(equation, functions, y)
+    return _of_time_and_y(equation, functions)
 
 
 def of_kernel(
@@ -46,10 +46,10 @@ def of_kernel(
 
 def may_break(equation: Equation) -> bool:
     """Whether the data could have a jump or a kink along t, or a rise that is as steep."""
-    along_t = [of_kernel(equation, i, t=True, s=True) for i in range(len(equation.terms))]
-    along_t += [of_integrand(equation, Course.FIXED), of_pointwise_data(equation, 0, Course.FIXED)]
-    along_y = [of_integrand(equation), of_pointwise_data(equation, 0)]
-    return any(x.sharp or x.switches for x in along_t) or any(x.switches for x in along_y)
+    kernels = [of_kernel(equation, i, t=True, s=True) for i in range(len(equation.terms))]
+    return any(
+        x.switches for x in [*kernels, of_integrand(equation), of_pointwise_data(equation, 0)]
+    )
 
 
 def levels_along_path(reading: Reading, amount: Array | None, t: Array, y: Array) -> Levels:
@@ -68,10 +68,10 @@ def levels_along_lines(reading: Reading, amount: Array | None, *arguments: Array
     return jax.tree.map(lambda x: x.reshape(-1, shape[-1]), levels)
 
 
-def _of_time_and_y(equation: Equation, functions: list[Any], course: Course) -> Reading:
+def _of_time_and_y(equation: Equation, functions: list[Any]) -> Reading:
     def together(t: Array, y: Array) -> list[Array]:
         return [function(t, y) for function in functions if function is not None]
 
     time = jax.ShapeDtypeStruct((), equation.real)
     y = jax.ShapeDtypeStruct((equation.size,), equation.dtype)
-    return Reading.of(together, [Course.STRAIGHT, course], time, y)
+    return Reading.of(together, [Course.STRAIGHT, Course.WITH_Y], time, y)

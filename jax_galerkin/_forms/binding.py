@@ -50,12 +50,19 @@ class RecordedProblem:
     dtype: np.dtype = static_field()
     band: Band | None = None  # of ∂g/∂y, for a large system
     ordinary: bool = static_field(default=False)  # whether all its orders are known to be 1
+    gammas: Any = None  # Γ of each order, if those are known. It takes a second to compile.
 
 
 def bind(problem: RecordedProblem, args: list[Any]) -> Equation:
     """`args` are the numbers in the user's `args`."""
     dtype = problem.dtype
-    read = Reader(args, dtype, large=problem.band is not None, ordinary=problem.ordinary)
+    read = Reader(
+        args,
+        dtype,
+        large=problem.band is not None,
+        ordinary=problem.ordinary,
+        gammas=problem.gammas,
+    )
     t0, t1 = (_strong(end, read.real) for end in problem.interval)
     start = {"t0": t0} if problem.form in _FROM_START else {}
     form = _FORMS[problem.form](read, **problem.data, **start)

@@ -145,7 +145,7 @@ def derivative_kernel(
     read: Reader, orders: Array, rates: int, shape: tuple[int, int], *, diagonal: bool
 ) -> Datum:
     """-(t - s)^(order - 1) / Γ(order) on the leading `rates` integrands, and zero elsewhere."""
-    factors = -jnp.ones_like(orders) if read.ordinary else -1 / gamma(orders)
+    factors = -1 / (gamma(orders) if read.gammas is None else jnp.asarray(read.gammas, read.real))
     block = factors[:, None] if diagonal else jnp.diag(jnp.broadcast_to(factors, rates))
     weights = jnp.pad(block, [(0, shape[0] - len(block)), (0, shape[1] - block.shape[1])])
     if len(orders) > 1:

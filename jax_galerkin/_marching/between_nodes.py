@@ -1,8 +1,8 @@
 """Looking between the nodes of an element for pulses, jumps and kinks in the data.
 
 A feature that no node meets leaves both solves alike, and both wrong. So F, g and the kernel are
-scanned at hundreds of points: the kernel along t, along s, and along the lags that the element is
-the first to need.
+scanned at hundreds of points: the kernel along t, along s, and along the lag. Where a function
+could hide a feature even from those, `closer_look` follows it up.
 """
 
 import functools
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.fusion import stored
+from .._backend.lags import arguments_used
 from .._backend.small_matrices import total
 from .._equation import readings
 from .._equation.equation import Equation, derivatives, finite
@@ -107,7 +108,7 @@ def look_between_nodes(
         inspection = _Inspection(
             system=system, element=element, scan=scan, sizes=sizes, nothing=nothing
         )
-        parts.append(inspection.pointwise_data(pointwise))
+        parts += [inspection.pointwise_data(pointwise)] if _pointwise_data_vary(system) else []
         parts += [] if equation.linear else [inspection.integrand()]
         parts += [] if sizes.misfit is None else [inspection.delayed_values(sizes.misfit)]
         if not system.second_kind and equation.rounds == 1 and pointwise.rounds is not None:
@@ -116,8 +117,18 @@ def look_between_nodes(
         for number, term in enumerate(equation.terms):
             parts += [inspection.along_t(number)] if term.uses_t else []
             parts += [inspection.along_s(number)] if term.uses_s else []
-            parts += [inspection.along_lags(number)] if term.uses_lag else []
+            parts += (
+                [inspection.along_lags(number)] if term.uses_lag and system.pieces is None else []
+            )
     return Unseen(*(sum(each[1:], each[0]) for each in zip(*parts, strict=True)))
+
+
+def _pointwise_data_vary(system: Discretisation) -> bool:
+    """Often F is only y less its initial value, which needs no scan."""
+    equation = system.equation
+    if equation.rhs is None or callable(equation.A) or system.order:
+        return True
+    return arguments_used(equation.rhs, equation.t0)[0]
 
 
 class _Inspection(NamedTuple):
@@ -344,34 +355,27 @@ class _Inspection(NamedTuple):
         )
 
     def along_lags(self, number: int) -> Unseen:
-        """Scan the lags that this element is the first to need, unless they were cut in pieces."""
+        """Scan the lags of a single element. On a mesh, `lag_survey` has looked at them."""
         system, element, equation = self.system, self.element, self.system.equation
         term = equation.terms[number]
-        end = element.start + element.width
         degree = system.method.main.points
-        # Without a survey of the lags, this is the only look at them.
-        count = LAG_POINTS if system.pieces is None and equation.convolution else SCAN_POINTS
+        count = LAG_POINTS if equation.convolution else SCAN_POINTS
         x = scan_points(count, degree, equation.eps)
-        low, high = term.within_window(element.start), term.within_window(end)
+        low, high = term.within_window(element.start), term.within_window(element.width)
         t, s = equation.t1[None, None], (equation.t0 + HELD_S_SHARE * equation.length)[None, None]
 
         def lines(x: Array) -> tuple[Array, Array, Array]:
             return t, s, (low + (high - low) * x)[None]
 
-        def sample(x: Array) -> Array:
-            return term.sample(*lines(x))[0][:, :, 0]
+        def sample(*line: Array) -> Array:
+            return term.sample(*line)[0][:, :, 0]
 
-        samples = stored(finite(sample(jnp.asarray(system.method.cast(x)))))
+        samples = stored(finite(sample(*lines(jnp.asarray(system.method.cast(x))))))
         rough = roughness(samples, x, degree + 2, integral=True)
         error = jnp.maximum(rough - sampling_noise(samples, high, high - low), 0)
-        if system.pieces is None:
-            reading = readings.of_kernel(equation, number, lag=True)
-            error += hidden_along_lags(system, reading, sample, lines, x, samples, low, high)
-        error = self.in_rows(number, error * (high - low) / end, end)
-        uncut = (
-            system.pieces is None or system.pieces.panel_end(element.start, equation.length) >= end
-        )
-        return self.nothing._replace(in_integrals=jnp.where(uncut, error, 0))
+        reading = readings.of_kernel(equation, number, lag=True)
+        error += hidden_along_lags(system, reading, sample, lines, x, samples, low, high)
+        return self.nothing._replace(in_integrals=self.in_rows(number, error, high - low))
 
     def in_rows(self, number: int, error: Array, span: Array, g: Array | None = None) -> Array:
         """The effect on each row of an `error`, (..., r, m), in one term at lags up to `span`."""

@@ -5,6 +5,7 @@ in it can hide anything, and then widens again. A level is only a place to look:
 far the function is from what the scan showed, so the knots of a smooth table count for nothing.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.fusion import stored
+from .._backend.fusion import largest_of_each, stored
 from .._backend.loops import until
 from .._equation.equation import finite
 from .._galerkin.basis import interpolation, lagrange_values
@@ -23,6 +24,7 @@ from .._trace.rounding import jittered, noise_from_twin
 from .memory import element_containing
 
 _GAPS = 128  # in a window
+_BLOCK = 16  # gaps of a scan that are walked together or not at all
 _WIDEST_GAP = 1 / 256  # as in a scan
 _LEAST_NARROWING = 4  # for a window in which every gap may hide something
 _SHARE_OF_PIECE = 0.9
@@ -40,8 +42,10 @@ _TALLER = 2  # a later feature takes the place of an earlier one if it is this m
 class Line(NamedTuple):
     """A function along a line whose places run from 0 to 1. Places lie along the last axis."""
 
-    sample: Callable[[Array], Array]
-    levels: Callable[[Array, Array], Levels]  # of places, and the amount of jitter
+    # The function's arguments at some places, given the Lagrange polynomials of the nodes there.
+    path: Callable[[Array, Array], tuple[Array, ...]]
+    sample: Callable[..., Array]  # of those arguments
+    levels: Callable[..., Levels]  # of the amount of jitter, and those arguments
     scanned: Levels  # those at the points of the scan
     distance: Array  # of the line's start from time zero, in its own lengths
     opaque_share: Array | None  # its length over the interval's, if it has an opaque part
@@ -97,18 +101,18 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
     def rounding(place: Array) -> Array:
         return real.eps * (line.distance + place + real.eps**0.5)
 
-    def look(amount: Array, places: Array) -> tuple[Array, Levels]:
-        both = jnp.concatenate([nodes.astype(real.dtype), places])
-        return jittered(line.sample, amount, both), line.levels(places, amount)
-
-    def departure(places: Array, values: Array, twin: Array) -> Array:
+    def departure(places: Array, basis: Array, values: Array, twin: Array) -> Array:
         """From the polynomial, plus the chord of the scan's own misfit."""
         at_nodes, between = jnp.split(finite(values), [len(nodes)], axis=-1)
         misfits = samples - at_nodes @ interpolation(nodes, x).T.astype(real.dtype)
         cell = jnp.minimum(element_containing(points, places), len(x) - 2)
-        low, high, left, right = (y[..., cell + i] for y in (points, misfits) for i in (0, 1))
+        low, high, left, right = (
+            y.at[..., cell + i].get(mode="promise_in_bounds")
+            for y in (points, misfits)
+            for i in (0, 1)
+        )
         chord = left + (right - left) * finite((places - low) / (high - low))
-        distance = between - at_nodes @ lagrange_values(places, nodes).T - chord
+        distance = between - (at_nodes @ basis.T)[..., len(nodes) :] - chord
         noise = _NOISE_TO_TWIN * (noise_from_twin(values, twin) + real.eps * jnp.abs(values))
         explained = noise[..., len(nodes) :] + _BEND * (jnp.abs(left) + jnp.abs(right))
         explained += _NOISE_TO_TWIN * noise[..., : len(nodes)].max(axis=-1, keepdims=True)
@@ -117,33 +121,46 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
     def step(old: _Walk, _: tuple) -> tuple[_Walk, tuple]:
         gap = jnp.minimum(old.gap, (end - old.start) / _GAPS)
         places = old.start + gap * np.arange(_GAPS + 1, dtype=real.dtype)
-        values, levels = jax.vmap(look, (0, None))(np.array([0, real.eps], real.dtype), places)
-        values, levels = jax.tree.map(stored, (values, levels))
+        with_nodes = jnp.concatenate([nodes.astype(real.dtype), places])
+        basis = lagrange_values(with_nodes, nodes)
+        arguments = line.path(with_nodes, basis)
+
+        def look(amount: Array) -> tuple[Array, Levels]:
+            levels = line.levels(amount, *arguments)
+            levels = jax.tree.map(lambda y: y[:, len(nodes) :], levels)
+            return stored(jittered(line.sample, amount, *arguments)), levels
+
+        values, levels = jax.vmap(look)(np.array([0, real.eps], real.dtype))
         levels, twin = (jax.tree.map(lambda y, i=i: y[i], levels) for i in (0, 1))
         hides = doubtful(places, levels, twin) & (gap > rounding(old.start))
 
         # The walk advances to the first doubtful gap, and the next window spans the run of them.
         number = np.arange(_GAPS, dtype=real.dtype)
-        passed = jnp.where(hides, number, _GAPS).min()
-        run = jnp.where(~hides & (number > passed), number, _GAPS).min() - passed
+        ends_run = hides & ~jnp.append(hides[1:], False)
+        columns = jnp.where(hides, number, _GAPS), jnp.where(ends_run, number, _GAPS)
+        passed, last, per_piece = (
+            -y for y in largest_of_each(-columns[0], -columns[1], -gaps_per_piece(levels))
+        )
+        run = last + 1 - passed
         narrower = gap * jnp.minimum((run + 1) / _GAPS, 1 / _LEAST_NARROWING)
         clear, start = passed == _GAPS, old.start + passed * gap
         # In a table, the right gap is known: a little less than one piece.
-        in_table = _SHARE_OF_PIECE * gap * gaps_per_piece(levels)
+        in_table = _SHARE_OF_PIECE * gap * per_piece
         following = jnp.where(in_table < _SHARE_OF_PIECE * gap, in_table, narrower)
         following = jnp.where(clear, jnp.minimum(old.growth * gap, in_table), following)
 
-        parts = jnp.where(number < passed, stored(departure(places, *values))[..., 1:], 0)
-        integrals = old.integral[..., None] + gap * jnp.cumsum(parts, axis=-1)
+        parts = jnp.where(number < passed, departure(places, basis, *values)[..., 1:], 0)
+        sums = parts @ np.tri(_GAPS, dtype=real.dtype).T
+        integrals = old.integral[..., None] + gap * sums
         sizes, known = jnp.abs(parts), old.hidden
-        height = sizes.max(axis=-1)
-        peak = jnp.where(sizes == height[..., None], places[1:], 1).min(axis=-1)
+        height, area, own_area = largest_of_each(sizes, jnp.abs(integrals), jnp.abs(sums))
+        peak = old.start + gap * (1 + jnp.argmax(sizes, axis=-1)).astype(real.dtype)
         taller = height > _TALLER * known.height
         hidden = Hidden(
             height=jnp.maximum(known.height, height),
-            area=jnp.maximum(known.area, jnp.abs(integrals).max(axis=-1)),
+            area=jnp.maximum(known.area, area),
             place=jnp.where(taller, peak, known.place),
-            span=jnp.where(taller, gap * sizes.sum(axis=-1) / height, known.span),
+            span=jnp.where(taller, gap * jnp.maximum(own_area / height, 1), known.span),
         )
         return _Walk(
             start=start,
@@ -155,8 +172,11 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
             done=~(start < end - rounding(end)) | (old.windows >= _MOST_WINDOWS),
         ), ()
 
-    hides = doubtful(points, line.scanned, None)
-    start, end = jnp.where(hides, points[:-1], 1).min(), jnp.where(hides, points[1:], 0).max()
+    # Sums over blocks of gaps are far quicker in a family than a search for the first and the last.
+    blocks = np.arange(len(x) - 1)[:, None] // _BLOCK == np.arange(math.ceil((len(x) - 1) / _BLOCK))
+    hides = doubtful(points, line.scanned, None).astype(real.dtype) @ blocks.astype(real.dtype) > 0
+    bounds = np.append(x[:-1:_BLOCK], x[-1]).astype(real.dtype)
+    start, end = jnp.where(hides, bounds[:-1], 1).min(), jnp.where(hides, bounds[1:], 0).max()
     zero = jnp.zeros(samples.shape[:-1], real.dtype)
     first = _Walk(
         start=start,

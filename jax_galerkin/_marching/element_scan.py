@@ -15,7 +15,7 @@ from jax import Array
 
 from .._backend.fusion import stored
 from .._equation.equation import Equation, finite
-from .._galerkin.basis import differentiation, interpolation, lagrange_values
+from .._galerkin.basis import differentiation, interpolation
 from .._trace.levels import Levels
 from .._trace.reading import Reading
 from .closer_look import Hidden, Line, look_closer
@@ -184,18 +184,18 @@ class ElementScan(NamedTuple):
             return None
         element, equation, scheme = self.element, self.system.equation, self.system.method.auditor
 
-        def path(x: Array) -> tuple[Array, Array, Array | None]:
+        def path(x: Array, basis: Array) -> tuple[Array, ...]:
             t = equation.t0 + (element.start + element.width * x)
-            basis, before_nodes = lagrange_values(x, scheme.nodes).T, 0 * x
+            y = self.y[:, : scheme.n] @ basis.T
             if scheme.family == "radau":
-                before_nodes = jnp.maximum(1 - x / float(scheme.nodes[0]), 0)
-            y = self.y[:, : scheme.n] @ basis + self.edge_correction[:, None] * before_nodes
-            tangent = None if self.tangent is None else self.tangent[:, : scheme.n] @ basis
-            return jnp.clip(t, element.first, element.last), y, tangent
+                y += self.edge_correction[:, None] * jnp.maximum(1 - x / float(scheme.nodes[0]), 0)
+            tangent = [] if self.tangent is None else [self.tangent[:, : scheme.n] @ basis.T]
+            return jnp.clip(t, element.first, element.last), y, *tangent
 
         line = Line(
-            sample=lambda x: jnp.stack(self._with_change(sample, *path(x))),
-            levels=lambda x, amount: levels(amount, *path(x)[:2]),
+            path=path,
+            sample=lambda *x: jnp.stack(self._with_change(sample, *x)),
+            levels=lambda amount, t, y, *_: levels(amount, t, y),
             scanned=levels(None, self.t[scheme.n :], self.y[:, scheme.n :]),
             distance=(jnp.abs(equation.t0) + element.start) / element.width,
             opaque_share=element.width / equation.length if reading.opaque else None,
@@ -203,7 +203,7 @@ class ElementScan(NamedTuple):
         return look_closer(line, self.x, layers[:2], scheme.nodes)
 
     def _with_change(
-        self, sample: Sampler, t: Array, y: Array, tangent: Array | None
+        self, sample: Sampler, t: Array, y: Array, tangent: Array | None = None
     ) -> list[Array]:
         probe = self.system.probe
         if probe is None or tangent is None:

@@ -18,7 +18,6 @@ from .._backend.loops import select, until, write
 from .._equation import readings
 from .._equation.equation import Equation, finite
 from .._galerkin.quadrature import gauss
-from .._trace.levels import Levels
 from .._trace.reading import Course, Reading
 from .closer_look import Line, look_closer
 from .element import Discretisation
@@ -176,11 +175,11 @@ def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _
     def lines_at(x: Array) -> tuple[Array, Array, Array]:
         return _lines(equation, number, (low + (high - low) * x)[None], high)
 
-    def sample(x: Array) -> Array:
-        return system.sample_kernel(number, *lines_at(x))
-
-    points = jnp.asarray(method.cast(x))
-    lines, samples = lines_at(points), finite(sample(points))
+    lines, sample = (
+        lines_at(jnp.asarray(method.cast(x))),
+        functools.partial(system.sample_kernel, number),
+    )
+    samples = finite(sample(*lines))
 
     error = roughness(samples, x, degree, integral=True)
     width = high - low
@@ -226,7 +225,7 @@ def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _
 def hidden_along_lags(
     system: Discretisation,
     reading: Reading,
-    sample: Callable[[Array], Array],
+    sample: Callable[[Array, Array, Array], Array],
     lines: Callable[[Array], tuple[Array, Array, Array]],
     x: np.ndarray,
     samples: Array,
@@ -237,16 +236,14 @@ def hidden_along_lags(
     if not reading.sharp:
         return 0
     equation = system.equation
-
-    def levels(x: Array, amount: Array | None) -> Levels:
-        return readings.levels_along_lines(reading, amount, *lines(x))
-
+    levels = functools.partial(readings.levels_along_lines, reading)
     # A kernel that forms the lag in a way of its own has the rounding of t.
     of_time = jnp.abs(equation.t0) + equation.length
     line = Line(
+        path=lambda x, _: lines(x),
         sample=sample,
         levels=levels,
-        scanned=levels(jnp.asarray(system.method.cast(x)), None),
+        scanned=levels(None, *lines(jnp.asarray(system.method.cast(x)))),
         distance=(low if reading.courses[0] is Course.FIXED else of_time) / (high - low),
         opaque_share=(high - low) / equation.length if reading.opaque else None,
     )

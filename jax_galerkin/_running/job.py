@@ -1,6 +1,7 @@
 """The bridge from a problem and its `args` to the solver, and from its result to a `Report`."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -136,21 +137,25 @@ def _recorded(problem: Any, args: Split, family: bool) -> RecordedProblem:
     programs = tuple(x.closure.function for x in parts if isinstance(x, Recorded))
     if keeps_changing((code, problem._form, dtype, *examples), programs):
         warn(_REPEATED_COMPILATION)
-    ordinary = _is_one(data.get("order"))
+    orders = _known_orders(data.get("order"))
     return RecordedProblem(
         data=data,
         interval=problem.interval,
         form=problem._form,
         index=problem.index,
         dtype=dtype,
-        ordinary=ordinary,
+        # An ordinary derivative has a constant kernel, and so a program of its own.
+        ordinary=orders is not None and bool(np.all(orders == 1)),
+        gammas=None if orders is None else np.array([math.gamma(x) for x in orders], dtype).real,
     )
 
 
-def _is_one(order: Any) -> bool:
-    """An ordinary derivative has a constant kernel, and so a program of its own."""
-    known = not (order is None or isinstance(order, Recorded) or is_traced(order))
-    return known and bool(np.all(np.asarray(order) == 1))
+def _known_orders(order: Any) -> np.ndarray | None:
+    if order is None or isinstance(order, Recorded) or is_traced(order):
+        return None
+    orders = np.ravel(order)
+    # A problem that was rebuilt from its leaves may hold any number.
+    return orders if orders.dtype.kind in "fiu" and np.all((orders > 0) & (orders < 2)) else None
 
 
 def compiled(problem: RecordedProblem) -> Callable[..., Any]:

@@ -8,10 +8,11 @@ them tell where to look.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from .._backend.fusion import stored
 
 # Beyond an argument of -log(eps) times this, an exponential or a sigmoid is flat.
 _FLAT_BEYOND = 2
@@ -25,6 +26,7 @@ class Switch(NamedTuple):
     value: Array
     low: Array
     high: Array
+    slight: Any = False  # whether it is one of many kinks, no two of which enclose a pulse
 
 
 class Levels(NamedTuple):
@@ -36,12 +38,15 @@ class Levels(NamedTuple):
 
 
 def gathered(switches: Sequence[Switch], ramps: Sequence[Array], real: np.dtype) -> Levels:
-    def joined(*parts: Array) -> Array:
-        return jnp.concatenate([jnp.ravel(x).astype(real) for x in parts])
+    def joined(parts: Sequence[Any], dtype: Any = real) -> Array:
+        return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in parts])
 
-    return Levels(
-        jax.tree.map(joined, *switches) if switches else None, joined(*ramps) if ramps else None
-    )
+    if not switches:
+        return Levels(None, stored(joined(ramps)))
+    values, lows, highs, slights = zip(*switches, strict=True)
+    slight = [jnp.full(jnp.shape(x), jnp.all(y)) for x, y in zip(values, slights, strict=True)]
+    switch = Switch(stored(joined(values)), joined(lows), joined(highs), joined(slight, bool))
+    return Levels(switch, stored(joined(ramps)) if ramps else None)
 
 
 def ramp_limit(real: np.dtype) -> float:

@@ -33,6 +33,9 @@ _LINEAR = frozenset(
     | {"broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack", "pad", "select_n"}
     | {"transpose", "dynamic_slice", "gather", "real", "imag", "complex", "optimization_barrier"}
 )
+_KINKS = frozenset({"max", "min", "abs", "clamp"})
+# An array of more kinks in y than this is a network or an upwind grid, whose kinks are all slight.
+_FEW_KINKS = 12
 _MOST_TURNS = 4096  # a longer loop counts as opaque, since each turn has levels of its own
 
 
@@ -43,6 +46,7 @@ class Course(enum.IntEnum):
     STEPPED = enum.auto()  # it changes only where a switch does, as an index or a knot
     STRAIGHT = enum.auto()
     CURVED = enum.auto()
+    WITH_Y = enum.auto()  # curved, and not known before the solution is
 
 
 class Reading(NamedTuple):
@@ -52,7 +56,7 @@ class Reading(NamedTuple):
     courses: tuple[Course, ...]  # of its arguments
     real: np.dtype
     sharp: bool  # whether it could hide something between two samples
-    switches: bool  # whether it could have a jump or a kink
+    switches: bool  # whether it could have a jump or a kink, or a rise in t that is as steep
     opaque: bool  # whether it has a part that cannot be read
 
     @staticmethod
@@ -127,6 +131,9 @@ class _Findings:
                 # switch, though the level would touch zero at every knot.
                 again = (y == piece.low) | (y == piece.high)
                 switches = [levels.sign_of(jnp.where(again, np.nan, x - y))]
+        in_y = any(x.course is Course.WITH_Y for x in operands)
+        if name in _KINKS and in_y and switches[0].value.size > _FEW_KINKS:
+            switches = [x._replace(slight=True) for x in switches]
         self.switches += switches
         self.sharp = self.may_jump = True
 
@@ -137,15 +144,15 @@ class _Findings:
         begins. A pole in a straight line has tails that every sample feels.
         """
         (x, course), (y, second) = operands[0], operands[-1]
-        poles, ramps, sharp = [], [], course is Course.CURVED
+        poles, ramps, sharp = [], [], course >= Course.CURVED
         if name in _EXPONENTIALS | _SIGMOIDS:
             ramps, sharp = [x.real], sharp or name in _SIGMOIDS
         elif name in _LONG_TAILED:
             ramps, sharp = [levels.long_tails_of(y.real)], True
-        elif name == "div" and second is Course.CURVED:
+        elif name == "div" and second >= Course.CURVED:
             poles, sharp = [y], True
         elif name == "pow" and second >= Course.STRAIGHT:
-            ramps, sharp = [jnp.real(y) * jnp.log(jnp.abs(x))], sharp or second is Course.CURVED
+            ramps, sharp = [jnp.real(y) * jnp.log(jnp.abs(x))], sharp or second >= Course.CURVED
         elif name == "pow" and sharp:
             poles = [jnp.where(jnp.real(y) < 0, x, 1)]
             ramps = [levels.high_power_of(x, jnp.real(y))]
@@ -157,18 +164,18 @@ class _Findings:
         self.switches += map(levels.pole_of, poles)
         self.ramps += ramps
         self.sharp |= sharp and bool(poles or ramps)
+        # A rise in t may be as steep as a jump. One in y would not be located any sooner.
+        self.may_jump |= sharp and bool(ramps) and max(course, second) < Course.WITH_Y
         self.may_jump |= sharp and name in ("sqrt", "rsqrt", "cbrt")  # √(x²) has a kink
 
     def _read_loop(self, step: Any, operands: list[_Value]) -> None:
         shared, carried = scan_layout(step)
         constants, rows = operands[:shared], operands[shared + carried :]
-        inner = _Findings()
+        inner, course = _Findings(), max(Course.CURVED, *(x.course for x in operands))
 
         def turn(state: list[Array], row: list[Array]) -> tuple[list[Array], Any]:
             inner.switches, inner.ramps, inner.searches = [], [], []
-            varying = [
-                _Value(x, Course.CURVED if _is_inexact(x) else Course.STEPPED) for x in state
-            ]
+            varying = [_Value(x, course if _is_inexact(x) else Course.STEPPED) for x in state]
             own = [_Value(x, whole.course) for x, whole in zip(row, rows, strict=True)]
             results = inner.run(step.params["jaxpr"], constants + varying + own)
             return [jnp.asarray(x.array) for x in results[:carried]], (inner.switches, inner.ramps)
@@ -220,7 +227,11 @@ def _course(name: str, operands: list[_Value]) -> Course:
         return Course.STEPPED
     scaled = name in ("mul", "dot_general") or (name == "div" and courses[1] is Course.FIXED)
     linear = name in _LINEAR or name == AT_AN_EDGE or (scaled and len(varying) == 1)
-    return Course.STRAIGHT if linear and set(varying) == {Course.STRAIGHT} else Course.CURVED
+    return (
+        Course.STRAIGHT
+        if linear and set(varying) == {Course.STRAIGHT}
+        else max(Course.CURVED, *varying)
+    )
 
 
 def _is_inexact(x: Any) -> bool:

@@ -38,17 +38,18 @@ def may_hide(levels: Levels, twin: Levels | None, gaps: Array, rounding: Array) 
     return hides & (gaps > rounding)
 
 
-def gaps_per_piece(levels: Levels) -> Array | float:
-    """How many even gaps fit into the shortest piece of a table or a period that was sampled."""
+def gaps_per_piece(levels: Levels) -> Array:
+    """For each gap, how many such would fit into the piece of a table or a period that it is in."""
     if levels.switches is None:
-        return np.inf
-    value, low, high = levels.switches
+        assert levels.ramps is not None
+        return jnp.full_like(levels.ramps[0, 1:], np.inf)
+    value, low, high, _ = levels.switches
     ratios = (high - low)[..., 1:] / jnp.abs(jnp.diff(value))
-    return jnp.where(ratios > 0, ratios, np.inf).min()
+    return jnp.where(ratios > 0, ratios, np.inf).min(axis=0)
 
 
 def _encloses(switch: Switch, noise: Array, gaps: Array, rounding: Array) -> Array:
-    (left, right), (low, next_low), (high, next_high) = map(_ends, switch)
+    (left, right), (low, next_low), (high, next_high) = map(_ends, switch[:3])
     change = jnp.abs(right - left)
     moves = (low != next_low) & (change > jnp.minimum(*_ends(noise)))
     crosses = moves & ((high == next_low) | (low == next_high))
@@ -59,7 +60,8 @@ def _encloses(switch: Switch, noise: Array, gaps: Array, rounding: Array) -> Arr
 
     # Switches at the same place count as one, as when two tables have the same knots.
     place = (jnp.where(right > left, high, low) - left) / (right - left)
-    spread = jnp.where(crosses, place, 0).max(axis=0) - jnp.where(crosses, place, 1).min(axis=0)
+    counts = crosses & ~switch.slight[:, 1:] & (len(left) > 1)
+    spread = jnp.where(counts, place, 0).max(axis=0) - jnp.where(counts, place, 1).min(axis=0)
     return jnp.any(grazes | (moves & ~crosses), axis=0) | (2 * spread * gaps > rounding)
 
 

@@ -17,7 +17,7 @@ _GOLDEN_SECTION = 0.618  # its multiples differ from step to step, so that error
 
 
 def jittered(function: Callable[..., Any], amount: Array, *arguments: Array) -> Any:
-    """`function(*arguments)`, with a relative error of about `amount` in the terms of each sum."""
+    """`function(*arguments)`, with a relative error of about `amount` in them and in each sum."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     sums = 0
 
@@ -32,7 +32,9 @@ def jittered(function: Callable[..., Any], amount: Array, *arguments: Array) -> 
             values = [left * (1 + error), right * (1 - error)]
         return [(x, varies) for x in rebind(step, *values)]
 
-    results = interpret(traced, [(x, True) for x in arguments], apply, lambda x: (x, False))
+    results = interpret(
+        traced, [(x * (1 - amount), True) for x in arguments], apply, lambda x: (x, False)
+    )
     return jax.tree.unflatten(jax.tree.structure(shapes), [jnp.asarray(x) for x, _ in results])
 
 

@@ -74,7 +74,7 @@ def test_gradient_by_two_delays_and_the_history_through_a_jump():
         slopes = [(truth(p + step) - truth(p - step)) / 2e-7 for step in 1e-7 * np.eye(3)]
         np.testing.assert_allclose(gradient(p), slopes, atol=1e-6)
     # Each of these delays carries the jump away from the one edge that they have.
-    assert np.isnan(gradient(np.array([1.0, 1.0, 0.3]))).all()
+    assert np.isnan(gradient(np.array([1.0, 1.0, 0.3]))).tolist() == [True, True, False]
 
 
 def test_members_have_their_own_delays_and_a_bad_one_costs_no_other():
