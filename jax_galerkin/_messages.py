@@ -186,7 +186,8 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
         ("!started", "That is the start itself. Move {guess} toward the branch that you want."),
     ],
     Status.BLOW_UP: [
-        "The solution blows up near t = {time}.{reach} End the interval before that time."
+        "The solution blows up near t = {time}.{reach} End the interval before that time.",
+        ("float32", "A pulse that is too narrow for float32 looks the same. {x64}"),
     ],
     Status.NO_CONVERGENCE: [
         "Newton's method does not converge on the element at t = {time}.{reach}",
@@ -257,7 +258,7 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
         ("float32", "{x64}"),
     ],
     Status.ROUGH_KERNEL: [
-        "The tolerance cannot be met because the `kernel` has jumps, kinks or narrow pulses that "
+        "The tolerance cannot be met because the `kernel` has jumps, kinks or narrow spots that "
         "limit the quadrature. The estimated error is {error}.{reach} Declare jumps or kinks in "
         "t - s with Window(k, start, end), one for each smooth piece. Or loosen `rtol`, or smooth "
         "the kernel, for instance with a cubic interpolant in place of a linear one."

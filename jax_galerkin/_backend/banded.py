@@ -74,7 +74,7 @@ class Banded(NamedTuple):
 
     @property
     def diagonal_mask(self) -> np.ndarray:
-        return np.eye(*self.rows.shape[1:], self.width, dtype=bool)
+        return np.eye(self.rows.shape[1], self.rows.shape[2], self.width, dtype=bool)
 
     def times(self, x: Array) -> Array:
         """x is in blocks, and so is the result."""

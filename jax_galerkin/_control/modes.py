@@ -191,7 +191,8 @@ def _roots(
         stage, rate, shape = state[:, 0].real, state[:, 1], state[:, 2:]
         # The slope is taken in the logarithm of the rate, so that it has the units of the value.
         transform = functools.partial(kernel_transform, system, frozen.t, frequency=frequency)
-        image = solve(*jax.jvp(transform, (rate,), (rate,)), shape)
+        value, slope = jax.jvp(transform, (rate,), (rate,))
+        image = solve(value, slope, shape)
         overlap = total(shape.conj() * image, 1)
         step = stored(-total((shape.conj() * shape).real, 1) / overlap)
         size = magnitude(step)

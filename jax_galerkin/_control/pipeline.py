@@ -17,6 +17,7 @@ from .._index.survey import Survey, survey_equation
 from .._marching.element import Discretisation, Probe
 from .._marching.lag_survey import survey_lags
 from .._marching.mesh import Mesh, anchors, fixed_mesh
+from .._marching.spots import find_spot
 from .fixed import Reporter, march_over
 from .modes import with_unseen_growth
 from .plan import Inputs, Parameters, Plan
@@ -79,6 +80,10 @@ def discretise(
         shared_mesh=given or plan.trial,
         mesh_is_given=given,
         scans=plan.has_tolerance,
+        spots=tuple(
+            find_spot(lax.stop_gradient(equation), i) if plan.has_tolerance else None
+            for i in range(len(equation.terms))
+        ),
         probe=probe,
     )
     return system._replace(accuracy=integral_accuracy(system, 0.0))
@@ -150,8 +155,9 @@ def solve_equation(
     # a change of sign counts only if there is neither.
     crossing = select(outcome.has_jumps, none, survey.crossing) if len(stops) == 1 else none
     of_march = outcome.verdict.fault
+    crowded = [fault(Status.ROUGH_KERNEL, ~x.alone, x.t) for x in system.spots if x is not None]
     failure = first_fault(
-        entry, select(of_march.among(_MORE_PRECISE), of_march, crossing), of_march
+        entry, select(of_march.among(_MORE_PRECISE), of_march, crossing), of_march, *crowded
     )
     failure = stored_together(failure, equation.real)
     return _result_of(
@@ -188,6 +194,7 @@ def _result_of(
     usable &= verdict.resolves_derivative | failure.present
     # The error estimate holds only if the values solve the given equation on the whole interval.
     wrong = short | (failure.present & ~inaccurate)
+    wrong |= jnp.any(jnp.array([False, *(~x.alone for x in system.spots if x is not None)]))
     distance = jnp.abs(jnp.append(stops, 0) - (failure.time - equation.t0)).min()
     return Result(
         coefficients=jnp.swapaxes(coefficients, 1, 2),

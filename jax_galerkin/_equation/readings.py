@@ -12,8 +12,7 @@ from .._trace.levels import Levels
 from .._trace.reading import Course, Reading
 from .equation import Equation
 
-# The phase step of a wave across the components, along which no sum or difference of them is still.
-_GENERIC_ANGLE = 2.4
+_INTERPOLATION_ROUNDINGS = 16  # the noise in y between its nodes
 
 
 def of_integrand(equation: Equation) -> Reading:
@@ -52,19 +51,24 @@ def may_break(equation: Equation) -> bool:
     )
 
 
-def levels_along_path(reading: Reading, amount: Array | None, t: Array, y: Array) -> Levels:
+def levels_along_path(reading: Reading, phase: Array | None, t: Array, y: Array) -> Levels:
     """y is (r, len(t)). It is interpolated, so it is rounded by a share of its largest value."""
-    if amount is not None:
-        signs = jnp.cos(_GENERIC_ANGLE * jnp.arange(len(y), dtype=reading.real))[:, None]
-        y += 16 * amount * signs * jnp.abs(y).max(axis=-1, keepdims=True)
-    return jax.vmap(lambda t, y: reading.levels(amount, t, y), (0, 1), 1)(t, y)
+    if phase is not None:
+        signs = jnp.sin(phase * jnp.arange(1, len(y) + 1, dtype=reading.real))[:, None]
+        y += (
+            _INTERPOLATION_ROUNDINGS
+            * np.finfo(reading.real).eps
+            * signs
+            * jnp.abs(y).max(axis=-1, keepdims=True)
+        )
+    return jax.vmap(lambda t, y: reading.levels(phase, t, y), (0, 1), 1)(t, y)
 
 
-def levels_along_lines(reading: Reading, amount: Array | None, *arguments: Array) -> Levels:
+def levels_along_lines(reading: Reading, phase: Array | None, *arguments: Array) -> Levels:
     """A kernel's arguments broadcast to (lines, points)."""
     shape = np.broadcast_shapes(*(x.shape for x in arguments))
     flat = [jnp.broadcast_to(x, shape).ravel() for x in arguments]
-    levels = jax.vmap(lambda *x: reading.levels(amount, *x), out_axes=1)(*flat)
+    levels = jax.vmap(lambda *x: reading.levels(phase, *x), out_axes=1)(*flat)
     return jax.tree.map(lambda x: x.reshape(-1, shape[-1]), levels)
 
 

@@ -16,9 +16,12 @@ from jax import Array, lax
 
 from .._backend.tracing import with_loops
 from .._backend.walks import Walk, sum_over
+from .._equation import readings
 from .._equation.equation import Equation, Term, finite
 from .._equation.status import Status
 from .._galerkin.quadrature import gauss, singular_weights
+from .._marching.lag_survey import look_along_lags
+from .._marching.scanning import LAG_POINTS, cell_widths, scan_points
 from .splines import DEGREE, interval_of, knots_for, local_splines
 
 # This many Gauss points reach 1e-8 on a panel whose end lags have this ratio.
@@ -31,6 +34,8 @@ _ROUNDING = 50  # epsilons by which two sums of the same integral may differ
 _FAST_FALL = 30
 # The most parts in all intervals together, which bounds the time for a rough kernel.
 _MOST_PARTS = 8192
+_FAINT = 1e-5  # a feature with a smaller share of the integral is not worth more parts
+_SCAN_DEGREE = 16
 _MOST_ROWS = 256  # the most samples that are integrated at once, which bounds the memory
 
 
@@ -80,6 +85,11 @@ def integrate(equation: Equation, times: Array, differentiable: bool) -> Integra
 def _settled(equation: Equation, times: Array, knots: Array) -> tuple[Array, Array, Array]:
     """The matrix, the number of parts that it took, and its error if that was not enough."""
     tolerance = max(_TOLERANCE, _ROUNDING * equation.eps)
+    areas, spans = _narrow_features(equation)
+
+    def unmet(parts: Array) -> Array:
+        """The area of the features that may lie between the points of these parts."""
+        return jnp.where(spans * parts * (len(knots) - 1) < 1, areas, 0).sum()
 
     def double(state: _Pass) -> _Pass:
         parts = jnp.maximum(2 * state.parts, 1)
@@ -90,13 +100,48 @@ def _settled(equation: Equation, times: Array, knots: Array) -> tuple[Array, Arr
         # With kinks in the kernel, digits come slowly. The more they cost, the fewer are wanted.
         worthwhile = (change < state.change / _FAST_FALL) | (change > _TOLERANCE * parts**2 / 4)
         affordable = 2 * parts * (len(knots) - 1) <= _MOST_PARTS
-        more = (parts == 1) | ((change > tolerance) & worthwhile & affordable)
+        wanted = ((change > tolerance) & worthwhile) | (unmet(parts) > _FAINT)
+        more = (parts == 1) | (wanted & affordable)
         return _Pass(matrix=matrix, parts=parts, change=change, more=more)
 
     zero = jnp.zeros((), equation.real)
     start = _Pass(_zeros(equation, times, knots), jnp.int32(0), zero, more=jnp.array(True))
     last = lax.while_loop(lambda state: state.more, double, start)
-    return last.matrix, last.parts, jnp.where(last.change > tolerance, last.change, 0)
+    error = jnp.maximum(last.change, unmet(last.parts))
+    return last.matrix, last.parts, jnp.where(error > tolerance, error, 0)
+
+
+def _narrow_features(equation: Equation) -> tuple[Array, Array]:
+    """For each term, what a scan of the last sample's lags misses, and how wide that is.
+
+    They are shares of the integral of |k| and of the record.
+    """
+    x = scan_points(LAG_POINTS, _SCAN_DEGREE, equation.eps, toward_zero=True)
+    zero = jnp.zeros((), equation.real)
+    found = [(zero, zero, zero)]
+    for number, term in enumerate(equation.terms):
+        low, high = term.within_window(zero), term.within_window(equation.length)
+
+        def line(x: Array, low: Array = low, high: Array = high) -> tuple[Array, Array, Array]:
+            t, lag = equation.t1[None, None], (low + (high - low) * x)[None]
+            return t, equation.clamp_s(t, t - lag), lag
+
+        def sample(t: Array, s: Array, lag: Array, term: Term = term) -> Array:
+            return term.sample(t, s, lag)[0][0, 0, 0]
+
+        reading = readings.of_kernel(equation, number, s=True, lag=True)
+        if reading.sharp:
+            samples, share = (
+                finite(sample(*line(jnp.asarray(x, equation.real)))),
+                (high - low) / equation.length,
+            )
+            hidden = look_along_lags(
+                equation, reading, sample, line, x, samples, low, high, _SCAN_DEGREE
+            )
+            mass = jnp.abs(samples) @ cell_widths(x).astype(equation.real) + hidden.area
+            found.append((share * mass, share * hidden.area, share * hidden.span))
+    masses, areas, spans = jnp.array(found).T
+    return finite(areas / masses.sum()), spans
 
 
 def _zeros(equation: Equation, times: Array, knots: Array) -> Array:

@@ -7,6 +7,7 @@ equation that has lost a jump, or step over a feature that lies between all thei
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._backend.loops import Count
@@ -44,6 +45,8 @@ _MOST_AMPLIFIED = 30
 # At an element's left edge, a slope is wrong by up to 2 n² times the tail over the width. This
 # share of n² counts, since a derivative may be 30 times further off than elements are chosen for.
 _SLOPE_SHARE = 0.1
+# A determinant that touches zero between two nodes falls below this share of its largest value.
+_DEEPEST_DIP = 0.01
 # A mode needs a gain of 1. The gain is only estimated, and so is the rate at which it falls to 1.
 _SUSTAINING_GAIN, _MODE_MARGIN = 0.8, 4
 
@@ -79,7 +82,7 @@ class Audit(NamedTuple):
     roughness: Array  # the tail of an integral that the solution's own tail does not show
     unseen: Unseen
     converges_slowly: Array  # (): whether g may have a kink or a power, beyond its rounding
-    outgrows: Array  # (): whether some mode of the equation grows too fast for the element
+    outgrows: Array  # (): whether a mode grows, or a determinant falls, too fast for the element
     fastest_mode: Array  # (): a bound on the rates of modes that are too fast for it, or zero
 
 
@@ -179,6 +182,10 @@ def audit(
     outgrows = jnp.array(False)
     if system.second_kind and not system.mesh_is_given:
         outgrows = operator.outgrows(scheme, pointwise)
+        if equation.linear and pointwise.rounds is not None:
+            # Where the determinant nearly touches zero, y may have a spike that the data lack.
+            logs = pointwise.rounds[-1].elimination.log_determinant
+            outgrows |= logs.max() - logs.min() > -float(np.log(_DEEPEST_DIP))
     if equation.large:  # GMRES gives NaN if it fails, and a narrower element cures that too
         results = [shared_error, rounding.this_element] + (
             [] if tangent is None else [tangent[:, -1]]

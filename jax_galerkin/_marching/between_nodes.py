@@ -22,8 +22,8 @@ from .closer_look import Hidden, Sighting, sighting_of
 from .constraint_slope import error_from_slope
 from .element import Discretisation, Element
 from .element_scan import FELT_BY_NODES, SHOWN_BY_NODES, ElementScan
-from .lag_survey import hidden_along_lags
-from .memory import HELD_S_SHARE, held_lags
+from .lag_survey import look_along_lags
+from .memory import HELD_S_SHARE, held_lags, held_times
 from .pointwise import Pointwise
 from .scanning import (
     LAG_POINTS,
@@ -182,17 +182,20 @@ class _Inspection(NamedTuple):
                 error += finite(hidden.height[0, 0] / share**power)
             return unseen._replace(in_rows=error)
 
-        parts = [measured.deviation, measured.tail]
-        parts += [] if hidden is None else [hidden.height[0], hidden.area[0]]
-        effects = pointwise.effect_on_solution(jnp.stack(parts, -1)[..., None]).T
+        unfelt = jnp.maximum(measured.deviation - FELT_BY_NODES * measured.tail, 0)
+        area, height = jnp.minimum(_AREA_SAFETY * measured.mean, unfelt), 0 * unfelt
+        if hidden is not None:
+            area, height = area + _AREA_SAFETY * hidden.area[0], hidden.height[0]
+        parts = jnp.stack([measured.deviation, measured.tail, height, area], -1)
+        deviation, own_tail, height, area = pointwise.effect_on_solution(parts[..., None]).T
         # Rough data may cancel against the integral, and leave a smooth solution.
-        cancelled = SHOWN_BY_NODES * jnp.maximum(effects[1] - _PASSED_ON * scan.y_tail, 0)
-        unseen = unseen._replace(in_solution=jnp.maximum(effects[0] - cancelled, 0))
-        if hidden is None:
-            return unseen
+        cancelled = SHOWN_BY_NODES * jnp.maximum(own_tail - _PASSED_ON * scan.y_tail, 0)
+        # A pulse in an unknown that the user does not see shows only in the integrals of it.
+        in_g = self.sizes.operator.integrand_bound(area)
         return unseen._replace(
-            in_solution=unseen.in_solution + effects[2],
-            in_integrand=self.sizes.operator.integrand_bound(effects[3]),
+            in_solution=jnp.maximum(deviation - cancelled, 0) + height,
+            in_rows=kernel_times(system.equation, self.sizes.own_mass, in_g),
+            in_integrand=in_g,
         )
 
     def integrand(self) -> Unseen:
@@ -287,16 +290,17 @@ class _Inspection(NamedTuple):
         """Scan the kernel along t. An error there multiplies the whole integral at that time."""
         system, element, equation = self.system, self.element, self.system.equation
         term, lags = equation.terms[number], held_lags(system, number)
+        s, spot = (equation.t0 + HELD_S_SHARE * element.start)[None, None], system.spots[number]
+        s = s if spot is None else spot.held(s, spot.s, applies=spot.s <= element.last)
         lags = lags if term.uses_lag else lags[:1]
-        s = (equation.t0 + HELD_S_SHARE * element.start)[None, None]
 
         def sample(equation: Equation, t: Array, _: Array) -> Array:
             return equation.terms[number].sample(
                 t[None], system.equation.clamp_s(t[None], s), lags
             )[0]
 
-        def levels(amount: Array | None, t: Array, _: Array) -> Levels:
-            return readings.levels_along_lines(reading, amount, t[None], s, lags)
+        def levels(phase: Array | None, t: Array, _: Array) -> Levels:
+            return readings.levels_along_lines(reading, phase, t[None], s, lags)
 
         reading = readings.of_kernel(equation, number, t=True)
         measured = self.scan.measure(sample, reading, levels).up_to_edge()
@@ -314,14 +318,13 @@ class _Inspection(NamedTuple):
         system, element, scan, equation = self.system, self.element, self.scan, self.system.equation
         term, lags = equation.terms[number], held_lags(system, number)
         lags = lags if term.uses_lag or term.uses_t else lags[:1]
-        later = jnp.stack([equation.t1, jnp.minimum(element.last + 2 * element.width, equation.t1)])
-        t = later[: len(lags), None]
+        t = held_times(system, number, element.last, 2 * element.width)[: len(lags)]
 
         def sample(equation: Equation, s: Array, _: Array) -> Array:
             return equation.terms[number].sample(t, system.equation.clamp_s(t, s[None]), lags)[0]
 
-        def levels(amount: Array | None, s: Array, _: Array) -> Levels:
-            return readings.levels_along_lines(reading, amount, t, s[None], lags)
+        def levels(phase: Array | None, s: Array, _: Array) -> Levels:
+            return readings.levels_along_lines(reading, phase, t, s[None], lags)
 
         samples = finite(scan.layers(sample)[..., -len(scan.x) :])
         reading, degree = (
@@ -367,14 +370,17 @@ class _Inspection(NamedTuple):
         def lines(x: Array) -> tuple[Array, Array, Array]:
             return t, s, (low + (high - low) * x)[None]
 
-        def sample(*line: Array) -> Array:
-            return term.sample(*line)[0][:, :, 0]
+        def sample(t: Array, s: Array, lag: Array) -> Array:
+            return term.sample(t, s, lag)[0][:, :, 0]
 
         samples = stored(finite(sample(*lines(jnp.asarray(system.method.cast(x))))))
         rough = roughness(samples, x, degree + 2, integral=True)
         error = jnp.maximum(rough - sampling_noise(samples, high, high - low), 0)
         reading = readings.of_kernel(equation, number, lag=True)
-        error += hidden_along_lags(system, reading, sample, lines, x, samples, low, high)
+        if reading.sharp:
+            error += look_along_lags(
+                equation, reading, sample, lines, x, samples, low, high, degree
+            ).area
         return self.nothing._replace(in_integrals=self.in_rows(number, error, high - low))
 
     def in_rows(self, number: int, error: Array, span: Array, g: Array | None = None) -> Array:

@@ -161,7 +161,15 @@ def _samplers(system: Discretisation, element: Element) -> list[Sampler]:
             """With s at t, and with s in the past, since a jump may show at only one."""
             term, earlier = equation.terms[number], equation.t0 + HELD_S_SHARE * element.start
             s = jnp.stack([t, earlier + 0 * t][: 1 + (term.uses_t and term.uses_s)])
-            return jnp.stack(term.sample(t[None], s, held_lags(system, number)[:1], order))
+            lags = held_lags(system, number)
+            samples = jnp.stack(term.sample(t[None], s, lags[:1], order))
+            if (spot := system.spots[number]) is None:
+                return samples
+            later = jnp.stack([t, jnp.maximum(t, spot.t)])
+            through_spot = term.sample(
+                later, jnp.stack([jnp.minimum(t, spot.s), t]), lags[1:], order
+            )
+            return jnp.concatenate([samples, jnp.stack(through_spot)], axis=-2)
 
         return sample
 

@@ -20,8 +20,9 @@ from .._equation.equation import finite
 from .._galerkin.basis import interpolation, lagrange_values
 from .._trace.levels import Levels
 from .._trace.resolution import gaps_per_piece, may_hide
-from .._trace.rounding import jittered, noise_from_twin
+from .._trace.rounding import PHASES, jittered, noise_of
 from .memory import element_containing
+from .scanning import sampling_noise
 
 _GAPS = 128  # in a window
 _BLOCK = 16  # gaps of a scan that are walked together or not at all
@@ -33,7 +34,7 @@ _SHARE_OF_PIECE = 0.9
 _MOST_WINDOWS = 2048
 # A function that cannot be read is sampled at this many points of the interval.
 _OPAQUE_POINTS = 4096
-_NOISE_TO_TWIN = 4  # the rounding in a value, over its distance from its twin
+_NOISE_TO_TWIN = 2  # the rounding in a value, over its distance from its twin
 # Between two points of the scan, a smooth misfit leaves the chord by less than this share.
 _BEND = 0.05
 _TALLER = 2  # a later feature takes the place of an earlier one if it is this much taller
@@ -45,7 +46,7 @@ class Line(NamedTuple):
     # The function's arguments at some places, given the Lagrange polynomials of the nodes there.
     path: Callable[[Array, Array], tuple[Array, ...]]
     sample: Callable[..., Array]  # of those arguments
-    levels: Callable[..., Levels]  # of the amount of jitter, and those arguments
+    levels: Callable[..., Levels]  # of the phase of a twin, and those arguments
     scanned: Levels  # those at the points of the scan
     distance: Array  # of the line's start from time zero, in its own lengths
     opaque_share: Array | None  # its length over the interval's, if it has an opaque part
@@ -91,9 +92,9 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
     real = np.finfo(samples.dtype)
     points = jnp.asarray(x, real.dtype)
 
-    def doubtful(places: Array, levels: Levels, twin: Levels | None) -> Array:
+    def doubtful(places: Array, levels: Levels, twins: Levels | None) -> Array:
         gaps = jnp.maximum(jnp.diff(places), real.tiny)
-        hides = may_hide(levels, twin, gaps, rounding(places[1:]))
+        hides = may_hide(levels, twins, gaps, rounding(places[1:]))
         if line.opaque_share is None:
             return hides
         return hides | (gaps * line.opaque_share * _OPAQUE_POINTS > 1)
@@ -101,9 +102,9 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
     def rounding(place: Array) -> Array:
         return real.eps * (line.distance + place + real.eps**0.5)
 
-    def departure(places: Array, basis: Array, values: Array, twin: Array) -> Array:
-        """From the polynomial, plus the chord of the scan's own misfit."""
-        at_nodes, between = jnp.split(finite(values), [len(nodes)], axis=-1)
+    def departure(places: Array, basis: Array, twins: Array) -> tuple[Array, Array]:
+        """From what the scan showed, and from the window's chord, which sees fainter things."""
+        at_nodes, between = jnp.split(finite(twins[0]), [len(nodes)], axis=-1)
         misfits = samples - at_nodes @ interpolation(nodes, x).T.astype(real.dtype)
         cell = jnp.minimum(element_containing(points, places), len(x) - 2)
         low, high, left, right = (
@@ -113,10 +114,17 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
         )
         chord = left + (right - left) * finite((places - low) / (high - low))
         distance = between - (at_nodes @ basis.T)[..., len(nodes) :] - chord
-        noise = _NOISE_TO_TWIN * (noise_from_twin(values, twin) + real.eps * jnp.abs(values))
-        explained = noise[..., len(nodes) :] + _BEND * (jnp.abs(left) + jnp.abs(right))
-        explained += _NOISE_TO_TWIN * noise[..., : len(nodes)].max(axis=-1, keepdims=True)
-        return finite(jnp.sign(distance) * jnp.maximum(jnp.abs(distance) - explained, 0))
+        noise = _NOISE_TO_TWIN * (noise_of(twins) + real.eps * jnp.abs(twins[0]))
+        at_nodes_noise = _NOISE_TO_TWIN * noise[..., : len(nodes)].max(axis=-1)
+        of_time = sampling_noise(at_nodes, line.distance + 1, jnp.ones((), real.dtype))
+        noise = noise[..., len(nodes) :] + (at_nodes_noise + of_time)[..., None]
+        bend = _BEND * (jnp.abs(left) + jnp.abs(right))
+        along = np.linspace(0, 1, _GAPS + 1, dtype=real.dtype)
+        local = distance - distance[..., :1] * (1 - along) - distance[..., -1:] * along
+        cells = (places[-1] - places[0]) / (high - low)
+        local = jnp.where(cell[0] == cell[-1], jnp.abs(local) - bend * cells**2 - 2 * noise, 0)
+        beyond = jnp.sign(distance) * jnp.maximum(jnp.abs(distance) - bend - noise, 0)
+        return finite(beyond), finite(jnp.maximum(local, 0))
 
     def step(old: _Walk, _: tuple) -> tuple[_Walk, tuple]:
         gap = jnp.minimum(old.gap, (end - old.start) / _GAPS)
@@ -125,14 +133,14 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
         basis = lagrange_values(with_nodes, nodes)
         arguments = line.path(with_nodes, basis)
 
-        def look(amount: Array) -> tuple[Array, Levels]:
-            levels = line.levels(amount, *arguments)
+        def look(phase: Array) -> tuple[Array, Levels]:
+            levels = line.levels(phase, *arguments)
             levels = jax.tree.map(lambda y: y[:, len(nodes) :], levels)
-            return stored(jittered(line.sample, amount, *arguments)), levels
+            return stored(jittered(line.sample, phase, *arguments)), levels
 
-        values, levels = jax.vmap(look)(np.array([0, real.eps], real.dtype))
-        levels, twin = (jax.tree.map(lambda y, i=i: y[i], levels) for i in (0, 1))
-        hides = doubtful(places, levels, twin) & (gap > rounding(old.start))
+        values, twins = jax.vmap(look)(jnp.asarray(PHASES, real.dtype))
+        levels = jax.tree.map(lambda y: y[0], twins)
+        hides = doubtful(places, levels, twins) & (gap > rounding(old.start))
 
         # The walk advances to the first doubtful gap, and the next window spans the run of them.
         number = np.arange(_GAPS, dtype=real.dtype)
@@ -149,10 +157,12 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
         following = jnp.where(in_table < _SHARE_OF_PIECE * gap, in_table, narrower)
         following = jnp.where(clear, jnp.minimum(old.growth * gap, in_table), following)
 
-        parts = jnp.where(number < passed, departure(places, basis, *values)[..., 1:], 0)
+        parts, local = (
+            jnp.where(number < passed, y[..., 1:], 0) for y in departure(places, basis, values)
+        )
         sums = parts @ np.tri(_GAPS, dtype=real.dtype).T
         integrals = old.integral[..., None] + gap * sums
-        sizes, known = jnp.abs(parts), old.hidden
+        sizes, known = jnp.maximum(jnp.abs(parts), local), old.hidden
         height, area, own_area = largest_of_each(sizes, jnp.abs(integrals), jnp.abs(sums))
         peak = old.start + gap * (1 + jnp.argmax(sizes, axis=-1)).astype(real.dtype)
         taller = height > _TALLER * known.height

@@ -12,6 +12,7 @@ from .._equation.equation import Equation, Term, confine, derivatives, finite
 from .._galerkin.scheme import Method
 from .._index.reduction import Scales
 from .lag_pieces import LagPieces
+from .spots import Spot
 
 # Distances in roundings of t. A node keeps the first from an edge at which the data may jump. It is
 # moved inward by the second to decide on which side of a delayed edge it lies.
@@ -66,6 +67,7 @@ class Discretisation(NamedTuple):
     shared_mesh: bool  # whether the members of a batch are on one mesh
     mesh_is_given: bool  # whether that mesh is the user's, so that no element can be tried again
     scans: bool  # whether to look between the nodes, as a tolerance demands
+    spots: tuple[Spot | None, ...]  # for each term
     probe: Probe | None = None
     pieces: LagPieces | None = None
     reversible: bool = False  # whether its loops must have a reverse derivative

@@ -59,7 +59,9 @@ _PATH_STEP = 1 / SCAN_POINTS
 _STRETCH_AT_EDGE = 10
 
 Sampler = Callable[[Equation, Array, Array], Array]  # of an equation, the times, and y at them
-LevelSampler = Callable[[Array | None, Array, Array], Levels]  # of any jitter, and the same two
+LevelSampler = Callable[
+    [Array | None, Array, Array], Levels
+]  # of any twin's phase, and the same two
 
 
 class Deviations(NamedTuple):
@@ -195,7 +197,7 @@ class ElementScan(NamedTuple):
         line = Line(
             path=path,
             sample=lambda *x: jnp.stack(self._with_change(sample, *x)),
-            levels=lambda amount, t, y, *_: levels(amount, t, y),
+            levels=lambda phase, t, y, *_: levels(phase, t, y),
             scanned=levels(None, self.t[scheme.n :], self.y[:, scheme.n :]),
             distance=(jnp.abs(equation.t0) + element.start) / element.width,
             opaque_share=element.width / equation.length if reading.opaque else None,

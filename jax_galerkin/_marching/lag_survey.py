@@ -19,7 +19,7 @@ from .._equation import readings
 from .._equation.equation import Equation, finite
 from .._galerkin.quadrature import gauss
 from .._trace.reading import Course, Reading
-from .closer_look import Line, look_closer
+from .closer_look import Hidden, Line, look_closer
 from .element import Discretisation
 from .lag_pieces import CAPACITY, PLACES, LagPieces
 from .scanning import (
@@ -39,7 +39,7 @@ _ADVANCE = 0.75
 # The next width aims at this share of the allowed error, so that few trials are rejected.
 _AIM = 0.2
 _MOST_GROWTH, _MOST_SHRINKING, _LEAST_SHRINKING = 4.0, 0.15, 0.6
-_NARROWEST = 64  # the least width of a piece, in rounding errors of its lag
+_NARROWEST = 8  # the least width of a piece, in rounding errors of its lag
 _NEARLY = 1.5  # a trial up to this many times the least width is kept whatever its error
 # A piece may always be as narrow as this share of its lag, so that pieces can be graded toward
 # zero.
@@ -173,7 +173,7 @@ def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _
     x = scan_points(count, degree, equation.eps, toward_zero=True)
 
     def lines_at(x: Array) -> tuple[Array, Array, Array]:
-        return _lines(equation, number, (low + (high - low) * x)[None], high)
+        return _lines(system, number, (low + (high - low) * x)[None], high)
 
     lines, sample = (
         lines_at(jnp.asarray(method.cast(x))),
@@ -196,8 +196,10 @@ def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _
     error = jnp.maximum(error - sampling_noise(samples, largest_time, high - low), 0)
     both = term.uses_t and term.uses_s
     reading = readings.of_kernel(equation, number, t=both, s=both, lag=True)
-    if system.scans:
-        error += hidden_along_lags(system, reading, sample, lines_at, x, samples, low, high)
+    if system.scans and reading.sharp:
+        error += look_along_lags(
+            equation, reading, sample, lines_at, x, samples, low, high, degree
+        ).area
     if both:
         # The last two lines move t alone and s alone. Roughness along only one of them is in t or
         # in s, and the elements resolve it. Only what both show is roughness in the lag.
@@ -222,8 +224,8 @@ def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _
     )
 
 
-def hidden_along_lags(
-    system: Discretisation,
+def look_along_lags(
+    equation: Equation,
     reading: Reading,
     sample: Callable[[Array, Array, Array], Array],
     lines: Callable[[Array], tuple[Array, Array, Array]],
@@ -231,11 +233,9 @@ def hidden_along_lags(
     samples: Array,
     low: Array,
     high: Array,
-) -> Array | int:
-    """The mean of what lies between the `samples` at x, on the lags from `low` to `high`."""
-    if not reading.sharp:
-        return 0
-    equation = system.equation
+    degree: int,
+) -> Hidden:
+    """What lies between the `samples` at x, on the lags from `low` to `high`."""
     levels = functools.partial(readings.levels_along_lines, reading)
     # A kernel that forms the lag in a way of its own has the rounding of t.
     of_time = jnp.abs(equation.t0) + equation.length
@@ -243,20 +243,25 @@ def hidden_along_lags(
         path=lambda x, _: lines(x),
         sample=sample,
         levels=levels,
-        scanned=levels(None, *lines(jnp.asarray(system.method.cast(x)))),
-        distance=(low if reading.courses[0] is Course.FIXED else of_time) / (high - low),
+        scanned=levels(None, *lines(jnp.asarray(x, equation.real))),
+        distance=(low if reading.courses[1] is Course.FIXED else of_time) / (high - low),
         opaque_share=(high - low) / equation.length if reading.opaque else None,
     )
-    return look_closer(line, x, samples, gauss(system.method.main.points)[0]).area
+    return look_closer(line, x, samples, gauss(degree)[0])
 
 
-def _lines(equation: Equation, number: int, lag: Array, high: Array) -> tuple[Array, Array, Array]:
+def _lines(
+    system: Discretisation, number: int, lag: Array, high: Array
+) -> tuple[Array, Array, Array]:
     """(t, s, lag) along lines that cross the lags up to `high`, one line in each row."""
+    equation, spot = system.equation, system.spots[number]
     term, t0, t1 = equation.terms[number], equation.t0, equation.t1
     if not (term.uses_t or term.uses_s):
         return t1[None, None], t0[None, None], lag
     t, s = (t0 + equation.length * x.astype(equation.real)[:, None] for x in (_HELD_T, _HELD_S))
     t = jnp.minimum(t, t1)
+    if spot is not None:
+        t, s = spot.held(t, spot.t), spot.held(s, spot.s)
     if not (term.uses_t and term.uses_s):
         return t, s, lag
     # The kernel may form the lag in a way of its own, so also move t alone, and s alone.

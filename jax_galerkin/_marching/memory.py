@@ -201,7 +201,16 @@ def held_lags(system: Discretisation, number: int) -> Array:
     equation = system.equation
     heaviest = equation.length / 2 if system.pieces is None else system.pieces.heaviest
     lags = heaviest * system.method.cast(np.array([[1], [_NEAR_LAG]]))
+    if (spot := system.spots[number]) is not None:
+        lags = spot.held(lags, spot.t - spot.s)
     return equation.terms[number].within_window(lags)
+
+
+def held_times(system: Discretisation, number: int, end: Array, width: Array) -> Array:
+    """Two values of t, (2, 1), at which to follow a term along a stretch of s with this `end`."""
+    t1, spot = system.equation.t1, system.spots[number]
+    t = jnp.stack([t1, jnp.minimum(end + width, t1)])[:, None]
+    return t if spot is None else spot.held(t, spot.t, applies=spot.t >= end)
 
 
 def _is_smooth(system: Discretisation, halves: _Halves) -> Array:
@@ -212,10 +221,9 @@ def _is_smooth(system: Discretisation, halves: _Halves) -> Array:
     equation, nodes = system.equation, system.method.rule[0]
     low, width = equation.t0 + halves.edges[0], halves.edges[2] - halves.edges[0]
     s = (low + width * jnp.concatenate([nodes, halves.points]))[None]
-    t = jnp.stack([equation.t1, jnp.minimum(low + 2 * width, equation.t1)])[:, None]
     rough = [jnp.array(False)]
     for number in (i for i, term in enumerate(equation.terms) if term.uses_s):
-        lags = held_lags(system, number)
+        t, lags = held_times(system, number, low + width, width), held_lags(system, number)
         samples = finite(system.sample_kernel(number, t, equation.clamp_s(t, s), lags, 0))
         at_parent, at_halves = jnp.split(samples, [len(nodes)], axis=-1)
         misfit = at_halves - at_parent @ halves.basis.T

@@ -30,7 +30,7 @@ class Switch(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """Each array has a row for each level. Either part is None if there is no such level."""
+    """Each array has a row for each level. One of the two may be None."""
 
     switches: Switch | None
     # The function is smooth on any stretch over which each of these changes by about 1.
@@ -42,7 +42,7 @@ def gathered(switches: Sequence[Switch], ramps: Sequence[Array], real: np.dtype)
         return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in parts])
 
     if not switches:
-        return Levels(None, stored(joined(ramps)))
+        return Levels(None, stored(joined(ramps or [0.0])))  # an opaque function may have none
     values, lows, highs, slights = zip(*switches, strict=True)
     slight = [jnp.full(jnp.shape(x), jnp.all(y)) for x, y in zip(values, slights, strict=True)]
     switch = Switch(stored(joined(values)), joined(lows), joined(highs), joined(slight, bool))
@@ -84,7 +84,7 @@ def lead_of(x: Array, axes: Any) -> Switch:
 def high_power_of(x: Array, exponent: Array | int) -> Array:
     """About exponent × log |x| where |x| is near 1, and bounded elsewhere."""
     size = jnp.abs(x)
-    return jnp.where(abs(exponent) > _HIGH_POWER, 2 * exponent * (size - 1) / (size + 1), 0)
+    return jnp.where(jnp.abs(exponent) > _HIGH_POWER, 2 * exponent * (size - 1) / (size + 1), 0)
 
 
 def is_high_power(exponent: int) -> bool:

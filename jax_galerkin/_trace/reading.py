@@ -58,6 +58,7 @@ class Reading(NamedTuple):
     sharp: bool  # whether it could hide something between two samples
     switches: bool  # whether it could have a jump or a kink, or a rise in t that is as steep
     opaque: bool  # whether it has a part that cannot be read
+    has_levels: bool  # whether it is sharp in a part that can
 
     @staticmethod
     def of(function: Callable[..., Any], courses: Sequence[Course], *examples: Any) -> "Reading":
@@ -67,15 +68,23 @@ class Reading(NamedTuple):
             found.run(jax.make_jaxpr(function)(*arguments), map(_Value, arguments, courses))
 
         jax.eval_shape(read, *examples)
-        return Reading(function, tuple(courses), real, found.sharp, found.may_jump, found.opaque)
+        return Reading(
+            function=function,
+            courses=tuple(courses),
+            real=real,
+            sharp=found.sharp,
+            switches=found.may_jump,
+            opaque=found.opaque,
+            has_levels=found.sharp and bool(found.switches or found.ramps),
+        )
 
-    def levels(self, amount: Array | None, *arguments: Array) -> Levels:
-        """The levels at one point. With an `amount`, they are `jittered` by that much."""
+    def levels(self, phase: Array | None, *arguments: Array) -> Levels:
+        """The levels at one point. With a `phase`, they are those of that `jittered` twin."""
 
         def function(*arguments: Array) -> Any:
-            if amount is None:
+            if phase is None:
                 return self.function(*arguments)
-            return jittered(self.function, amount, *arguments)
+            return jittered(self.function, phase, *arguments)
 
         found = _Findings()
         found.run(jax.make_jaxpr(function)(*arguments), map(_Value, arguments, self.courses))

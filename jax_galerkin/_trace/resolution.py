@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .levels import Levels, Switch, ramp_limit
-from .rounding import noise_from_twin
+from .rounding import noise_of
 
 _LONGEST_STEP = 2  # of a ramp between two samples, which then meet a Gaussian within 12% of its top
 # A level may have reached its threshold if it bends by more than this share of its distance. A
@@ -18,22 +18,22 @@ _NEAR = 0.5
 _ROUNDINGS = 4  # the noise that a level has in any case, in roundings of its value
 
 
-def may_hide(levels: Levels, twin: Levels | None, gaps: Array, rounding: Array) -> Array:
+def may_hide(levels: Levels, twins: Levels | None, gaps: Array, rounding: Array) -> Array:
     """One answer for each of the `gaps` between the samples, which lie along the last axis.
 
-    The `twin` is rounded another way, and so shows the noise. `rounding` is that of the times.
+    The `twins` of the levels show their noise. `rounding` is that of the times.
     """
     hides = jnp.zeros(gaps.shape, bool)
     if levels.ramps is not None:
         ramps, limit = levels.ramps, ramp_limit(gaps.dtype)
-        noise = _noise(ramps, twin and twin.ramps)
+        noise = _noise(ramps, twins and twins.ramps)
         bend = _bend(ramps, noise, gaps, rounding)
         left, right = _ends(ramps)
         low, high = jnp.minimum(left, right) - bend, jnp.maximum(left, right) + bend
         step = jnp.clip(high, -limit, limit) - jnp.clip(low, -limit, limit)
         hides |= jnp.any(step > _LONGEST_STEP + jnp.minimum(*_ends(noise)), axis=0)
     if levels.switches is not None:
-        noise = _noise(levels.switches.value, twin and twin.switches and twin.switches.value)
+        noise = _noise(levels.switches.value, twins and twins.switches and twins.switches.value)
         hides |= _encloses(levels.switches, noise, gaps, rounding)
     return hides & (gaps > rounding)
 
@@ -68,14 +68,14 @@ def _encloses(switch: Switch, noise: Array, gaps: Array, rounding: Array) -> Arr
 def _bend(values: Array, noise: Array, gaps: Array, rounding: Array) -> Array:
     """For each gap, the larger of the second differences at its ends, less their noise."""
     slopes = jnp.diff(values) / gaps
-    doubt = (jnp.add(*_ends(noise)) + rounding * jnp.abs(slopes)) / gaps
+    doubt = (jnp.add(*_ends(noise)) + rounding / 2 * jnp.abs(slopes)) / gaps
     turns = jnp.abs(jnp.diff(slopes)) - jnp.add(*_ends(doubt))
     return gaps * jnp.maximum(*_ends(jnp.pad(jnp.maximum(turns, 0), [(0, 0), (1, 1)])))
 
 
-def _noise(values: Array, twin: Array | None) -> Array:
+def _noise(values: Array, twins: Array | None) -> Array:
     own = _ROUNDINGS * float(np.finfo(values.dtype).eps) * jnp.abs(values)
-    return own if twin is None else own + noise_from_twin(values, twin)
+    return own if twins is None else own + noise_of(twins)
 
 
 def _ends(x: Array) -> tuple[Array, Array]:
