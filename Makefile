@@ -6,7 +6,7 @@ JAX ?=
 
 BIN := $(VENV)/bin
 
-.PHONY: demo test stress lint examples bench check-cuda clean
+.PHONY: demo test stress lint examples bench check-gpu check-cuda clean
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/paper.py
@@ -34,6 +34,10 @@ examples: $(VENV)/.has-examples
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/run.py $(BENCH)
+
+# This one installs nothing, so that it runs on a machine without a network.
+check-gpu:
+	$(PYTHON) benchmarks/check_gpu.py $(CHECK_ARGS)
 
 # The CUDA plugin is large, so it has an environment of its own. Its version must be jaxlib's.
 check-cuda:

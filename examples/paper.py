@@ -7,7 +7,6 @@ import time
 
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 from figures import save
 
@@ -59,6 +58,8 @@ def largest_errors(table):
 
 def compare(table):
     """Print and plot one table, and return its largest relative difference from the paper."""
+    import matplotlib.pyplot as plt  # here, so that the tables can be checked without it
+
     ours, published = largest_errors(table), PUBLISHED[table]
     axes = plt.subplots(figsize=(5, 3.6), layout="constrained")[1]
     print(f"\n{table + ', n':<14}" + "".join(f"{n:>10}" for n in SIZES))

@@ -39,7 +39,7 @@ _ADVANCE = 0.75
 # The next width aims at this share of the allowed error, so that few trials are rejected.
 _AIM = 0.2
 _MOST_GROWTH, _MOST_SHRINKING, _LEAST_SHRINKING = 4.0, 0.15, 0.6
-_NARROWEST = 8  # the least width of a piece, in rounding errors of its lag
+_NARROWEST = 64  # the least width of a piece, in rounding errors of its lag
 _NEARLY = 1.5  # a trial up to this many times the least width is kept whatever its error
 # A piece may always be as narrow as this share of its lag, so that pieces can be graded toward
 # zero.

@@ -135,6 +135,20 @@ def test_a_failed_solve_has_a_nan_gradient_without_jit():
     assert np.isnan(value) and np.isnan(slope)
 
 
+def test_a_nan_loss_counts_as_a_mask_only_beside_members_that_succeed():
+    problem = jg.IAE.first_kind(kernel=1, rhs=lambda t, p: p[0] + p[1] * t, interval=(0, 1))
+
+    def loss(scale, offset):
+        sol = jg.solve(problem, (offset, scale), n=2, estimate=False)
+        return jnp.where(sol.ok, (sol(0.5) - 1) ** 2, 0), (sol(0.5) - 1) ** 2
+
+    one_fails, all_fail = np.array([0.0, 1.0]), np.ones(2)
+    alone = jax.jit(jax.vmap(jax.grad(lambda *x: loss(*x)[1]), (None, 0)))
+    np.testing.assert_allclose(alone(3.0, one_fails), [4, np.nan])
+    together = jax.jit(jax.grad(lambda *x: jax.vmap(loss, (None, 0))(*x)[0].sum()))
+    assert together(3.0, one_fails) == pytest.approx(4) and np.isnan(together(3.0, all_fail))
+
+
 @pytest.mark.parametrize(
     "rhs",
     [

@@ -139,3 +139,12 @@ def test_a_refusal_of_noisy_data_points_here():
     rough = jg.IAE.first_kind(kernel=FADING, rhs=lambda t: measured(t) - VALUES[0], interval=(0, 1))
     assert "`invert`" in jg.solve(rough, max_elements=50, throw=False).message
     assert "`invert`" in jg.IAE.first_kind.__doc__
+
+
+def test_a_pulse_in_the_kernel_that_lies_between_all_points_is_a_doubt():
+    t = np.linspace(0, 1, 200)
+    values = t + 1e-3 * np.random.default_rng(0).normal(size=len(t))
+    kernel = jg.Convolution(lambda lag, area: 1 + area * (jnp.abs(lag - 0.3) < 1e-7) / 2e-7)
+    assert jg.invert(kernel, t, values, 0.0).ok
+    with pytest.warns(UserWarning, match="too rough"):
+        assert not jg.invert(kernel, t, values, 1.0).ok

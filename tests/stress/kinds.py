@@ -27,7 +27,7 @@ def anywhere(random):
 
 
 def draw_feature(random, precision, length=None):
-    """The narrowest pulses are those that docs/statuses.md says are found."""
+    """Its pulses meet the samples of a scan. Those of `hidden.py` are far narrower."""
     length = length or random.choice([0.5, 1.0, 3.0])
     shape = random.integers(5)
     narrowest = NARROWEST_BELL[precision] if shape == BELL else NARROWEST_BOX

@@ -19,8 +19,10 @@ import jax
 import numpy as np
 from delays import DELAYS
 from grids import GRIDS
+from hidden import HIDDEN
 from kinds import BOX, KINDS
 from models import MODELS
+from special import SEARCHES
 
 import jax_galerkin as jg
 
@@ -32,9 +34,10 @@ FAMILIES = [
     "f",
     "nonlinear second kind",
     "grid with a pulsed source",
+    "narrow pulse in a rate",
 ]
 FAMILY_SIZE = 60
-EQUATIONS = KINDS | MODELS | GRIDS | DELAYS
+EQUATIONS = KINDS | MODELS | GRIDS | DELAYS | HIDDEN
 MODEL_SHARE = 0.3  # of the count, for models and derivatives, whose references take longer
 # Shares of their own.
 SLOW = {"pendulum of index 3": 0.05} | {x: 0.3 for x in KINDS if x.startswith("Abel constraint")}
@@ -62,6 +65,10 @@ DERIVATIVES = [
     ("Mackey-Glass", ("rate", "delay", "ripple", "jump")),
     ("two delays", ("delay", "other", "rate", "jump")),
     ("fractional delay", ("order", "delay", "rate", "jump")),
+    ("narrow pulse in a rate", ("area", "rate")),
+    ("step beside a delay", ("delay", "rate")),
+    ("step beside a delay", ("place",)),
+    ("forcing in any units", ("rate", "height")),
 ]
 # These are differentiated in one traced family, large enough to take every kind of round.
 FAMILY_DERIVATIVES = [("kernel along s", ("rate", "height")), ("f", ("place", "rate"))]
@@ -104,7 +111,8 @@ def _alone(kind, random, precision, count, undeclared=None):
 def _mostly_smooth(kind, random, precision, size):
     """So that a mesh is shared, and the others must be caught on it."""
     members = [_draw(kind, random, precision, 1.0) for _ in range(size)]
-    return [p | {"shape": p["shape"] * (random.random() < 0.4)} for p in members]
+    feature = "shape" if "shape" in members[0] else "area"
+    return [p | {feature: p[feature] * (random.random() < 0.4)} for p in members]
 
 
 def _stacked(members):
@@ -189,7 +197,8 @@ def search_derivatives(name, fitted, count, seed=0, together=False):
         statuses["NaN derivative" if refused and not status else jg.Status(int(status)).name] += 1
         if refused:
             continue
-        unit = max(abs(p[by]), 1)
+        # A rate's own unit is one over that of time.
+        unit = max(abs(p[by]), 1 / p["length"] if name in HIDDEN and by == "rate" else 1)
         truth, wider = (_difference(kind, t, p, by, x * unit * STEP) for x in (1, 3))
         # Beside a kink that moves, a difference quotient is itself unsure.
         error = np.abs(slopes - truth) - 10 * np.abs(wider - truth)
@@ -200,10 +209,25 @@ def search_derivatives(name, fitted, count, seed=0, together=False):
     return statuses, false
 
 
+def search_special(name, count, seed=0):
+    """As `search`, for one of `special.SEARCHES`."""
+    jax.config.update("jax_enable_x64", True)
+    statuses, false = collections.Counter(), []
+    random = np.random.default_rng([seed, zlib.crc32(name.encode())])
+    for drawn, value, truth, allowed in SEARCHES[name](random, count):
+        statuses["NaN or an error" if value is None else "SUCCESS"] += 1
+        if value is not None and not abs(value - truth) <= allowed * abs(truth):
+            false.append(f"{value!r} for {float(truth)!r} with {drawn}")
+    return statuses, false
+
+
 def _jobs(names, count, seed):
     """A label and a call for each program."""
     for name in names:
         fewer = round(SLOW.get(name, MODEL_SHARE) * count)
+        if name in SEARCHES:
+            yield name, functools.partial(search_special, name, fewer, seed)
+            continue
         for together in (False, True)[: 1 + (name in FAMILIES)]:
             for precision in PRECISIONS:
                 label = f"{name}, {precision}" + ", in families" * together
@@ -230,7 +254,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="a pattern for the labels, such as ', by'")
     options = parser.parse_args()
-    every = _jobs(options.kinds or EQUATIONS, options.count, options.seed)
+    every = _jobs(options.kinds or EQUATIONS | SEARCHES, options.count, options.seed)
     jobs = {label: job for label, job in every if re.search(options.only, label)}
     totals, wrong = collections.Counter(), 0
     context = multiprocessing.get_context("spawn")

@@ -1,0 +1,126 @@
+"""The cases of `check_gpu.py`. This runs one, in one precision, on JAX's default device.
+
+Each gives a call, the exact value of its result, and the relative error that is allowed.
+"""
+
+import fcntl
+import json
+import math
+import sys
+from typing import Any, NamedTuple
+
+import families
+import jax
+import jax.numpy as jnp
+import numpy as np
+import paper
+from grid_problems import laplacian, modes
+from scipy.special import erfcx
+from timing import once
+
+import jax_galerkin as jg
+
+TS = np.linspace(0.5, 5, 10)
+
+
+class Case(NamedTuple):
+    call: Any
+    exact: Any
+    allowed: float
+    members: int = 1
+
+
+def default_rtol():
+    return 1e-8 if jax.enable_x64.value else 1e-4
+
+
+def tables(_):
+    """The errors of the paper's example, as shares of the published ones."""
+    published = np.array([list(x.values()) for x in paper.PUBLISHED.values()])
+    rounding = 3000 * np.finfo(jnp.zeros(()).dtype).eps
+
+    def call():
+        ours = np.array([paper.largest_errors(table) for table in paper.PUBLISHED])
+        return (ours + rounding) / (published + rounding)
+
+    return Case(call, np.ones(published.shape), 0.1)
+
+
+def _family(values, size, gradient):
+    pairs = families.pairs(size)
+    a, b = pairs[:, :1], pairs[:, 1:]
+    exact, members = families.scalar_solution(TS, a, b), jnp.asarray(pairs)
+    if not gradient:
+        return Case(lambda: values(members), exact, default_rtol(), size)
+    # A complex step gives the derivative to rounding.
+    steps = [families.scalar_solution(TS, a + x, b + y) for x, y in [(1e-20j, 0), (0, 1e-20j)]]
+    slopes = jax.jit(jax.grad(lambda p: values(p).sum()))
+    exact = np.stack([1e20 * x.imag.sum(axis=1) for x in steps], axis=1)
+    return Case(lambda: slopes(members), exact, 100 * default_rtol(), size)
+
+
+def _ours(members):
+    return jg.solve_batch(families.scalar(jg), members, ts=TS).ys
+
+
+def _by_diffrax(members):
+    import diffrax
+    from beside_diffrax import theirs
+
+    return theirs(diffrax.Tsit5(), members, default_rtol() / 10)
+
+
+def fractional(_):
+    problem = jg.IAE.caputo(order=0.5, rate=lambda t, y: -y, y0=1, interval=(0, 5))
+    return Case(lambda: jg.solve(problem, ts=TS).ys, erfcx(np.sqrt(TS)), default_rtol())
+
+
+def delayed(_):
+    problem = jg.IAE.delay(rate=lambda t, y, past: -past, delays=1, history=1, interval=(0, 5))
+    terms = [(-np.maximum(TS - k + 1, 0)) ** k / math.factorial(k) for k in range(7)]
+    return Case(lambda: jg.solve(problem, ts=TS).ys, sum(terms), 2 * default_rtol())
+
+
+def large(size):
+    """On a finer grid, float32 would lose the second differences."""
+    (vector,), (value,) = modes(min(size // 50, 1000 if jax.enable_x64.value else 200), (1,))
+    problem = jg.IAE.caputo(order=0.5, rate=lambda t, u: laplacian(u), y0=vector, interval=(0, 5))
+    exact = np.outer(erfcx(-value * np.sqrt(np.append(0, TS))), vector)
+    return Case(lambda: jg.solve(problem, ts=np.append(0, TS)).ys, exact, default_rtol())
+
+
+def inversion(size):
+    """y = sin t under the kernel exp(s - t), from samples with a noise of 0.001."""
+    t, curves = np.linspace(0, 6, 200), size // 100
+    noise = 1e-3 * np.random.default_rng(0).normal(size=(curves, len(t)))
+    values = jnp.asarray((np.sin(t) - np.cos(t) + np.exp(-t)) / 2 + noise)
+    kernel = jg.Convolution(lambda lag: jnp.exp(-lag))
+    return Case(lambda: jg.invert(kernel, t, values)(TS), np.sin(TS), 0.03, curves)
+
+
+CASES = {
+    "tables": tables,
+    "family": lambda size: _family(_ours, size, gradient=False),
+    "gradient": lambda size: _family(_ours, size, gradient=True),
+    "fractional": fractional,
+    "delayed": delayed,
+    "large": large,
+    "invert": inversion,
+    "family, diffrax": lambda size: _family(jax.jit(_by_diffrax), size, gradient=False),
+    "gradient, diffrax": lambda size: _family(_by_diffrax, size, gradient=True),
+}
+
+
+def main(name, precision, size, lock):
+    jax.config.update("jax_enable_x64", precision == "float64")
+    case, results = CASES[name](int(size)), []
+    first = once(lambda: results.append(case.call()) or results)
+    error = np.abs(np.asarray(results[0], float) - case.exact).max() / np.abs(case.exact).max()
+    with open(lock) as file:  # cases compile side by side, but only one is timed at once
+        fcntl.flock(file, fcntl.LOCK_EX)
+        warm = once(case.call) / case.members
+    print(json.dumps({"error": error, "allowed": case.allowed, "first": first, "warm": warm}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
