@@ -19,6 +19,9 @@ from .tolerance import Tolerance, ratio
 # A tail below `_NOISE` rounding errors is noise, which no narrower element removes. If the
 # coefficients have also stopped falling, the limit is `_FLAT_NOISE`.
 _NOISE, _FLAT_NOISE = 8, 300
+# A component whose terms cancel is allowed many roundings of them, as room for its estimate. Its
+# elements aim this many times lower, so that it still gets the digits that it can have.
+_HEADROOM = 30
 # An element with a kink gets this share of the usual allowance, since its estimate is the least
 # sure.
 _KINK_SHARE = 0.1
@@ -108,7 +111,8 @@ def excess_of(
     if scheme.family == "radau":
         error = jnp.maximum(error, _left_error(system, audit, left_value, at_start, error, floor))
     error = jnp.maximum(error, audit.unseen.in_solution)
-    excess = ratio(error, jnp.maximum(jnp.where(flat, _KINK_SHARE * share, share) * allowed, floor))
+    aimed = tolerance.allowed(sizes.solution, sizes.noise / _HEADROOM)
+    excess = ratio(error, jnp.maximum(jnp.where(flat, _KINK_SHARE * share, share) * aimed, floor))
     excess = jnp.where(error <= floor, jnp.minimum(excess, _ROOM_IN_NOISE), excess)[
         :user_size
     ].max()

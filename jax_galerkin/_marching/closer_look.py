@@ -28,8 +28,10 @@ _GAPS = 128  # in a window
 _BLOCK = 16  # gaps of a scan that are walked together or not at all
 _WIDEST_GAP = 1 / 256  # as in a scan
 _LEAST_NARROWING = 4  # for a window in which every gap may hide something
+# A gap is at most half of the last window, so the end of a pulse falls in a small part of its area.
+_MOST_WIDENING = _GAPS / 2
 _SHARE_OF_PIECE = 0.9
-# A window passes 100 knots of a table, or a twelfth of the way to a switch and back. What is left
+# A window passes 100 knots of a table, or a sixteenth of the way to a switch and back. What is left
 # after this many is for the next element, so that an element that will be rejected costs little.
 _MOST_WINDOWS = 2048
 # A function that cannot be read is sampled at this many points of the interval.
@@ -119,10 +121,9 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
         of_time = sampling_noise(at_nodes, line.distance + 1, jnp.ones((), real.dtype))
         noise = noise[..., len(nodes) :] + (at_nodes_noise + of_time)[..., None]
         bend = _BEND * (jnp.abs(left) + jnp.abs(right))
-        along = np.linspace(0, 1, _GAPS + 1, dtype=real.dtype)
-        local = distance - distance[..., :1] * (1 - along) - distance[..., -1:] * along
         cells = (places[-1] - places[0]) / (high - low)
-        local = jnp.where(cell[0] == cell[-1], jnp.abs(local) - bend * cells**2 - 2 * noise, 0)
+        local = jnp.abs(distance - _chord_of(distance)) - noise - _chord_of(noise)
+        local = jnp.where(cell[0] == cell[-1], local - bend * cells**2, 0)
         beyond = jnp.sign(distance) * jnp.maximum(jnp.abs(distance) - bend - noise, 0)
         return finite(beyond), finite(jnp.maximum(local, 0))
 
@@ -175,7 +176,7 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
         return _Walk(
             start=start,
             gap=jnp.clip(following, rounding(start) / 2, _WIDEST_GAP),
-            growth=jnp.where(clear, jnp.minimum(old.growth**2, 1 / real.eps), 2),
+            growth=jnp.where(clear, jnp.minimum(old.growth**2, _MOST_WIDENING), 2),
             windows=old.windows + 1,
             integral=integrals[..., -1],
             hidden=hidden,
@@ -202,3 +203,8 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
     unknown = Hidden(real.max**0.5, real.max**0.5, last.start, rounding(last.start))
     gave_up = last.windows > _MOST_WINDOWS
     return Hidden(*(jnp.where(gave_up, *pair) for pair in zip(unknown, last.hidden, strict=True)))
+
+
+def _chord_of(window: Array) -> Array:
+    along = np.linspace(0, 1, _GAPS + 1, dtype=window.dtype)
+    return window[..., :1] * (1 - along) + window[..., -1:] * along

@@ -27,6 +27,10 @@ _REACH = 0.04  # the share of the interval within which a spot must fall off. No
 _STANDS_OUT = 0.7
 # Along t, along s and along t = s, which any stripe follows; and across.
 _DIRECTIONS = np.array([[1, 0], [0, 1], [1, 1], [1, -1]])
+# Rings around a point, each half as wide as the last. Up to `_SPAN` times the radius at which the
+# kernel falls off, their points are too close for a ridge to pass between them.
+_RINGS, _RING_POINTS, _SPAN = 30, 128, 16
+_FLAT = 0.003  # on a ring around a spot, the kernel varies by less than this share of its height
 
 
 class Spot(NamedTuple):
@@ -55,10 +59,13 @@ def find_spot(equation: Equation, number: int) -> Spot | None:
         t, s = (equation.t0 + equation.length * jnp.clip(x, 0, 1) for x in (t, s))
         return t, equation.clamp_s(t, s), lag
 
+    def sample(t: Array, s: Array) -> Array:
+        return finite(term.sample(*arguments(t, s))[0]).reshape(-1, *t.shape)
+
     t, s = _crossings(*_places_of_levels(reading, arguments))
     steps = _REACH * np.array([0, -1, 1, -2, 2])[:, None, None] * _DIRECTIONS[None]
     around = (x[None] + steps[..., i].reshape(-1, 1).astype(x.dtype) for i, x in enumerate((t, s)))
-    k = finite(term.sample(*arguments(*around))[0]).reshape(-1, *steps.shape[:2], len(t))
+    k = sample(*around).reshape(-1, *steps.shape[:2], len(t))
     near, far = (jnp.abs(k[:, i : i + 2] - k[:, :1]).min(axis=1) for i in (1, 3))
     noise = equation.eps**0.5 * jnp.abs(k).max(axis=(1, 2))
     # Where a stripe along t is added to one along s, each is found alone.
@@ -68,8 +75,24 @@ def find_spot(equation: Equation, number: int) -> Spot | None:
     height = jnp.where((s >= 0) & (s <= t) & (t <= 1), height.max(axis=0), 0)
     best = jnp.argmax(height)
     elsewhere = jnp.maximum(jnp.abs(t - t[best]), jnp.abs(s - s[best])) > _REACH
+    others = jnp.where(elsewhere, height, 0)
+    second = jnp.argmax(others)
+    crowded = (others[second] > 0) & _is_an_island(sample, t[second], s[second], others[second])
     t, s, _ = arguments(t[best], s[best])
-    return Spot(t, s, found=height[best] > 0, alone=~jnp.any(elsewhere & (height > 0)))
+    return Spot(t, s, found=height[best] > 0, alone=~crowded)
+
+
+def _is_an_island(
+    sample: Callable[[Array, Array], Array], t: Array, s: Array, height: Array
+) -> Array:
+    """Whether the kernel is flat all around a peak. If not, that is on a ridge, which lines meet."""
+    radii = np.append(0, 2 * _REACH * 0.5 ** np.arange(_RINGS)).astype(t.dtype)
+    angles = np.linspace(0, 2 * np.pi, _RING_POINTS, endpoint=False, dtype=t.dtype)
+    k = sample(t + np.outer(radii, np.cos(angles)), s + np.outer(radii, np.sin(angles)))
+    fallen = jnp.abs(k - k[:, :1, :1]).max(axis=-1) > height / 2
+    flat = jnp.abs(k - k[..., :1]).max(axis=-1) < _FLAT * height
+    close = radii <= _SPAN * jnp.where(fallen, radii, np.inf).min(axis=-1, keepdims=True)
+    return jnp.any(fallen & flat & close)
 
 
 def _places_of_levels(reading: Reading, arguments: Callable[..., Any]) -> tuple[Array, ...]:

@@ -23,10 +23,12 @@ def draw_pulse(random, precision, length=None):
     length = length or random.choice([1.0, 4.0, 168.0])
     p = ranges(place=(0.1, 0.9, 0.25, 0.5, 0.75), rate=(-2, 1, 0))(random)
     share = NARROWEST[precision] ** random.uniform(0.9 if precision == "float32" else 0.4, 1)
+    # Both ends of a box are floating-point times, so that its area is exact.
+    start, end = (length * np.array([p["place"], p["place"] + share])).astype(precision)
     return {
         "form": random.integers(5),
-        "place": length * p["place"],
-        "width": length * share,
+        "place": start,
+        "width": end - start,
         "area": random.choice([-0.5, 1]) * 10 ** random.uniform(-6 * random.integers(2), 0),
         "rate": p["rate"] / length,
         "length": length,

@@ -79,6 +79,26 @@ def test_a_spot_in_the_kernel_is_followed_and_two_are_refused():
     assert both.status == jg.Status.ROUGH_KERNEL and np.isinf(both.error)
 
 
+def test_the_crests_of_a_ridge_are_no_spots():
+    """A renewal equation whose rate and delay vary. Its solution is 1."""
+
+    def delay(t, p):
+        return 4 + p["drift"] * jnp.sin(t / 20), 0.7
+
+    def rate(t, p):
+        events = jnp.exp(-((t - np.array([31.0, 77.0])) ** 2)).sum()
+        return 0.5 + 0.3 * jnp.cos(t / p["season"]) + p["events"] * events
+
+    problem = jg.IAE.second_kind(
+        kernel=lambda t, s, p: rate(t, p) * norm.pdf(t - s, *delay(t, p)),
+        rhs=lambda t, p: 1 - rate(t, p) * (norm.cdf(t, *delay(t, p)) - norm.cdf(0, *delay(t, p))),
+        interval=(0, 140),
+    )
+    for values in [(15.0, 0.0, 0.0), (1.1, 0.0, 0.0), (15.0, 2.0, 0.0), (7.0, 0.0, 3.0)]:
+        p = dict(zip(["season", "drift", "events"], values, strict=True))
+        assert np.abs(jg.solve(problem, p, rtol=1e-6)(np.arange(141.0)) - 1).max() < 1e-6, p
+
+
 def test_a_matrix_that_touches_singularity_is_refused():
     problem = jg.IAE(
         A=lambda t: (t - 0.4321) ** 2 + 1e-16,

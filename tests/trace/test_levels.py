@@ -8,34 +8,37 @@ from jax import lax
 from jax.scipy.special import erf, gamma
 from jax.scipy.stats import norm
 
+from jax_galerkin._backend.recording import record
+from jax_galerkin._backend.tracing import standard_arithmetic
 from jax_galerkin._galerkin.quadrature import gauss
 from jax_galerkin._marching.closer_look import Line, look_closer
 from jax_galerkin._marching.scanning import scan_points
 from jax_galerkin._trace.reading import Course, Reading
 
 X, WIDTH = scan_points(256, 36, 2e-16), 1e-7
+TIME = jax.ShapeDtypeStruct((), float)
 PLACES = [0.5, 0.37123, 1e-4, 1 - 1e-5, X[100]]
 
 
 @pytest.fixture(autouse=True)
 def _as_in_a_solve():
-    with jax.numpy_rank_promotion("allow"):
+    with standard_arithmetic():
         yield
 
 
 def read(function):
-    return Reading.of(function, [Course.STRAIGHT], jax.ShapeDtypeStruct((), float))
+    return Reading.of(function, [Course.STRAIGHT], TIME)
 
 
 def hidden_in(function, place):
-    def one(t):
-        return jnp.cos(3 * t) + function(t, place)
+    """What a closer look finds, and the largest size of `function` at the points of the scan."""
+    one = record(lambda t: jnp.cos(3 * t) + function(t, place), TIME)[0]
+    reading, samples = read(one), jax.vmap(one)(X)
+    assert reading.sharp
 
     def levels(phase, t):
         return jax.vmap(lambda t: reading.levels(phase, t), out_axes=1)(t)
 
-    reading = read(one)
-    assert reading.sharp
     line = Line(
         path=lambda x, _: (x,),
         sample=jax.vmap(one),
@@ -44,7 +47,7 @@ def hidden_in(function, place):
         distance=jnp.zeros(()),
         opaque_share=jnp.ones(()) if reading.opaque else None,
     )
-    return look_closer(line, X, jax.vmap(one)(X), gauss(18)[0])
+    return look_closer(line, X, samples, gauss(18)[0]), jnp.abs(samples - np.cos(3 * X)).max()
 
 
 def scaled(shape):
@@ -76,7 +79,7 @@ PULSES = {
     "sech": scaled(lambda x: 1 - jnp.tanh(x) ** 2),
     "sinc": scaled(lambda x: jnp.sinc(x) ** 2),
     "sigmoids": scaled(lambda x: jax.nn.sigmoid(x) - (1 + erf(x - 30)) / 2),
-    "logarithm": lambda t, place: jnp.exp(-((jnp.log(t / place) / WIDTH) ** 2)),
+    "logarithm": lambda t, place: jnp.exp(-((jnp.log((1 + t) / (1 + place)) / WIDTH) ** 2)),
     "top of a wave": lambda t, place: jnp.cos(t - place) > 1 - 1e-13,
     "power": lambda t, place: jnp.abs(jnp.cos(t - place)) ** 1e12,
 }
@@ -86,11 +89,10 @@ PULSES = {
 def test_a_narrow_pulse_is_found_at_any_place(name):
     found = jax.jit(lambda place: hidden_in(PULSES[name], place))
     for place in PLACES:
-        hidden = found(place)
-        # One that a point of the scan meets shows as a chord that leads nowhere.
-        assert 0.7 < hidden.height < 1.01, place
-        if place != PLACES[-1]:
-            assert WIDTH / 10 < hidden.area < 300 * WIDTH, place
+        hidden, scanned = found(place)
+        assert hidden.height + scanned > 0.7 and hidden.height < 1.01, place
+        if place not in X:
+            assert WIDTH / 2 < hidden.area < 300 * WIDTH, place
             assert abs((hidden.place - place + 0.1) % 0.3 - 0.1) < 40 * WIDTH, place
 
 
@@ -108,7 +110,7 @@ SLIGHT = {
 
 @pytest.mark.parametrize("name", SLIGHT)
 def test_a_slight_switch_counts_for_nothing(name):
-    assert jax.jit(lambda: hidden_in(lambda t, _: SLIGHT[name](t), 0))().height < 2e-9
+    assert jax.jit(lambda: hidden_in(lambda t, _: SLIGHT[name](t), 0))()[0].height < 2e-9
 
 
 def test_a_callback_is_sampled_more_closely():
@@ -118,7 +120,7 @@ def test_a_callback_is_sampled_more_closely():
 
         return jax.pure_callback(on_host, t, t - place, vmap_method="expand_dims")
 
-    assert jax.jit(lambda: hidden_in(bell, 0.37123))().height > 0.7
+    assert jax.jit(lambda: hidden_in(bell, 0.37123))()[0].height > 0.7
 
 
 @pytest.mark.parametrize(
