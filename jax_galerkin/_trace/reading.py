@@ -18,7 +18,8 @@ from .rounding import jittered
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min"})
 _SIGNS = frozenset({"abs", "sign", "bitcast_convert_type", "atan2"})
 _EXPONENTIALS = frozenset({"exp", "exp2", "expm1"})
-_SIGMOIDS = frozenset({"tanh", "logistic", "erf", "erfc", "cosh", "sinh"})
+# Each with a factor on its argument that makes the peak of its slope as wide as the logistic's.
+_SIGMOIDS = {"logistic": 1, "tanh": 2, "erf": 2, "erfc": 2, "cosh": 2, "sinh": 2}
 _LONG_TAILED = frozenset(
     {"atan", "igamma", "igammac", "regularized_incomplete_beta", "bessel_i0e", "bessel_i1e"}
 )
@@ -154,8 +155,10 @@ class _Findings:
         """
         (x, course), (y, second) = operands[0], operands[-1]
         poles, ramps, sharp = [], [], course >= Course.CURVED
-        if name in _EXPONENTIALS | _SIGMOIDS:
-            ramps, sharp = [x.real], sharp or name in _SIGMOIDS
+        if name in _EXPONENTIALS:
+            ramps = [x.real]
+        elif name in _SIGMOIDS:
+            ramps, sharp = [_SIGMOIDS[name] * x.real], True
         elif name in _LONG_TAILED:
             ramps, sharp = [levels.long_tails_of(y.real)], True
         elif name == "div" and second >= Course.CURVED:
