@@ -165,12 +165,9 @@ class Solution(Report, Stored):
         return (self[i] for i in range(len(self)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Formats 1 and 2 hold the error under its public name, and 1 to 3 hold one time less."""
+        """Formats 1 and 2 hold the error under its public name."""
         state = {"_error" if key == "error" else key: x for key, x in state.items()}
-        times = np.asarray(state["_times"])
-        margins = [(0, 0)] * (times.ndim - 1) + [(0, START_REMAINDER + 1 - times.shape[-1])]
-        facts = Facts(state.get("_facts", ()))
-        super().__setstate__(state | {"_times": np.pad(times, margins), "_facts": facts})
+        super().__setstate__(state | {"_facts": Facts(state.get("_facts", ()))})
 
     def __bool__(self) -> bool:
         raise TypeError("A Solution is neither true nor false. Test `sol.ok`.")
@@ -272,6 +269,7 @@ def _with_nan(error: Array) -> Array:
 def _evaluate_family(solution: Solution, t: Array, remainder: Array | None, slope: bool) -> Array:
     def one(member: Solution, t: Array, remainder: Array | None) -> Array:
         t0, t1 = member._times[START], member._times[END]
+        start_remainder = member._times[START_REMAINDER].sum()
         values = evaluate(
             member._coefficients,
             member._offsets,
@@ -279,7 +277,7 @@ def _evaluate_family(solution: Solution, t: Array, remainder: Array | None, slop
             t0=t0,
             t1=t1,
             t=t,
-            remainder=None if remainder is None else remainder - member._times[START_REMAINDER],
+            remainder=None if remainder is None else remainder - start_remainder,
             slope=slope,
         )
         return values[..., 0] if member._scalar else values

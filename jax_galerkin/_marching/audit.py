@@ -156,7 +156,9 @@ def audit(
         noise=rounding.this_element,
         misfit=so_far.misfit,
     )
-    scan = ElementScan.of(system, element, y, tangent, so_far.left_value) if system.scans else None
+    scan = None
+    if system.scans:
+        scan = ElementScan.of(system, element, solved.values, tangent, so_far.left_value)
     unseen = look_between_nodes(
         system, element, y=y, g=g, scan=scan, pointwise=pointwise, sizes=sizes
     )

@@ -55,6 +55,7 @@ _INSET_ROUNDINGS, _INSET_SHARE = 32, 0.05
 # y is moved along its path by this share of the element, so that some sample crosses any switch in
 # y.
 _PATH_STEP = 1 / SCAN_POINTS
+_EDGE_ROUNDINGS = 8  # in a value at an edge, once it has been turned into coefficients and back
 # An element at a declared edge is assumed to stretch by this many of its widths.
 _STRETCH_AT_EDGE = 10
 
@@ -97,13 +98,18 @@ class ElementScan(NamedTuple):
     tangent: Array | None  # the change of y along the probe
     y_tail: Array
     edge_correction: Array  # (r,): what was added to y at the left edge
+    main: Array  # the main solve's y, at its own nodes
 
     @staticmethod
     def of(
-        system: Discretisation, element: Element, y: Array, tangent: Array | None, left: Array
+        system: Discretisation,
+        element: Element,
+        values: list[Array],
+        tangent: Array | None,
+        left: Array,
     ) -> "ElementScan":
-        """y and its `tangent` are at the auditor's nodes. `left` is y at the start, or NaN."""
-        scheme, equation = system.method.auditor, system.equation
+        """`values` are y at each scheme's nodes. `left` is y at the start, or NaN."""
+        (main, y), scheme, equation = values, system.method.auditor, system.equation
         radau = scheme.family == "radau"
         x = scan_points(SCAN_POINTS, 2 * scheme.n, equation.eps, radau, tuple(scheme.nodes))
         both = np.append(scheme.nodes, x)
@@ -126,6 +132,7 @@ class ElementScan(NamedTuple):
             tangent=None if tangent is None else tangent @ table,
             y_tail=tail(scheme, y),
             edge_correction=edge_correction,
+            main=main,
         )
 
     @property
@@ -148,7 +155,7 @@ class ElementScan(NamedTuple):
     ) -> Deviations:
         """Measure the deviations of a function. `nonlinear` says whether it may switch in y."""
         scheme = self.system.method.auditor
-        samples = self.layers(sample, nonlinear)
+        samples = self.layers(sample, nonlinear, reading.switches)
         at_nodes, between = jnp.split(finite(samples), [scheme.n], axis=-1)
         expected = at_nodes @ scheme.cast(interpolation(scheme.nodes, self.x).T)
         sound = jnp.isfinite(samples[..., scheme.n :])
@@ -230,7 +237,7 @@ class ElementScan(NamedTuple):
             return jnp.maximum(inner - noise, measured.early[..., 0] - power)
         return jnp.maximum(inner, changes[..., 0] - _JUMP_AT_EDGE * by_next[..., 0]) - noise
 
-    def layers(self, sample: Sampler, nonlinear: bool = False) -> Array:
+    def layers(self, sample: Sampler, nonlinear: bool = False, kinks: bool = False) -> Array:
         """The samples and, with a probe, their changes: along it, by y alone, and by a stretch.
 
         A derivative by the interval or a delay moves the nodes, and so samples the data's slope.
@@ -243,7 +250,8 @@ class ElementScan(NamedTuple):
             # The probe may move y and the level of a kink alike, which hides the kink. A single
             # parameter would not, so the part that y contributes is looked at alone too.
             in_y = functools.partial(sample, self.system.equation, self.t)
-            layers.append(finite(jax.jvp(in_y, (self.y,), (tangent,))[1]))
+            y = self._past_edge_nodes() if kinks else self.y
+            layers.append(finite(jax.jvp(in_y, (y,), (tangent,))[1]))
         if probe.anchors is not None:
             speed = jnp.where(probe.mesh_moves, self._stretch_speed(), 0)
             # y moves along its chord. That crosses any switch in y too, and has less noise than its
@@ -253,6 +261,23 @@ class ElementScan(NamedTuple):
             slope = jax.jvp(lambda *x: sample(self.system.equation, *x), (self.t, self.y), along)[1]
             layers.append(finite(slope))
         return stored(jnp.stack(layers))
+
+    def _past_edge_nodes(self) -> Array:
+        """y, but at an edge that is a node it goes a little beyond the main solve's value.
+
+        An edge is often put at a kink in y. The derivative comes from the main solve, whose node
+        may lie across that kink although the auditor's does not.
+        """
+        y, family, eps = self.y, self.system.method.main.family, self.system.equation.eps
+        first = self.system.method.auditor.n
+        ends = [(-1, -1, -2)] * (family != "gauss") + [(first, 0, 1)] * (family == "lobatto")
+        for place, node, neighbour in ends:
+            own, outward = self.main[:, node], self.main[:, node] - self.main[:, neighbour]
+            rounding = _EDGE_ROUNDINGS * eps * jnp.abs(self.main).max(axis=-1) * jnp.sign(outward)
+            y = jnp.where(
+                np.arange(len(self.t)) == place % len(self.t), (own + rounding)[:, None], y
+            )
+        return y
 
     def _stretch_speed(self) -> Array:
         """How far each time may move, relative to the data, when the mesh stretches.

@@ -85,7 +85,7 @@ def find_spot(equation: Equation, number: int) -> Spot | None:
 def _is_an_island(
     sample: Callable[[Array, Array], Array], t: Array, s: Array, height: Array
 ) -> Array:
-    """Whether the kernel is flat all around a peak. If not, that is on a ridge, which lines meet."""
+    """Whether the kernel is flat all around a peak. If not, it is on a ridge, which lines meet."""
     radii = np.append(0, 2 * _REACH * 0.5 ** np.arange(_RINGS)).astype(t.dtype)
     angles = np.linspace(0, 2 * np.pi, _RING_POINTS, endpoint=False, dtype=t.dtype)
     k = sample(t + np.outer(radii, np.cos(angles)), s + np.outer(radii, np.sin(angles)))

@@ -73,8 +73,7 @@ class Job(NamedTuple):
         result, ts, ys = record.result, parameters.inputs.ts, None
         t0, t1 = (jnp.asarray(end, abstract_equation.real) for end in self.problem.interval)
         status, time = result.fault
-        remainder = parameters.inputs.t0_remainder
-        times = t0, t1, time, result.good_until, 0 * t0 if remainder is None else remainder
+        times = t0, t1, time, result.good_until, *jax.tree.leaves(parameters.inputs.t0_remainder)
         detail = jnp.where((status == Status.ROUGH_DATA.value) & result.at_anchor, 1, -1)
         codes = [jnp.int32(code) for code in (status, result.elements, result.coarse, detail)]
         error = for_user(result.error, jnp.hypot)

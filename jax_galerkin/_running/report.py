@@ -13,7 +13,8 @@ from .._equation.equation import Equation
 # The places in `Report._codes` and `Report._times`. They share arrays because each array that a
 # compiled program returns adds to the time of a call.
 STATUS, COUNT, COARSE, DETAIL = range(4)  # `_messages.describe` explains DETAIL
-START, END, FAULT_TIME, REACH, START_REMAINDER = range(5)
+START, END, FAULT_TIME, REACH = range(4)
+START_REMAINDER = slice(4, None)  # what t0 lost to rounding; it may be left out if that is nothing
 MOST_DECADES = 12  # the largest power of ten that a message gives for the elements needed
 NOT_ESTIMATED = -1  # in place of an error. NaN would stop a sound solve under `jax_debug_nans`.
 

@@ -7,6 +7,7 @@ import pytest
 from grid_problems import laplacian, modes, relaxation
 from hidden import HIDDEN
 from jax.scipy.stats import gamma, norm
+from models import elastic_stop_rate
 from search import search, search_derivatives, search_special
 from special import SEARCHES
 
@@ -175,6 +176,26 @@ def test_a_step_that_a_delays_edge_meets():
     )
     slope = jax.jit(jax.grad(lambda d, edge: jg.solve(problem, d, breakpoints=[edge])(1.8)))
     assert np.isnan(slope(0.5, 9.0)) and slope(0.5, 1.0) == pytest.approx(-0.3735, rel=1e-7)
+
+
+def test_a_kink_in_y_that_lies_within_rounding_of_an_edge():
+    """That is a matter of chance, so it takes many bounces to meet one."""
+    problem = jg.IAE.second_kind(
+        kernel=np.eye(2), nonlinearity=elastic_stop_rate, rhs=[0, 1], interval=(0, 3)
+    )
+
+    def exact(gap, stiffness):
+        """The free oscillation, on its way back from the stop."""
+        speed, turn = jnp.sqrt(1 - gap**2), jnp.sqrt(1 + stiffness)
+        leaves = jnp.arcsin(gap) + 2 * jnp.arctan(speed * turn / gap) / turn
+        return jnp.sin(jnp.arcsin(gap) + leaves - 3)
+
+    def solved(gap, stiffness):
+        return jg.solve(problem, {"gap": gap, "stiffness": stiffness})(3.0)[0]
+
+    slope, right = jax.jit(jax.grad(solved)), jax.jit(jax.grad(exact))
+    for p in np.random.default_rng(0).uniform([0.1, 50], [0.7, 300], (600, 2)):
+        assert abs(slope(*p) - right(*p)) < 1e-7, p
 
 
 @pytest.mark.parametrize("name", SEARCHES)
