@@ -183,17 +183,24 @@ class _Inspection(NamedTuple):
             return unseen._replace(in_rows=error)
 
         unfelt = jnp.maximum(measured.deviation - FELT_BY_NODES * measured.tail, 0)
-        area, height = jnp.minimum(_AREA_SAFETY * measured.mean, unfelt), 0 * unfelt
-        if hidden is not None:
-            area, height = area + _AREA_SAFETY * hidden.area[0], hidden.height[0]
-        parts = jnp.stack([measured.deviation, measured.tail, height, area], -1)
-        deviation, own_tail, height, area = pointwise.effect_on_solution(parts[..., None]).T
+        parts = [
+            measured.deviation,
+            measured.tail,
+            jnp.minimum(_AREA_SAFETY * measured.mean, unfelt),
+        ]
+        parts += [] if hidden is None else [hidden.height[0], hidden.area[0]]
+        effects = pointwise.effect_on_solution(jnp.stack(parts, -1)[..., None]).T
+        deviation, own_tail, area = effects[:3]
         # Rough data may cancel against the integral, and leave a smooth solution.
         cancelled = SHOWN_BY_NODES * jnp.maximum(own_tail - _PASSED_ON * scan.y_tail, 0)
+        error = jnp.maximum(deviation - cancelled, 0)
+        area = jnp.minimum(area, error)
+        if hidden is not None:
+            error, area = error + effects[3], area + _AREA_SAFETY * effects[4]
         # A pulse in an unknown that the user does not see shows only in the integrals of it.
         in_g = self.sizes.operator.integrand_bound(area)
         return unseen._replace(
-            in_solution=jnp.maximum(deviation - cancelled, 0) + height,
+            in_solution=error,
             in_rows=kernel_times(system.equation, self.sizes.own_mass, in_g),
             in_integrand=in_g,
         )

@@ -37,7 +37,8 @@ _MOST_WINDOWS = 2048
 # A function that cannot be read is sampled at this many points of the interval.
 _OPAQUE_POINTS = 4096
 _NOISE_TO_TWIN = 2  # the rounding in a value, over its distance from its twin
-# Between two points of the scan, a smooth misfit leaves the chord by less than this share.
+# Between two points of the scan, a smooth misfit leaves the chord by less than this share. Near the
+# start, a power or a layer bends more: its scale is the distance from there.
 _BEND = 0.05
 _TALLER = 2  # a later feature takes the place of an earlier one if it is this much taller
 
@@ -120,8 +121,8 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
         at_nodes_noise = _NOISE_TO_TWIN * noise[..., : len(nodes)].max(axis=-1)
         of_time = sampling_noise(at_nodes, line.distance + 1, jnp.ones((), real.dtype))
         noise = noise[..., len(nodes) :] + (at_nodes_noise + of_time)[..., None]
-        bend = _BEND * (jnp.abs(left) + jnp.abs(right))
-        cells = (places[-1] - places[0]) / (high - low)
+        bend = (_BEND + (1 - low / high) ** 2) * (jnp.abs(left) + jnp.abs(right))
+        cells = (places[-1] - places[0]) / jnp.minimum(high - low, places[-1])
         local = jnp.abs(distance - _chord_of(distance)) - noise - _chord_of(noise)
         local = jnp.where(cell[0] == cell[-1], local - bend * cells**2, 0)
         beyond = jnp.sign(distance) * jnp.maximum(jnp.abs(distance) - bend - noise, 0)

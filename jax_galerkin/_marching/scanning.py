@@ -21,7 +21,7 @@ from .._galerkin.basis import legendre_table
 from .._galerkin.scheme import Scheme
 from .element import Probe
 
-SCAN_POINTS = 256  # evenly spaced points on an element, which set the narrowest pulse that is found
+SCAN_POINTS = 256  # evenly spaced points on an element. `closer_look` sees to what is narrower.
 # Points on a range of lags. There are more, since that range does not shrink when y varies fast.
 LAG_POINTS = 1024
 _FLAT = 10  # coefficients within this factor of the tail have stopped falling

@@ -38,7 +38,7 @@ def draw_pulse(random, precision, length=None):
 def pulse(t, p):
     x = (t - p["place"]) / p["width"]
     shapes = [
-        (x > 0) & (x <= 1),
+        (x >= 0) & (x < 1),
         exp(-x * x) / np.pi**0.5,
         jnp.maximum(1 - jnp.abs(x), 0),
         0.5 / jnp.cosh(jnp.clip(x, -40, 40)) ** 2,
