@@ -6,13 +6,15 @@ CPU at small sizes, which tests only the check itself.
 """
 
 import argparse
-import concurrent.futures
+import contextlib
 import importlib.util
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -37,24 +39,49 @@ def default_device():
     return platform, f"jax {version} on {kind}"
 
 
-def run(name, precision, platform, size, lock, deadline):
-    """Whether the case passed, its warm time, and a line for the reader."""
-    command = [sys.executable, ROOT / "benchmarks/gpu_cases.py", name, precision, str(size), lock]
-    environment = ENVIRONMENT | ({"JAX_PLATFORMS": "cpu"} if platform == "cpu" else {})
-    try:
-        seconds = max(deadline - time.monotonic(), 0)
-        done = subprocess.run(
-            command, env=environment, capture_output=True, text=True, timeout=seconds
+class Run:
+    """The process of one case. It makes the first call, and then waits for its turn to be timed."""
+
+    def __init__(self, name, precision, platform, size, errors):
+        self.key, self.errors = (name, precision, platform), errors
+        self.process = subprocess.Popen(
+            [sys.executable, ROOT / "benchmarks/gpu_cases.py", name, precision, str(size)],
+            env=ENVIRONMENT | ({"JAX_PLATFORMS": "cpu"} if platform == "cpu" else {}),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+            text=True,
         )
-    except subprocess.TimeoutExpired:
-        return False, None, "NOT FINISHED in time"
-    if done.returncode:
-        return False, None, f"FAILED\n{done.stderr[-2000:]}"
-    result = json.loads(done.stdout.splitlines()[-1])
-    passed = result["error"] <= result["allowed"]
-    line = f"{'ok' if passed else 'WRONG':<6}error {result['error']:.0e} of {result['allowed']:.0e}"
-    times = f", first call {duration(result['first'])}, warm {duration(result['warm'])}"
-    return passed, result["warm"], line + times
+
+    def wait_for_first_call(self):
+        self.first = self.process.stdout.readline()
+
+    def timed(self):
+        """The warm time if the case passed, and a line for the reader."""
+        output = self.process.communicate("\n")[0]
+        if self.process.returncode == -signal.SIGKILL:
+            return None, "NOT FINISHED in time, or out of memory"
+        if self.process.returncode:
+            self.errors.seek(0)
+            return None, f"FAILED\n{self.errors.read()[-2000:]}"
+        (error, allowed, first), warm = json.loads(self.first), json.loads(output)
+        line = f"{'ok' if error <= allowed else 'WRONG':<6}error {error:.0e} of {allowed:.0e}"
+        times = f", first call {duration(first)}, warm {duration(warm)}"
+        return warm if error <= allowed else None, line + times
+
+
+def run_together(jobs, deadline):
+    """The cases compile side by side. Each is then timed while nothing else runs."""
+    with contextlib.ExitStack() as stack:
+        runs = [Run(*job, stack.enter_context(tempfile.TemporaryFile("w+"))) for job in jobs]
+        for run in runs:
+            timer = threading.Timer(deadline - time.monotonic(), run.process.kill)
+            timer.start()
+            stack.callback(timer.cancel)
+        for run in runs:
+            run.wait_for_first_call()
+        for run in runs:
+            yield run.key, *run.timed()
 
 
 def compare(warm, platform):
@@ -83,21 +110,18 @@ def main():
     if importlib.util.find_spec("diffrax") is None:
         print("diffrax is not installed, so it is not timed.")
         peers = []
-    ways = [(name, platform, size) for name in ours + peers]
-    ways += [(name, "cpu", MEMBERS_ON_HOST) for name in ours if platform != "cpu"]
+    sizes = {platform: size} | ({} if platform == "cpu" else {"cpu": MEMBERS_ON_HOST})
+    ways = [(name, *way) for name in ours for way in sizes.items()]
+    ways += [(name, platform, size) for name in peers]
     jobs = [(name, x, *rest) for name, *rest in ways for x in ("float64", "float32")]
 
-    warm, failures = {}, 0
-    with (
-        tempfile.NamedTemporaryFile() as lock,
-        concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool,
-    ):
-        futures = {pool.submit(run, *job, lock.name, deadline): job[:3] for job in jobs}
-        for future in concurrent.futures.as_completed(futures):
-            (name, precision, where), (passed, seconds, line) = futures[future], future.result()
+    warm, failures, cores = {}, 0, os.cpu_count()
+    for first in range(0, len(jobs), cores):
+        for key, seconds, line in run_together(jobs[first : first + cores], deadline):
+            name, precision, where = key
             print(f"  {name:<19}{precision:<9}{where:<5}{line}", flush=True)
-            failures += not passed and name in OURS
-            warm |= {(name, precision, where): seconds} if passed else {}
+            failures += seconds is None and name in OURS
+            warm |= {} if seconds is None else {key: seconds}
     compare(warm, platform)
     print(f"\n{failures} checks failed." + " NO GPU WAS FOUND, so none ran." * (platform == "cpu"))
     sys.exit(bool(failures))

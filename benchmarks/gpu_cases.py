@@ -3,7 +3,6 @@
 Each gives a call, the exact value of its result, and the relative error that is allowed.
 """
 
-import fcntl
 import json
 import math
 import sys
@@ -21,6 +20,7 @@ from timing import once
 import jax_galerkin as jg
 
 TS = np.linspace(0.5, 5, 10)
+MOST_REPEATS, SECONDS_OF_TIMING = 5, 0.5  # the least warm time counts
 
 
 class Case(NamedTuple):
@@ -111,15 +111,17 @@ CASES = {
 }
 
 
-def main(name, precision, size, lock):
+def main(name, precision, size):
     jax.config.update("jax_enable_x64", precision == "float64")
     case, results = CASES[name](int(size)), []
     first = once(lambda: results.append(case.call()) or results)
     error = np.abs(np.asarray(results[0], float) - case.exact).max() / np.abs(case.exact).max()
-    with open(lock) as file:  # cases compile side by side, but only one is timed at once
-        fcntl.flock(file, fcntl.LOCK_EX)
-        warm = once(case.call) / case.members
-    print(json.dumps({"error": error, "allowed": case.allowed, "first": first, "warm": warm}))
+    print(json.dumps([error, case.allowed, first]), flush=True)
+    sys.stdin.readline()  # until the other cases are quiet
+    times = [once(case.call)]
+    while len(times) < MOST_REPEATS and sum(times) < SECONDS_OF_TIMING:
+        times.append(once(case.call))
+    print(json.dumps(min(times) / case.members))
 
 
 if __name__ == "__main__":
