@@ -20,6 +20,7 @@ from timing import once
 import jax_galerkin as jg
 
 TS = np.linspace(0.5, 5, 10)
+ALLOWED_IN_TABLES = 0.1  # the paper gives two digits
 MOST_REPEATS, SECONDS_OF_TIMING = 5, 0.5  # the least warm time counts
 
 
@@ -37,13 +38,17 @@ def default_rtol():
 def tables(_):
     """The errors of the paper's example, as shares of the published ones."""
     published = np.array([list(x.values()) for x in paper.PUBLISHED.values()])
-    rounding = 3000 * np.finfo(jnp.zeros(()).dtype).eps
+    gains = np.full(published.shape, 30)
+    # The direct method differentiates f2. That multiplies its rounding error, which is up to 2 eps,
+    # by as much as 6 n² in y(1).
+    gains[0, 1] = 12 * np.square(paper.SIZES)
+    rounding = gains * np.finfo(jnp.zeros(()).dtype).eps / ALLOWED_IN_TABLES
 
     def call():
         ours = np.array([paper.largest_errors(table) for table in paper.PUBLISHED])
         return (ours + rounding) / (published + rounding)
 
-    return Case(call, np.ones(published.shape), 0.1)
+    return Case(call, np.ones(published.shape), ALLOWED_IN_TABLES)
 
 
 def _family(values, size, gradient):

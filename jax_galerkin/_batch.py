@@ -180,10 +180,11 @@ def _devices(devices: Any) -> tuple[Any, ...]:
 
 def _reported(job: Job, members: tuple[int, ...], solution: Solution) -> Solution:
     codes = np.asarray(solution._codes)
-    if codes[:, STATUS].any():
+    failed = codes[:, STATUS] != Status.SUCCESS.value
+    if failed.any():
         solution = _with_causes(job, members, solution)
-    coarse = np.count_nonzero(codes[:, COARSE] & (codes[:, STATUS] == Status.SUCCESS))
-    lines = [solution.message] if codes[:, STATUS].any() else []
+    coarse = np.count_nonzero(codes[:, COARSE] & ~failed)
+    lines = [solution.message] if failed.any() else []
     # Under local control a loss of digits is expected, and the summary reports it.
     if coarse and "local" not in solution._facts:
         lines.append(f"{coarse} of {len(codes)} members {_messages.COARSE}")

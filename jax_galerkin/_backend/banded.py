@@ -2,6 +2,9 @@
 
 A dense matrix is a chain of one block. The elimination does not pivot. It is used only for a
 preconditioner, and the signs of its pivots then count the negative eigenvalues.
+
+Each block waits for the one before it. A CPU takes them in turn. On an accelerator every step is a
+launch, so there `doubling` finds all that passes between the blocks, in a few steps.
 """
 
 import dataclasses
@@ -14,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import doubling
+from .small_matrices import stacked_product
 from .tracing import static_field, with_loops
 
 _PANEL = 16  # rows that are eliminated one by one. A block is a whole number of panels.
@@ -88,14 +93,10 @@ class Banded(NamedTuple):
         lower, diagonal, upper = jnp.split(scale * self.rows, [width, width + block], axis=2)
         lower, upper = lower[:, :width], upper[:, block - width :]
 
-        def eliminate(corner: Array, parts: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
-            """`corner` is how the last unknowns of the block before follow the first of this."""
-            lower, diagonal, upper = parts
-            inverse, pivots = _invert(diagonal - jnp.pad(lower @ corner, (0, block - width)))
-            return inverse[block - width :, block - width :] @ upper, (inverse, pivots)
-
         parts = lower, diagonal + np.eye(block, dtype=np.int8), upper
-        inverses, pivots = lax.scan(eliminate, jnp.zeros_like(lower[0]), parts)[1]
+        inverses, pivots = lax.platform_dependent(
+            *parts, cpu=_eliminate_in_turn, default=_eliminate_at_once
+        )
         return BandFactors.of(inverses, lower, upper), pivots
 
 
@@ -132,25 +133,42 @@ class BandFactors(NamedTuple):
         return _substitute(x, self.from_later, slice(width), reverse=True)
 
 
+def _eliminate(
+    corner: Array, parts: tuple[Array, Array, Array]
+) -> tuple[Array, tuple[Array, Array]]:
+    """`corner` is how the last unknowns of the block before follow the first of this."""
+    lower, diagonal, upper = parts
+    rest = len(diagonal) - len(corner)
+    inverse, pivots = _invert(diagonal - jnp.pad(lower @ corner, (0, rest)))
+    return inverse[rest:, rest:] @ upper, (inverse, pivots)
+
+
+def _eliminate_in_turn(lower: Array, diagonal: Array, upper: Array) -> tuple[Array, Array]:
+    return lax.scan(_eliminate, jnp.zeros_like(lower[0]), (lower, diagonal, upper))[1]
+
+
+def _eliminate_at_once(lower: Array, diagonal: Array, upper: Array) -> tuple[Array, Array]:
+    corners = _earlier(doubling.corners(lower, diagonal, upper)) if lower.size else lower
+    return jax.vmap(_eliminate)(corners, (lower, diagonal, upper))[1]
+
+
 @with_loops()
 def _substitute(x: Array, coupling: Array, edge: slice, reverse: bool) -> Array:
     """Each block of x, less `coupling` times the `edge` of the finished block beside it."""
 
     def step(beside: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
-        return parts[0] - _product(parts[1], beside), beside
+        return parts[0] - stacked_product(parts[1], beside), beside
+
+    def in_turn(x: Array, coupling: Array) -> Array:
+        return lax.scan(step, jnp.zeros_like(x[0]), (x, coupling), reverse=reverse)[1]
+
+    def at_once(x: Array, coupling: Array) -> Array:
+        order = slice(None, None, -1 if reverse else 1)
+        return _earlier(doubling.recurrence(x[order], -coupling[order]))[order]
 
     # Only the edges must wait for each other.
-    parts = x[:, edge], coupling[:, edge]
-    edges = lax.scan(step, jnp.zeros_like(parts[0][0]), parts, reverse=reverse)[1]
-    return x - _product(coupling, edges)
-
-
-def _product(left: Array, right: Array) -> Array:
-    """Over one or two terms, a sum that is written out is fused with what surrounds it."""
-    if left.shape[-1] > 2:
-        return left @ right
-    terms = [left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1])]
-    return sum(terms[1:], terms[0])
+    edges = lax.platform_dependent(x[:, edge], coupling[:, edge], cpu=in_turn, default=at_once)
+    return x - stacked_product(coupling, edges)
 
 
 def _invert(matrix: Array) -> tuple[Array, Array]:
@@ -164,9 +182,10 @@ def _invert(matrix: Array) -> tuple[Array, Array]:
         rows, columns = (lax.dynamic_slice_in_dim(matrix, start, step, axis) for axis in (0, 1))
         corner = lax.dynamic_slice_in_dim(rows, start, step, axis=1)
         inverse, pivots = _invert(corner) if step > 1 else (1 / corner, corner[0])
-        rows = _product(inverse, jnp.where(inside, unit.T, rows))
+        rows = stacked_product(inverse, jnp.where(inside, unit.T, rows))
         columns = jnp.where(inside[:, None], -unit, columns)
-        return jnp.where(inside | inside[:, None], 0, matrix) - _product(columns, rows), pivots
+        others = jnp.where(inside | inside[:, None], 0, matrix)
+        return others - stacked_product(columns, rows), pivots
 
     inverse, pivots = lax.scan(eliminate, matrix, jnp.arange(0, size, step, dtype=np.int32))
     return inverse, pivots.ravel()

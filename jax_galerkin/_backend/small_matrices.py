@@ -72,6 +72,14 @@ def unrolled_product(left: Array, right: Array) -> Array:
     return functools.reduce(jnp.add, map(jnp.multiply, columns, rows))
 
 
+def stacked_product(left: Array, right: Array) -> Array:
+    """`left @ right`, for points that come first. A short sum is fused with what surrounds it."""
+    if left.shape[-1] > _LONGEST_FOLD:
+        return left @ right
+    terms = [left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1])]
+    return sum(terms[1:], terms[0])
+
+
 def identity(matrices: Array) -> Array:
     """The identity, with the shape and type of a stack of matrices."""
     r = matrices.shape[0]

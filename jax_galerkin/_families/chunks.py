@@ -15,8 +15,9 @@ from .._backend.tracing import with_loops
 from .._control.plan import Plan
 from .._equation.equation import Equation
 
-# A chunk's work should stay in a CPU's cache, and should fill an accelerator.
-_CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**22, 2**28
+# A chunk's work should stay in a CPU's cache, and should fill an accelerator. On an H100 a larger
+# one gains little, and slows the rounds that are left with few members.
+_CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**22, 2**30
 _NARROWEST_WIDE_CHUNK = 16  # fewer members do not fill the vector lanes
 _FEW_CHUNKS = 4
 _SCAN_SAMPLES = 1024  # samples of each entry of the kernel that a scan holds at a time

@@ -58,6 +58,9 @@ class Runner(Protocol):
     def loop(self, more: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
         """As `lax.while_loop`."""
 
+    def picked(self, candidates: Any, first: Any, stride: Any, count: Any) -> Any:
+        """The members that a mask marks, sliced from `first` by `stride`."""
+
     def sample_size(self, trial: Trial) -> Any:
         """How many members it solves at once."""
 
@@ -112,12 +115,12 @@ def solve_in_rounds(
 def _solve_pilots(runner: Runner, state: _State, skip: Any) -> tuple[Progress, Mesh]:
     """If the members have little in common, ever more are solved alone between the trials."""
     xp, (_, pending, rounds) = runner.xp, state.progress
-    few = xp.sum(pending) < PILOTS + WORTH_SHARING
+    few = xp.count_nonzero(pending) < PILOTS + WORTH_SHARING
     refining = (state.refinements > 0) & ~few
     backoffs = xp.where(refining, 0, xp.minimum(state.failures, _MOST_BACKOFFS))
     count = xp.where(few, len(pending), PILOTS * _BACKOFF**backoffs)
     candidates = pending & (~refining | (rounds == state.trial.round))
-    return runner.alone(state.progress, *_spread(xp, candidates, xp.where(skip, 0, count)))
+    return runner.alone(state.progress, *_spread(runner, candidates, xp.where(skip, 0, count)))
 
 
 def _with_trial(runner: Runner, state: _State, pilots: Mesh, easy: Any) -> tuple[_State, Any]:
@@ -129,7 +132,7 @@ def _with_trial(runner: Runner, state: _State, pilots: Mesh, easy: Any) -> tuple
         xp.concatenate([pilots.edges, last.mesh.edges[None]]),
         xp.append(pilots.elements, last.mesh.elements * extends),
     )
-    reuse_finest = ~refining & (xp.sum(state.progress.pending) >= _MANY)
+    reuse_finest = ~refining & (xp.count_nonzero(state.progress.pending) >= _MANY)
     mesh = envelope(xp, runner.loop, meshes, xp.where(extends, _MARGIN, 1.0), reuse_finest)
     short = (mesh.elements > 0) & (mesh.elements <= _FEW_ELEMENTS)
     one_element = easy | (short & ~state.one_element_tried & ~refining)
@@ -161,9 +164,9 @@ def _try_out(runner: Runner, state: _State, is_new: Any) -> _State:
         sampling, for_all = (turn == 0) & is_new, (turn == 1) & (passed >= _WORTH_TRYING)
         wanted = xp.where(for_all & ~seeks_finer(passed), len(before.pending), 0)
         wanted = xp.where(sampling, runner.sample_size(trial), wanted)
-        members, count = _spread(xp, before.pending & (before.rounds != trial.round), wanted)
+        members, count = _spread(runner, before.pending & (before.rounds != trial.round), wanted)
         after = runner.together(before, members, count, trial)
-        share = xp.sum(before.pending & ~after.pending) / xp.maximum(count, 1)
+        share = xp.count_nonzero(before.pending & ~after.pending) / xp.maximum(count, 1)
         return turn + 1, after, xp.where(sampling, share.astype(passed.dtype), passed)
 
     start = xp.int32(0), state.progress, state.passed
@@ -178,10 +181,9 @@ def _try_out(runner: Runner, state: _State, is_new: Any) -> _State:
     )
 
 
-def _spread(xp: Any, candidates: Any, wanted: Any) -> tuple[Any, Any]:
+def _spread(runner: Runner, candidates: Any, wanted: Any) -> tuple[Any, Any]:
     """Some of the candidates, evenly spaced since a family is often sorted, and their count."""
-    queue, total = xp.argsort(~candidates, stable=True).astype(xp.int32), xp.sum(candidates)
+    xp, total = runner.xp, runner.xp.count_nonzero(candidates)
     count = xp.minimum(wanted, total).astype(xp.int32)
     stride = total // xp.maximum(count, 1)
-    places = xp.minimum(xp.arange(len(queue), dtype=xp.int32), count) * stride + stride // 2
-    return queue[xp.minimum(places, len(queue) - 1)], count
+    return runner.picked(candidates, stride // 2, stride, count), count

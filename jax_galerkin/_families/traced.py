@@ -155,6 +155,11 @@ class _Runner:
             progress = self.alone(progress, jnp.arange(size, dtype=jnp.int32), size)[0]
         return jax.vmap(unpack)(progress.results)._replace(round=progress.rounds)
 
+    def picked(self, candidates: Array, first: Array, stride: Array, count: Array) -> Array:
+        queue = jnp.argsort(~candidates, stable=True).astype(jnp.int32)
+        places = first + stride * jnp.minimum(jnp.arange(len(queue), dtype=jnp.int32), count)
+        return queue[jnp.minimum(places, len(queue) - 1)]
+
     def sample_size(self, trial: Trial) -> Array:
         first, later = (self.members.chunks(round).size for round in (ONE_ELEMENT, FIRST_MESH))
         return jnp.where(trial.round == ONE_ELEMENT, first, later)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
@@ -22,6 +23,7 @@ from .._forms.binding import bind
 from . import progress
 from .fitting import elements_needed, most_room, with_more_room, with_problem_defaults
 from .job import Job, compiled
+from .placement import faster_host, is_placed, run_on
 from .report import DETAIL, FAULT_TIME, MOST_DECADES, START, STATUS, Report
 
 
@@ -32,6 +34,12 @@ def run_one(plan: Plan, job: Job) -> Report:
     )
     if not is_eager():
         return call(_traced_program, plan, job)
+    run = functools.partial(_run_eagerly, call, plan)
+    host = None if is_placed(job) else faster_host(job, jax.local_devices()[0])
+    return run(job) if host is None else jax.device_put(run_on(host, run, job))
+
+
+def _run_eagerly(call: Callable[..., Any], plan: Plan, job: Job) -> Report:
     if one_element_is_likely(call, plan, job):
         report = call(eager_program, (plan, "one element"), job)
         if np.asarray(report._codes)[STATUS] == Status.SUCCESS:

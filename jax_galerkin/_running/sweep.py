@@ -28,6 +28,7 @@ from .._marching.mesh import Mesh
 from .devices import Layout, Sizes, sizes_program, slab_program
 from .gathering import Gathering
 from .job import Job, compiled
+from .placement import faster_host, run_on
 from .progress import Bar, on_terminal
 from .report import COUNT, STATUS, Report
 from .single import one_element_is_likely, with_room_needed
@@ -37,6 +38,8 @@ from .single import one_element_is_likely, with_room_needed
 _SLAB_BYTES, _SLAB_CHUNKS = 2**24, 64
 # The sizes to which a shared mesh is padded. Each compiles a program, so there are few.
 _ROOMS = (16, 64, 256)
+# The host solves fewer members than this about as soon as an accelerator does, with no new program.
+_FEW_FOR_THE_HOST = 64
 
 
 def sweep(job: Job, layout: Layout, progress: bool | None) -> Report:
@@ -60,6 +63,7 @@ class _Runner:
         sizes = self._sizes(self.plan)
         self.one_element, self.has_one_element = sizes.one_element, sizes.one_element is not None
         self.results = Gathering(self.size, sizes.terms, layout.devices[0], trim=self.plan.adaptive)
+        self.host = faster_host(self._job_of(0), layout.devices[0])
         self.real = np.finfo(job.problem.dtype).dtype
 
     def run(self) -> Report:
@@ -83,15 +87,19 @@ class _Runner:
             state = body(state)
         return state
 
+    def picked(self, candidates: Any, first: Any, stride: Any, count: Any) -> np.ndarray:
+        return np.flatnonzero(candidates)[first :: max(stride, 1)][:count].astype(np.int32)
+
     def sample_size(self, trial: Trial) -> int:
         if trial.round != ONE_ELEMENT and not trial.mesh.elements:
             return 0
         return self._sizes(self._way(trial)[0]).chunks.size * len(self.layout.devices)
 
     def alone(self, progress: Progress, members: Any, count: Any) -> tuple[Progress, Mesh]:
-        members, pending = members[:count], progress.pending.copy()
+        pending = progress.pending.copy()
         pending[members] = False
-        one_by_one = (self.layout.on_cpu and len(self.layout.devices) == 1) or count < WORTH_SHARING
+        few = WORTH_SHARING if self.host is None else _FEW_FOR_THE_HOST
+        one_by_one = (self.layout.on_cpu and len(self.layout.devices) == 1) or count < few
         pilots = _evenly(members) if one_by_one or pending.any() else members[:0]
         edges, counts = self._no_edges(PILOTS), self.xp.zeros(PILOTS, np.int32)
         for place, member in enumerate(pilots):
@@ -113,8 +121,8 @@ class _Runner:
         if not count:
             return progress
         (plan, mesh), pending = self._way(trial), progress.pending.copy()
-        pending[self._in_slabs(plan, members[:count], mesh)] = False
-        progress.rounds[members[:count]] = trial.round
+        pending[self._in_slabs(plan, members, mesh)] = False
+        progress.rounds[members] = trial.round
         return progress._replace(pending=pending)
 
     def _way(self, trial: Trial) -> tuple[Plan, Mesh | None]:
@@ -125,10 +133,12 @@ class _Runner:
         return on_shared_mesh(self.plan, room), Mesh(trial.mesh.edges[: room + 1], count)
 
     def _single(self, member: int) -> Report:
-        job = self._job_of(member)
-        with jax.default_device(self.layout.devices[0]):
-            report = with_room_needed(self.call, self.plan, job, may_show_bar=False)
-        self._keep(np.array([member]), self.results.fetched(report, None))
+        def run(job: Job) -> Report:
+            return with_room_needed(self.call, self.plan, job, may_show_bar=False)
+
+        report = run_on(self.host or self.layout.devices[0], run, self._job_of(member))
+        self.results.add_one(member, report)
+        self.show(self.results.count / self.size)
         return report
 
     def _in_slabs(self, plan: Plan, members: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
@@ -147,9 +157,8 @@ class _Runner:
         groups = [members[first : first + filled] for first in range(0, len(members), filled)]
 
         def start(some: np.ndarray) -> Report:
-            job = layout.with_member_args(
-                self.job, [x[np.resize(some, slab)] for x in self.member_args]
-            )
+            rows = np.resize(some, slab)
+            job = layout.with_member_args(self.job, [x.take(rows, 0) for x in self.member_args])
             if devices > 1 and not layout.on_cpu:
                 everywhere = jax.sharding.Mesh(np.array(layout.devices), ("members",))
                 job = jax.device_put(job, jax.NamedSharding(everywhere, jax.P()))
@@ -166,22 +175,15 @@ class _Runner:
 
     def _keep_done(self, plan: Plan, members: np.ndarray, slab: Report) -> np.ndarray:
         """Returns the members of a slab that need no other attempt."""
-        part = self.results.fetched(slab, len(members))
-        statuses = np.asarray(part._codes)[:, STATUS]
+        statuses = np.asarray(slab._codes)[: len(members), STATUS]
         cramped = plan.automatic_room & (statuses == Status.MAX_ELEMENTS)
         done = statuses == Status.SUCCESS if plan.trial else ~cramped
-        if not done.all():
-            members, part = members[done], jax.tree.map(lambda x: x[done], part)
-        self._keep(members, part)
-        return members
-
-    def _keep(self, members: np.ndarray, part: Report) -> None:
-        if len(members):
-            self.results.add(members, part)
-            self.show(self.results.count / self.size)
+        self.results.add(members, slab, done)
+        self.show(self.results.count / self.size)
+        return members[done]
 
     def _job_of(self, member: int) -> Job:
-        return self.layout.with_member_args(self.job, [x[member] for x in self.member_args])
+        return self.layout.with_member_args(self.job, [x.take(member, 0) for x in self.member_args])
 
     def _sizes(self, plan: Plan) -> Sizes:
         return self.call(sizes_program, self.layout._replace(plan=plan), self.job, run=False)

@@ -13,7 +13,7 @@ def test_parts_of_different_sizes_come_back_in_order(on_host):
     gathering._on_host = on_host
     for member, options in [(2, {"n": 12}), (0, {"n": 8, "mesh": 3}), (1, {"n": 12})]:
         sol = jg.solve(problem, member / 2, estimate=False, **options)
-        gathering.add(np.array([member]), gathering.fetched(sol, None))
+        gathering.add_one(member, sol)
     family = gathering.whole()
     np.testing.assert_allclose(family(1.0), np.exp([0, 0.5, 1]), rtol=1e-11)
     assert [len(member.mesh) for member in family] == [4, 2, 2]

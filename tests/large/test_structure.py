@@ -64,9 +64,17 @@ def test_the_band_does_not_depend_on_a_parameter_that_is_zero_or_traced():
     assert widths == [1, 1]
 
 
-@pytest.mark.parametrize("width", [0, 1, 20, None])
-def test_the_factors_of_a_band_solve_with_it_and_with_its_transpose(width):
-    random, size = np.random.default_rng(1), 50
+@pytest.fixture(params=["as on a CPU", "as on an accelerator"])
+def either_platform(request, monkeypatch):
+    def chosen(*arguments, cpu, default):
+        return (cpu if "CPU" in request.param else default)(*arguments)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", chosen)
+
+
+@pytest.mark.parametrize(("width", "size"), [(0, 50), (1, 16), (1, 70), (20, 150), (None, 50)])
+def test_the_factors_of_a_band_solve_with_it_and_with_its_transpose(width, size, either_platform):
+    random = np.random.default_rng(1)
     inside = np.abs(np.arange(size) - np.arange(size)[:, None]) <= (
         size if width is None else width
     )
@@ -83,6 +91,24 @@ def test_the_factors_of_a_band_solve_with_it_and_with_its_transpose(width):
 
     expected = np.linalg.solve(shifted, b), np.linalg.solve(shifted.T, b)
     np.testing.assert_allclose(solved(b), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("shift", [0, 30, 5000])
+def test_the_pivots_of_a_stiff_band_count_its_negative_eigenvalues(shift, either_platform):
+    """Here, unlike above, the far end of the chain still feels its start."""
+    size, band = 200, Band(None, None, 1)
+    matrix = -np.asarray(laplacian(jnp.eye(size))) - shift * np.eye(size)
+
+    @jax.jit
+    @standard_arithmetic()
+    def solved(b):
+        rows = band.matrix_of(lambda x: matrix @ x, size, b.dtype)
+        factors, pivots = rows.factor_shifted(band.in_blocks(jnp.ones_like(b)))
+        return band.from_blocks(factors.solve(band.in_blocks(b)), size), jnp.sum(pivots < 0)
+
+    (x, negative), shifted = solved(np.ones((size, 1))), np.eye(size) + matrix
+    np.testing.assert_allclose(shifted @ x, 1, atol=1e-9)
+    assert negative == np.sum(np.linalg.eigvalsh(shifted) < 0)
 
 
 def test_gmres_reaches_rounding_or_gives_nan():
