@@ -21,12 +21,19 @@ from pathlib import Path
 from timing import duration
 
 ROOT = Path(__file__).parents[1]
-OURS = ["gradient", "family", "large", "tables", "fractional", "delayed", "invert"]  # slowest first
-DIFFRAX = ["gradient, diffrax", "family, diffrax"]
+# The slowest come first, so that cases which compile side by side finish together.
+OURS = ["gradient", "jitted", "large", "pendulum", "tables", "marching", "invert", "delayed"]
+OURS += ["fractional", "unplaced", "family"]
+DIFFRAX = {
+    "gradient": "gradient, diffrax",
+    "jitted": "family, diffrax",
+    "family": "family, diffrax",
+}
 MEMBERS, MEMBERS_ON_HOST, FEW_MEMBERS = 1_000_000, 50_000, 1000
 SECONDS = 450  # what is unfinished by then is stopped, so that the check ends within 8 minutes
+FOLDERS = ("", "examples", "tests", "tests/stress")
 ENVIRONMENT = os.environ | {
-    "PYTHONPATH": os.pathsep.join(str(ROOT / name) for name in ("", "examples", "tests")),
+    "PYTHONPATH": os.pathsep.join(str(ROOT / name) for name in FOLDERS),
     "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # the processes share one GPU
 }
 
@@ -87,7 +94,7 @@ def run_together(jobs, deadline):
 def compare(warm, platform):
     print("\nThe time of each peer over ours. Above 1, ours is faster.")
     for (name, precision, where), ours in warm.items():
-        peers = {"diffrax": warm.get((f"{name}, diffrax", precision, where))}
+        peers = {"diffrax": warm.get((DIFFRAX.get(name), precision, where))}
         peers |= {} if platform == "cpu" else {"the CPU": warm.get((name, precision, "cpu"))}
         ratios = [f"{peer} {theirs / ours:.3g}" for peer, theirs in peers.items() if theirs]
         if where == platform and name in OURS and ratios:
@@ -106,7 +113,7 @@ def main():
     print(f"{description}. A family has {size:,} members, and its warm time is that of one.")
 
     ours = options.cases or OURS
-    peers = [name for name in DIFFRAX if name.split(",")[0] in ours]
+    peers = sorted({DIFFRAX[name] for name in ours if name in DIFFRAX})
     if importlib.util.find_spec("diffrax") is None:
         print("diffrax is not installed, so it is not timed.")
         peers = []

@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 import paper
 from grid_problems import laplacian, modes
+from models import MODELS
 from scipy.special import erfcx
 from timing import once
 
 import jax_galerkin as jg
+from jax_galerkin._running.options import DEFAULT_RTOL
 
 TS = np.linspace(0.5, 5, 10)
 ALLOWED_IN_TABLES = 0.1  # the paper gives two digits
@@ -32,7 +34,17 @@ class Case(NamedTuple):
 
 
 def default_rtol():
-    return 1e-8 if jax.enable_x64.value else 1e-4
+    return DEFAULT_RTOL[jnp.zeros(()).dtype]
+
+
+def placed(build):
+    """The case on the default device, from which the host would otherwise take a small solve."""
+
+    def built(size):
+        jax.config.update("jax_default_device", jax.devices()[0])
+        return build(size)
+
+    return built
 
 
 def tables(_):
@@ -75,6 +87,25 @@ def _by_diffrax(members):
     return theirs(diffrax.Tsit5(), members, default_rtol() / 10)
 
 
+def marching(size):
+    """Unlike the scalar family, this one needs many elements."""
+    pairs = families.pairs(size)
+    speed, members = 5 * np.sqrt(pairs[:, :1]), jnp.asarray(pairs)
+    root = 1j * speed - pairs[:, 1:] / 100
+    exact, problem = 1 - speed * (np.expm1(root * TS) / root).imag, families.ringing(jg)
+    rtol = default_rtol() if jax.enable_x64.value else 1e-3  # it amplifies float32's rounding
+    return Case(lambda: jg.solve_batch(problem, members, ts=TS, rtol=rtol).ys, exact, rtol, size)
+
+
+def pendulum(_):
+    """It has a constraint of index 2, and is solved inside `jit`."""
+    model, real = MODELS["pendulum of index 2"], jnp.zeros(()).dtype
+    drawn = jax.tree.map(float, model.draw(np.random.default_rng(0), real.name))
+    ts, rtol = TS * drawn["length"] / TS[-1], 10 * default_rtol()
+    values = jax.jit(lambda p: jg.solve(model.on(drawn["length"]), p, ts=ts, rtol=rtol).ys)
+    return Case(lambda: values(drawn), model.truth(ts, drawn), rtol)
+
+
 def fractional(_):
     problem = jg.IAE.caputo(order=0.5, rate=lambda t, y: -y, y0=1, interval=(0, 5))
     return Case(lambda: jg.solve(problem, ts=TS).ys, erfcx(np.sqrt(TS)), default_rtol())
@@ -104,11 +135,15 @@ def inversion(size):
 
 
 CASES = {
-    "tables": tables,
+    "tables": placed(tables),
     "family": lambda size: _family(_ours, size, gradient=False),
     "gradient": lambda size: _family(_ours, size, gradient=True),
-    "fractional": fractional,
-    "delayed": delayed,
+    "jitted": lambda size: _family(jax.jit(_ours), size, gradient=False),
+    "marching": marching,
+    "pendulum": pendulum,
+    "fractional": placed(fractional),
+    "unplaced": fractional,
+    "delayed": placed(delayed),
     "large": large,
     "invert": inversion,
     "family, diffrax": lambda size: _family(jax.jit(_by_diffrax), size, gradient=False),

@@ -5,6 +5,7 @@ test is made entry by entry, so scaling a row or a column cannot change it. With
 chosen, the results are rational in the entries and differentiate to any order.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -57,10 +58,11 @@ def eliminate(matrix: Array, size: Array, units: Array, priority: Any = 1) -> El
     return found._replace(projector=both[0], inverse=both[1])
 
 
-def _change(_: Context, fixed: list[Array], changes: list[Array]) -> list[Array]:
+def _change(context: Context, fixed: list[Array], changes: list[Array]) -> list[Array]:
     """With the pivots fixed, dW = -W dM M⁻ and dM⁻ = -M⁻ dM M⁻, where M⁻ inverts their block."""
-    right = jnp.einsum("ijp,jkp->ikp", changes[0], fixed[-1][1])
-    return [-jnp.einsum("wijp,jkp->wikp", fixed[-1], right)]
+    # XLA may fail to compile these for a GPU as matrix products, once they are differentiated.
+    times = functools.partial(product, in_newton_loop=context.on_cpu)
+    return [-jax.vmap(times, (0, None))(fixed[-1], times(changes[0], fixed[-1][1]))]
 
 
 def _transposed(context: Context, fixed: list[Array], weights: list[Array]) -> list[Array]:

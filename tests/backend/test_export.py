@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jax_galerkin as jg
+from jax_galerkin._backend.tracing import standard_arithmetic
+from jax_galerkin._index.elimination import eliminate
 
 MIX = np.array([[1, 0.5], [0.25, 1]], np.float32)
 PROBLEM = jg.IAE(
@@ -51,3 +53,17 @@ def test_the_platform_that_is_compiled_for_chooses_the_program():
     )
     assert "optimization_barrier" in cpu and "optimization_barrier" not in cuda
     assert "cusolver" in cuda and len(cuda) < len(cpu)
+
+
+def test_the_derivative_of_an_elimination_has_no_matrix_product_on_a_gpu():
+    """XLA may fuse one with its transposes into a kernel that it cannot compile."""
+
+    def change(matrix):
+        def inverse(matrix):
+            return eliminate(matrix, jnp.abs(matrix), jnp.ones(5)).inverse
+
+        return jax.jvp(inverse, (matrix,), (matrix,))[1]
+
+    with standard_arithmetic():
+        exported = jax.export.export(jax.jit(change), platforms=["cuda"])(np.ones((5, 5, 2)))
+    assert "dot_general" not in exported.mlir_module()
