@@ -14,8 +14,9 @@ from jax.scipy.special import gamma
 from timing import once, race, show
 
 import jax_galerkin as jg
-from jax_galerkin._backend import chunk_inverse, fusion, hoisting, loops, program_cache
+from jax_galerkin._backend import fusion, hoisting, loops, program_cache
 from jax_galerkin._families import chunks
+from jax_galerkin._linear import chunk_inverse
 from jax_galerkin._running import sweep
 
 

@@ -13,11 +13,11 @@ from jax import Array
 from . import _messages
 from ._backend.sharding import NO_MESH
 from ._backend.tracing import committed_devices, is_eager, split
-from ._control.plan import Inputs, Plan
 from ._diagnose import SIGNS_OF_CANCELLATION, with_cause
 from ._equation.status import Status
 from ._forms.host_values import for_jax
 from ._forms.signatures import warn
+from ._plan.plan import Inputs, Plan
 from ._problem import IAE, check_problem
 from ._running.devices import Layout, traced_program
 from ._running.fitting import with_problem_defaults

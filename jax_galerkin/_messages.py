@@ -6,7 +6,7 @@ words for what is true of its problem and its options.
 
 from ._equation.status import Status
 from ._running.report import MOST_DECADES
-from ._running.report import Facts as Facts  # a pickle of format 2 looks for it here
+from ._running.report import Facts as Facts
 
 COARSE = (
     "may have no correct digit: the estimated error is as large as the solution. Raise `n`, "

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from ._backend.tracing import split, standard_arithmetic
-from ._control.pipeline import discretise, with_pieces
-from ._control.plan import Plan
+from ._element.element import element_at
 from ._equation.status import Status
 from ._forms.binding import bind
 from ._forms.functions import Reader
@@ -19,16 +18,17 @@ from ._forms.recorder import Recorder
 from ._galerkin.assembly import legendre_system, tested
 from ._galerkin.basis import legendre_table, legendre_values
 from ._galerkin.quadrature import gauss
+from ._history.history import no_past
+from ._history.panels import integrate_element
 from ._index.survey import survey_equation
-from ._marching.element import element_at
-from ._marching.history import no_past
-from ._marching.panels import integrate_element
-from ._marching.step import linearised
+from ._march.pipeline import discretise, with_pieces
+from ._plan.plan import Plan
 from ._problem import IAE, check_problem, checked_interval
 from ._running.job import Job, compiled, read_problem
 from ._running.options import LIMIT_N, LIMIT_QUADRATURE, check_resolution, count, read_options
 from ._running.report import NOT_ESTIMATED
 from ._solution import Solution
+from ._step.equations import linearised
 
 
 def _real_type(*values: Any) -> np.dtype:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._backend.banded import Band
 from .._backend.small_matrices import total
 from .._backend.tracing import Closure, static_field
+from .band import Band
 
 # No element is narrower than the smallest float to this power, times the interval's length.
 _DEEPEST = 0.6

@@ -59,6 +59,9 @@ INACCURATE = frozenset(
         Status.UNSTABLE,
     }
 )
+# Narrowing the element may cure these, so they are final only on the narrowest.
+CURABLE = frozenset({Status.NO_CONVERGENCE, Status.NONFINITE_FUNCTION, Status.SINGULAR_JACOBIAN})
+BREAKDOWNS = CURABLE | {Status.BLOW_UP, Status.OVERFLOW, Status.SINGULAR_SYSTEM}
 
 
 class Fault(NamedTuple):

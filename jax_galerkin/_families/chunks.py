@@ -12,8 +12,8 @@ from jax import Array
 from .._backend.lanes import vmap_in_lanes
 from .._backend.loops import repeat
 from .._backend.tracing import with_loops
-from .._control.plan import Plan
 from .._equation.equation import Equation
+from .._plan.plan import Plan
 
 # A chunk's work should stay in a CPU's cache, and should fill an accelerator. On an H100 a larger
 # one gains little, and slows the rounds that are left with few members.

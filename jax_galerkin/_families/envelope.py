@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._marching.mesh import Mesh
+from .._element.mesh import Mesh
 
 # A mesh with more than this many times the median count of elements is left out, since it would
 # slow all the others.

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._adjoint.derivatives import differentiable_coefficients, differentiable_edges, values_at_ts
 from .._backend.deferred import Context, as_result_of, search
 from .._backend.members import for_any_member
-from .._control.derivatives import differentiable_coefficients, differentiable_edges, values_at_ts
-from .._control.one_element import one_element_plan
-from .._control.pipeline import Result, result_shapes
-from .._control.plan import Inputs, Parameters, Plan
 from .._equation.equation import Equation
+from .._march.pipeline import Result, result_shapes
+from .._plan.one_element import one_element_plan
+from .._plan.plan import Inputs, Parameters, Plan
 from .chunks import padded
 from .records import Group, Record, find_record, for_report, record_shapes, resized
 from .schedule import ONE_ELEMENT

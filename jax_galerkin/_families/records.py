@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._adjoint.derivatives import values_at_ts
+from .._adjoint.probe import probe_of
 from .._backend.deferred import Context
-from .._control.derivatives import values_at_ts
-from .._control.fixed import Reporter
-from .._control.pipeline import Result, result_shapes, solve_equation
-from .._control.plan import Inputs, Parameters, Plan
-from .._control.probe import probe_of
+from .._element.mesh import Mesh, anchors
 from .._equation.equation import Equation
-from .._marching.mesh import Mesh, anchors
+from .._march.fixed import Reporter
+from .._march.pipeline import Result, result_shapes, solve_equation
+from .._plan.plan import Inputs, Parameters, Plan
 from .schedule import ALONE
 
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 
-from .._marching.mesh import Mesh
+from .._element.mesh import Mesh
 from .envelope import envelope
 
 # The numbers of the rounds. Each shared mesh takes the next one that is free.

@@ -14,10 +14,10 @@ from .._backend.lags import arguments_used
 from .._backend.loops import Count, repeat, select, zeros
 from .._backend.recording import example_of
 from .._backend.tracing import close_over, substitute
-from .._control.pipeline import Result
-from .._control.plan import Plan
+from .._element.mesh import Mesh
 from .._equation.equation import Equation
-from .._marching.mesh import Mesh
+from .._march.pipeline import Result
+from .._plan.plan import Plan
 from .chunks import Chunks, chunks_for, stored_in
 from .records import Group, Record, for_report, on_shared_mesh, resized
 from .schedule import (

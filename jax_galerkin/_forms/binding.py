@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._backend.banded import Band
 from .._backend.hoisting import close_over_constants
 from .._backend.holomorphy import is_holomorphic
 from .._backend.lags import arguments_used
 from .._backend.tracing import static_field
+from .._equation.band import Band
 from .._equation.equation import Equation, Term
 from . import linear, nonlinear
 from .blocks import Form, summed

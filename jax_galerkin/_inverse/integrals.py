@@ -16,12 +16,12 @@ from jax import Array, lax
 
 from .._backend.tracing import with_loops
 from .._backend.walks import Walk, sum_over
+from .._element.scanning import LAG_POINTS, cell_widths, scan_points
 from .._equation import readings
 from .._equation.equation import Equation, Term, finite
 from .._equation.status import Status
 from .._galerkin.quadrature import gauss, singular_weights
-from .._marching.lag_survey import look_along_lags
-from .._marching.scanning import LAG_POINTS, cell_widths, scan_points
+from .._scan.lag_survey import look_along_lags
 from .splines import DEGREE, interval_of, knots_for, local_splines
 
 # This many Gauss points reach 1e-8 on a panel whose end lags have this ratio.

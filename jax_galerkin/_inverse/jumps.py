@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._backend.tracing import standard_arithmetic
+from .._element.scanning import jumps_along
 from .._equation.equation import Equation
-from .._marching.scanning import jumps_along
 
 _STEP = 2e-4  # relative, in each parameter that is differentiated
 _TIMES, _LAGS, _DECADES = 64, 4096, 6  # so about seven points lie where a jump moves by that step

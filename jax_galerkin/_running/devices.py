@@ -15,12 +15,12 @@ from jax.sharding import PartitionSpec
 from .._backend.loops import zeros
 from .._backend.sharding import callers_mesh, with_auto_axes
 from .._backend.tracing import standard_arithmetic, substitute
-from .._control.one_element import one_element_plan
-from .._control.plan import Plan
+from .._element.mesh import Mesh
 from .._families.chunks import Chunks, chunks_for, padded
 from .._families.member import most_terms, solve_family
 from .._families.records import Group, Record, find_record, for_report, record_shapes
-from .._marching.mesh import Mesh
+from .._plan.one_element import one_element_plan
+from .._plan.plan import Plan
 from .job import Job
 from .report import Report
 

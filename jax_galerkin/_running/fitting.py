@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._backend.tracing import is_traced
-from .._control.limits import HISTORY_COPIES, LIMIT_COEFFICIENTS
-from .._control.plan import DEFAULT_N, EXTRA_POINTS, Inputs, Plan
 from .._equation.equation import Equation
 from .._forms.binding import RecordedProblem
+from .._plan.limits import HISTORY_COPIES, LIMIT_COEFFICIENTS
+from .._plan.plan import DEFAULT_N, EXTRA_POINTS, Inputs, Plan
 from .options import MAX_ELEMENTS
 
 # Pairs of the least `rtol` and the n to use from there on. Each n needs about as many elements as

@@ -13,7 +13,6 @@ from jax import Array, lax
 from .._backend.program_cache import call_compiled, keeps_changing
 from .._backend.recording import example_of
 from .._backend.tracing import Split, close_over, is_traced, split, standard_arithmetic, substitute
-from .._control.plan import Inputs, Parameters, Plan
 from .._equation.equation import Equation
 from .._equation.status import Status
 from .._families.records import Record
@@ -22,6 +21,7 @@ from .._forms.functions import Recorded
 from .._forms.host_values import LabelledArray, for_jax, has_names, with_its_labels
 from .._forms.recorder import record_data
 from .._forms.signatures import warn
+from .._plan.plan import Inputs, Parameters, Plan
 from .options import check_resolution, with_defaults, with_exact_times
 from .report import NOT_ESTIMATED, Report, facts_of
 from .sparsity import with_band

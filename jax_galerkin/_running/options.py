@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend.tracing import is_traced
-from .._control.plan import Inputs, Plan
 from .._forms.host_values import for_jax, rounded_times
+from .._plan.plan import Inputs, Plan
 
 MAX_ELEMENTS = 1000
 DEFAULT_RTOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-4}

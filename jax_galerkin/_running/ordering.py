@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from .._backend.banded import DENSE, Band
+from .._equation.band import DENSE, Band
 
 # An unknown that is coupled to this many times more others than is usual, such as a mean or a
 # total, is left out of the band, if there are few of them.

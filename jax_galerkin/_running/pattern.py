@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._backend.banded import DENSE, Band
+from .._equation.band import DENSE, Band
 from .ordering import band_of, is_narrow
 
 Product = Callable[[np.ndarray], np.ndarray]  # of the matrix with each row of (COLUMNS, r)

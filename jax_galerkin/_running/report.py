@@ -7,8 +7,8 @@ import jax
 from jax import Array
 
 from .._backend.tracing import static_field
-from .._control.plan import Inputs, Plan
 from .._equation.equation import Equation
+from .._plan.plan import Inputs, Plan
 
 # The places in `Report._codes` and `Report._times`. They share arrays because each array that a
 # compiled program returns adds to the time of a call.

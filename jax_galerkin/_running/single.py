@@ -13,13 +13,13 @@ from jax.sharding import PartitionSpec
 
 from .._backend.sharding import callers_mesh, with_auto_axes
 from .._backend.tracing import is_eager, standard_arithmetic
-from .._control.one_element import looks_easy
-from .._control.plan import Plan
 from .._equation.equation import Equation
 from .._equation.status import Status
 from .._families.member import first_try, solve_one
 from .._families.records import Group, find_record, resized
 from .._forms.binding import bind
+from .._plan.one_element import looks_easy
+from .._plan.plan import Plan
 from . import progress
 from .fitting import elements_needed, most_room, with_more_room, with_problem_defaults
 from .job import Job, compiled

@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.banded import DENSE, Band
 from .._backend.program_cache import call_compiled
 from .._backend.sharding import NO_MESH
 from .._backend.tracing import known_value, standard_arithmetic, untraced
-from .._control.limits import check_band, check_unknowns, check_whole_kernel
+from .._equation.band import DENSE, Band
 from .._equation.equation import finite
 from .._forms.binding import RecordedProblem, bind
 from .._forms.recorder import shape_of_y
+from .._plan.limits import check_band, check_unknowns, check_whole_kernel
 from .pattern import shared_band
 
 # A system is large from this size on. Below it, an element's matrix is quick to factor.

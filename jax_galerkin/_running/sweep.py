@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._backend.cores import side_by_side, usable_cores
-from .._control.plan import Plan
+from .._element.mesh import Mesh
 from .._equation.status import Status
 from .._families.records import on_shared_mesh
 from .._families.schedule import (
@@ -24,7 +24,7 @@ from .._families.schedule import (
     shares_meshes,
     solve_in_rounds,
 )
-from .._marching.mesh import Mesh
+from .._plan.plan import Plan
 from .devices import Layout, Sizes, sizes_program, slab_program
 from .gathering import Gathering
 from .job import Job, compiled

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jax_galerkin as jg
+from jax_galerkin._element.mesh import Mesh
 from jax_galerkin._families.envelope import envelope
-from jax_galerkin._marching.mesh import Mesh
 from jax_galerkin._running import sweep
 
 OSCILLATOR = jg.IAE.second_kind(kernel=lambda t, s, w: w * w * (s - t), rhs=1, interval=(0, 1))

@@ -9,9 +9,10 @@ import pytest
 from grid_problems import laplacian
 
 import jax_galerkin as jg
-from jax_galerkin._backend.banded import Band
-from jax_galerkin._backend.krylov import gmres
 from jax_galerkin._backend.tracing import standard_arithmetic
+from jax_galerkin._equation.band import Band
+from jax_galerkin._linear.banded import Banded
+from jax_galerkin._linear.krylov import gmres
 from jax_galerkin._running.job import read_problem
 
 SIZE = 400
@@ -84,7 +85,7 @@ def test_the_factors_of_a_band_solve_with_it_and_with_its_transpose(width, size,
     @jax.jit
     @standard_arithmetic()
     def solved(b):
-        rows = band.matrix_of(lambda x: matrix @ x, size, b.dtype)
+        rows = Banded.of(band, lambda x: matrix @ x, size, b.dtype)
         factors = rows.factor_shifted(band.in_blocks(jnp.full((size, 1), 0.05)))[0]
         both = factors, factors.transposed()
         return [band.from_blocks(x.solve(band.in_blocks(b)), size) for x in both]
@@ -102,7 +103,7 @@ def test_the_pivots_of_a_stiff_band_count_its_negative_eigenvalues(shift, either
     @jax.jit
     @standard_arithmetic()
     def solved(b):
-        rows = band.matrix_of(lambda x: matrix @ x, size, b.dtype)
+        rows = Banded.of(band, lambda x: matrix @ x, size, b.dtype)
         factors, pivots = rows.factor_shifted(band.in_blocks(jnp.ones_like(b)))
         return band.from_blocks(factors.solve(band.in_blocks(b)), size), jnp.sum(pivots < 0)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jax_galerkin as jg
-from jax_galerkin._marching import history
+from jax_galerkin._history import history
 
 
 def renewal(kernel):

@@ -10,9 +10,9 @@ from jax.scipy.stats import norm
 
 from jax_galerkin._backend.recording import record
 from jax_galerkin._backend.tracing import standard_arithmetic
+from jax_galerkin._element.scanning import scan_points
 from jax_galerkin._galerkin.quadrature import gauss
-from jax_galerkin._marching.closer_look import Line, look_closer
-from jax_galerkin._marching.scanning import scan_points
+from jax_galerkin._scan.closer_look import Line, look_closer
 from jax_galerkin._trace.reading import Course, Reading
 
 X, WIDTH = scan_points(256, 36, 2e-16), 1e-7

@@ -1,0 +1,123 @@
+"""The Jacobian of one scheme's equations on an element, as a matrix and its factors."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.fusion import stored
+from .._backend.small_matrices import magnitude, product, total
+from .._element.discretisation import Discretisation
+from .._element.pointwise import Pointwise
+from .._galerkin.assembly import direct_matrix, indirect_matrix
+from .._galerkin.scheme import Scheme
+from .._index.reduction import combine
+from .factors import Factors, factor, factor_condensed, solve_factored
+
+FOLLOWED = 0.8  # an element follows a mode for this many radians for each of the auditor's terms
+_WAVE_GROWTH = 3  # the wave that measures a gain grows by e**this, so the element's start fades out
+
+
+class Dense(NamedTuple):
+    matrix: Array
+    factors: Factors
+    slopes: Array | None  # (m, r, n): ∂g/∂y, or None for the identity
+
+    @property
+    def singular(self) -> Array:
+        return self.factors.singular
+
+    def solve(self, loads: Array, *, transposed: bool = False, rough: bool = False) -> Array:
+        """The loads are (columns, r, n). `rough` asks for a few digits only."""
+        return solve_factored(self.factors, loads, transposed=transposed, rough=rough)
+
+    def integrand_change(self, change: Array) -> Array:
+        """The change in g, (..., m, n), for one in y."""
+        return change if self.slopes is None else (self.slopes * change[..., None, :, :]).sum(-2)
+
+    def integrand_weights(self, weights: Array, y_example: Array) -> Array:
+        """The transpose of `integrand_change`. The result has the shape of `y_example`."""
+        return jax.vjp(self.integrand_change, y_example)[1](weights)[0]
+
+    def integrand_bound(self, size: Array) -> Array:
+        """The most, (m,), by which g changes if y changes by this much, (r,)."""
+        return size if self.slopes is None else total(jnp.abs(self.slopes).max(axis=-1) * size, 1)
+
+    def term_sizes(self, size: Array) -> Array:
+        """The size of the terms in each equation, (r, n), if y has this size."""
+        return (magnitude(self.matrix) @ size.ravel()).reshape(size.shape)
+
+    def spread(self, size: Array) -> Array:
+        """The size against which to measure each component. Here none needs its neighbours'."""
+        return size
+
+    def floored(self, size: Array) -> Array:
+        """Sizes with the floor of `fronts`. So few components cannot fall as far as that."""
+        return size
+
+    def outgrows(self, scheme: Scheme, pointwise: Pointwise) -> Array:
+        """Whether the equation has a mode that grows by more than e^n over the element.
+
+        The discrete solution damps such a mode, so a small seed of it would vanish unnoticed. The
+        test applies the matrix to an exponential of that rate. That gives the Laplace transform of
+        the operator, whose sign changes when the rate passes that of a mode.
+        """
+        symbol = self._symbols(scheme, pointwise)[..., 0]
+        negative = jnp.trace(symbol).real < 0
+        if len(symbol) == 1 or jnp.iscomplexobj(symbol):
+            return negative
+        return negative | (jnp.linalg.det(symbol) < 0)
+
+    def gain(self, system: Discretisation, pointwise: Pointwise) -> Array:
+        """About the most by which the integrals multiply the fastest wave that the nodes follow.
+
+        Unless that is near 1 or more, no faster wave can sustain itself.
+        """
+        symbols, units = self._symbols(system.method.auditor, pointwise), system.scales.units
+        eye = np.eye(len(symbols), dtype=np.int8)
+        sizes = jnp.hypot(jnp.abs(symbols[..., 1] - eye), jnp.abs(symbols[..., 2]))
+        # In two steps, as from a position to its velocity and back, their units cancel.
+        twice = jnp.max(total(sizes * total(sizes * units, 1), 1) / units)
+        return jnp.sqrt(twice)
+
+    def _symbols(self, scheme: Scheme, pointwise: Pointwise) -> Array:
+        """(r, r, 3): the last node's equations, for an exponential and the two parts of a wave."""
+        n, r, lag = scheme.n, len(self.matrix) // scheme.n, 1 - scheme.nodes
+        wave = np.exp(-(_WAVE_GROWTH + 1j * FOLLOWED * n) * lag)
+        shapes = scheme.cast(np.stack([np.exp(-n * lag), wave.real, wave.imag], axis=1))
+        symbols = self.matrix.reshape(r, n, r, n)[:, -1] @ shapes
+        if pointwise.lead is None or pointwise.rounds is None:
+            return symbols
+        return product(pointwise.rounds[-1].elimination.inverse[..., -1:], symbols)
+
+
+def dense_operator(
+    system: Discretisation,
+    scheme: Scheme,
+    pointwise: Pointwise,
+    own_integrals: Array,
+    slopes: Array | None,
+) -> Dense:
+    if pointwise.lead is None and pointwise.weights is not None:
+        matrix = stored(indirect_matrix(scheme, pointwise.weights, own_integrals))
+    else:
+        integrals = (
+            combine(pointwise.weights, list(own_integrals), in_newton_loop=True)
+            if pointwise.weights
+            else own_integrals[0]
+        )
+        if slopes is not None:
+            integrals = product(integrals, slopes[:, :, None], in_newton_loop=True)
+        matrix = direct_matrix(
+            scheme, pointwise.A if pointwise.lead is None else pointwise.lead, integrals
+        )
+    if system.equation.lookups is not None:
+        units = system.scales.units[: system.equation.user_size]
+        factors = factor_condensed(matrix, len(units) * scheme.n, units, system.method.in_lanes)
+        return Dense(matrix, factors, slopes)
+    balanced = pointwise.lead is None and slopes is None
+    return Dense(
+        matrix, factor(matrix, system.scales.units, balanced, system.method.in_lanes), slopes
+    )

@@ -1,0 +1,251 @@
+"""One step of a march: solve an element, audit it, and name the first thing that went wrong."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.loops import Count
+from .._element.discretisation import Discretisation
+from .._element.element import Element
+from .._equation.products import by_component
+from .._equation.status import Check, Fault, Status, fault, first_failed, first_fault
+from .._error.audit import Audit, Inherited, audit
+from .._history import lookups
+from .._history.history import ROUNDING_COLUMNS, Past, earlier_errors_column
+from .._history.memory import Memory
+from .._history.running_sums import RunningSums, no_sums
+from .._index.structure import nonfinite, opposite, structure_changes
+from .._index.survey import Survey
+from .._linear.dense import Dense
+from .._step.equations import Solved
+from .._step.newton import solve_element
+
+_HUGE = 0.8  # a product may overflow once a value exceeds the largest float to this power
+# Values above this share of the largest float count as overflow, since their sums would be
+# infinite.
+_CEILING = 1e-4
+# A determinant that touches zero between two nodes dips below this share of its largest value on
+# the element. On an adaptive mesh such an element is narrowed. On a given mesh it is a failure, so
+# the dip must be deeper.
+_DIP_CHOSEN, _DIP_GIVEN = 0.15, 1e-3
+
+
+class Frontier(NamedTuple):
+    """What one element hands on to the next."""
+
+    guess: Array  # (r,): the last value of y
+    largest_y: Array  # (r,), so far
+    largest_g: Array  # (m,)
+    kink_error: Array  # (r,): as in `Inherited`
+    sums: RunningSums | None
+    phase: Array  # the sign of the Jacobian's determinant, or zero if unknown
+    log_determinant: Array
+
+    def across(self, declared: Array) -> "Frontier":
+        """At a declared edge, a determinant may change sign without passing through zero."""
+        return self._replace(phase=jnp.where(declared, 0, self.phase))
+
+
+class MarchStep(NamedTuple):
+    coefficients: Array  # (r, n), for the unit interval
+    stored: Array  # (columns, m, points): what the history keeps of this element
+    frontier: Frontier
+    fault: Fault
+    audit: Audit | None
+
+
+def column_count(system: Discretisation) -> int:
+    """How many functions the history holds. `Past` lists them."""
+    optional = system.follows_shared_errors + system.local_control + (system.probe is not None)
+    return 3 + ROUNDING_COLUMNS + optional if system.method.audited else 1
+
+
+def first_frontier(system: Discretisation, survey: Survey) -> Frontier:
+    equation = system.equation
+    y, g = (jnp.zeros(size, equation.real) for size in (equation.size, equation.integrands))
+    return Frontier(
+        guess=survey.guess,
+        largest_y=y,
+        largest_g=g,
+        kink_error=y,
+        sums=no_sums(system, column_count(system)),
+        phase=jnp.zeros((), equation.dtype),
+        log_determinant=y[0],
+    )
+
+
+def advance(
+    system: Discretisation,
+    element: Element,
+    index: Count,
+    own_integrals: list[Array],
+    past: Past,
+    frontier: Frontier,
+    ranks: Array,
+    *,
+    memory: Memory | None,
+    operators: list[Dense] | None = None,
+    guess: Array | None = None,
+) -> MarchStep:
+    """Solve and audit one element. Every node must have the generic `ranks` that the survey found.
+
+    Only look-ups need the `memory`. Without a `guess`, Newton's method sets out from the last
+    value, so that it stays on its branch.
+    """
+    guess = frontier.guess[:, None] if guess is None else guess
+    method, summed = system.method, jnp.zeros((), system.equation.real)
+    if frontier.sums is not None:
+        past, summed = frontier.sums.added_to(system, past), frontier.sums.sizes(system)
+    if system.equation.lookups is not None:
+        earlier = jnp.concatenate([x[0, :, 0] for x in past.values], axis=-1)
+        guess = lookups.with_looked_up(system, element, earlier, guess)
+    solved = solve_element(
+        system,
+        element,
+        own_integrals=own_integrals,
+        past=past,
+        guess=guess,
+        scale=frontier.largest_y,
+        operators=operators,
+    )
+    y, g = solved.values[-1], solved.integrands[-1]
+    following = frontier._replace(
+        guess=(solved.values[0] if system.local_control else y)[:, -1],
+        largest_y=jnp.maximum(frontier.largest_y, jnp.abs(y).max(axis=-1)),
+        largest_g=jnp.maximum(frontier.largest_g, jnp.abs(g).max(axis=-1)),
+    )
+    if system.equation.local is not None and solved.pointwise.rounds is not None:
+        last = solved.pointwise.rounds[-1].elimination
+        following = following._replace(
+            phase=jnp.sign(last.determinant[-1]), log_determinant=last.log_determinant[-1]
+        )
+
+    columns, report = [solved.integrands[0][None]], None
+    if method.audited:
+        known = jnp.where(
+            element.start == 0, system.unconstrained, ~jnp.asarray(element.declared[0])
+        )
+        left_value = jnp.where(known, frontier.guess, jnp.nan)
+        misfit = None
+        if system.equation.lookups is not None and memory is not None and system.scans:
+            misfit = lookups.misfit(system, element, index, memory, y)
+        so_far = Inherited(
+            largest_g=following.largest_g,
+            left_value=left_value,
+            kink_error=frontier.kink_error,
+            summed=summed,
+            misfit=misfit,
+        )
+        carried, report = audit(
+            system,
+            element,
+            index=index,
+            own_integrals=own_integrals,
+            past=past,
+            solved=solved,
+            so_far=so_far,
+        )
+        kink_error = jnp.maximum(frontier.kink_error, report.unseen.in_later_rows)
+        following = following._replace(kink_error=kink_error)
+        columns.append(jnp.concatenate([g[None], carried]))
+    failure = first_fault(
+        _broken_data(system, element, own_integrals, past, solved, frontier),
+        _broken_structure(system, element, solved, frontier, ranks),
+    )
+    stored = _for_history(system, columns)
+    if frontier.sums is not None:
+        sums = frontier.sums.with_element(system, element, stored)
+        following = following._replace(sums=sums)
+    return MarchStep(
+        coefficients=solved.values[0] @ method.main.to_coefficients,
+        stored=stored,
+        frontier=following,
+        fault=failure,
+        audit=report,
+    )
+
+
+def _for_history(system: Discretisation, columns: list[Array]) -> Array:
+    """Each scheme's functions at the Gauss points, and the size of the auditor's g."""
+    method = system.method
+    if not method.graded:
+        return columns[0]  # a single element is never read as a past
+    parts = [
+        values @ scheme.to_points for values, scheme in zip(columns, method.schemes, strict=True)
+    ]
+    if system.local_control:
+        parts[1] = _restarted_from_main(system, *parts)
+    return jnp.concatenate([*parts, *(jnp.abs(part[:1]).astype(part.dtype) for part in parts[1:])])
+
+
+def _restarted_from_main(system: Discretisation, main: Array, audited: Array) -> Array:
+    """Under local control the auditor goes on from the main solve's past, and not from its own.
+
+    In chaos the two would part, and one mesh could not suit both. Their difference on this element
+    becomes an error that is carried on to first order. It may grow for ever, so it is dropped
+    before it overflows, which is long after the last digit has gone.
+    """
+    carried = audited[1:].at[earlier_errors_column(system) - 1].add(audited[0] - main[0])
+    ceiling = float(np.finfo(system.equation.real).max) ** 0.5
+    return jnp.concatenate([main, jnp.where(jnp.abs(carried) < ceiling, carried, 0)])
+
+
+def _broken_data(
+    system: Discretisation,
+    element: Element,
+    own_integrals: list[Array],
+    past: Past,
+    solved: Solved,
+    frontier: Frontier,
+) -> Fault:
+    equation, t, pointwise = system.equation, element.t, solved.pointwise
+    count, largest = system.order + 1, float(np.finfo(equation.real).max)
+    # Every term of the quadrature enters each integral, so one column shows them all.
+    recent = [by_component(equation.runs, x[:count, ..., 0], 1) for x in own_integrals]
+    parts = zip(recent, past.values, strict=True)
+    integrals = jnp.concatenate([x + y[:count, :, :1] for x, y in parts], axis=-1)
+    values = jnp.concatenate(solved.values, axis=-1)
+    singular = jnp.stack([operator.singular for operator in solved.operators]).any()
+    # An infinite integral over values that were already huge is no fault of the kernel.
+    huge = jnp.max(frontier.largest_g) > largest**_HUGE
+    if equation.local is None:
+        kernel = nonfinite(pointwise.reduced(integrals))
+        if pointwise.rounds is not None:
+            kernel |= nonfinite(pointwise.rounds[-1].rows.matrix)
+        checks = [
+            Check(Status.NONFINITE_A, nonfinite(pointwise.A), t),
+            Check(Status.NONFINITE_KERNEL, kernel & ~huge, t),
+            Check(
+                Status.NONFINITE_RHS, nonfinite(pointwise.forcing) | nonfinite(pointwise.load), t
+            ),
+        ]
+    else:
+        checks = [Check(Status.NONFINITE_KERNEL, nonfinite(integrals[0]) & ~huge, t)]
+    if not equation.linear:
+        checks.append(Check(Status.NONFINITE_FUNCTION, nonfinite(pointwise.residual) & ~huge, t))
+        checks.append(Check(Status.NO_CONVERGENCE, ~jnp.asarray(solved.converged) & ~huge, t[0]))
+    too_large = jnp.any(~(jnp.abs(values) < _CEILING * largest)) | ~jnp.asarray(solved.converged)
+    checks.append(Check(Status.SINGULAR_SYSTEM, singular & ~huge, t[0]))
+    checks.append(Check(Status.OVERFLOW, too_large, t[0]))
+    return first_failed(checks, element.first, element.last)
+
+
+def _broken_structure(
+    system: Discretisation, element: Element, solved: Solved, frontier: Frontier, ranks: Array
+) -> Fault:
+    t, rounds = system.method.each((element.t, solved.pointwise.rounds))[-1]
+    if rounds is None:
+        return fault(Status.SUCCESS, False, element.first)
+    failure = first_failed(structure_changes(rounds, ranks, t), element.first, element.last)
+    if system.equation.linear:
+        return failure
+    last = rounds[-1].elimination
+    dip = jnp.min(last.log_determinant) - jnp.max(last.log_determinant)
+    # With a singular kernel, a constraint's y may be a power of t - t0, and its Jacobian zero.
+    exempt = system.equation.singular & (ranks[0] < system.equation.size) & (element.start == 0)
+    dips = (dip < float(np.log(_DIP_GIVEN if system.mesh_is_given else _DIP_CHOSEN))) & ~exempt
+    turned = opposite(frontier.phase, last.determinant[0])
+    failure = first_fault(failure, fault(Status.SINGULAR_JACOBIAN, dips | turned, element.first))
+    return failure.renamed(Status.SINGULAR_JACOBIAN, failure.present)
