@@ -18,8 +18,8 @@ from ._forms.recorder import Recorder
 from ._galerkin.assembly import legendre_system, tested
 from ._galerkin.basis import legendre_table, legendre_values
 from ._galerkin.quadrature import gauss
-from ._history.history import no_past
 from ._history.panels import integrate_element
+from ._history.past import no_past
 from ._index.survey import survey_equation
 from ._march.pipeline import discretise, with_pieces
 from ._plan.plan import Plan
@@ -95,7 +95,7 @@ def _assemble(plan: Plan, job: Job) -> tuple[Array, Array]:
     system = system._replace(equation=equation, reversible=True)
     element, scheme = element_at(system, 0 * equation.length, equation.length), system.method.main
     linearisation = linearised(
-        system, element, integrate_element(system, element), no_past(system, 1), None
+        system, element, integrate_element(system, element), no_past(system), None
     )
     load = tested(scheme, linearisation.pointwise.load)
     matrix, rhs = legendre_system(scheme, linearisation.matrices[0].matrix, load)

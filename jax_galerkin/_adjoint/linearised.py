@@ -12,9 +12,10 @@ from .._backend.loops import Count, read, repeat, write, write_if
 from .._element.discretisation import Discretisation
 from .._element.element import Element, element_on
 from .._galerkin.assembly import tested
-from .._history.history import no_past, past_integrals, spread_over_past
+from .._history.history import History, spread_over_past
 from .._history.memory import Memory, recall, remember
 from .._history.panels import integrate_element
+from .._history.past import no_past
 from .._plan.plan import Plan
 from .._step.equations import Linearised, integrate, linearised
 from .residual import LinearisationPoint, Values, residual
@@ -44,7 +45,7 @@ def _march(plan: Plan, _: Context, point: LinearisationPoint, b: Values) -> Valu
     def advance(index: Count, active: Array | bool, state: tuple[Memory, Values]) -> Any:
         element, own_integrals, linearisation = _on_element(system, point, index)
         (for_y, for_g), operator = read(b, index), linearisation.operators[0]
-        past = past_integrals(system, element, index, state[0]).values[0]
+        past = History(state[0]).past(system, element, index).values[0]
         load = for_y - _load(system, linearisation, own_integrals, past, for_g)
         y = operator.solve(load[None])[0]
         g = for_g + operator.integrand_change(y)
@@ -69,7 +70,7 @@ def _march_back(plan: Plan, _: Context, point: LinearisationPoint, b: Values) ->
         of_g += later[0] @ system.method.main.to_points.T
         of_y += operator.integrand_weights(of_g, of_y)
         for_y = operator.solve(of_y[None], transposed=True)[0]
-        origin = no_past(system, 1).values[0], jnp.zeros_like(of_g)
+        origin = no_past(system).values[0], jnp.zeros_like(of_g)
         of_past, for_g = jax.vjp(
             functools.partial(_load, system, linearisation, own_integrals), *origin
         )[1](-for_y)
@@ -84,10 +85,10 @@ def _on_element(
 ) -> tuple[Element, Array, Linearised]:
     """An element, its own integrals, and its Jacobian."""
     element = element_on(system, point.memory.edges, index)
-    own_integrals, past = integrate_element(system, element), no_past(system, 1)
+    own_integrals, past = integrate_element(system, element), no_past(system)
     # Only the Jacobian of a reduced nonlinear equation depends on the integrals.
     if system.equation.local is not None and system.order:
-        past = past_integrals(system, element, index, point.memory)
+        past = History(point.memory).past(system, element, index)
     y = None if system.equation.linear else read(point.values[0], index)
     return element, own_integrals[0], linearised(system, element, own_integrals, past, y)
 

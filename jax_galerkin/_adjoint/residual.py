@@ -15,7 +15,7 @@ from .._element.lag_pieces import LagPieces
 from .._element.mesh import Mesh, anchors, follow_anchors
 from .._element.pointwise import residual_at
 from .._galerkin.assembly import tested
-from .._history.history import past_integrals
+from .._history.history import History
 from .._history.memory import Memory, empty_memory, recall, remember
 from .._history.panels import integrate_element
 from .._march.pipeline import DerivativeSetting, Result, discretise, given_mesh, with_pieces
@@ -37,7 +37,7 @@ class LinearisationPoint(NamedTuple):
 
     @property
     def elements(self) -> Count:
-        return 1 if len(self.memory.edges) == 2 else self.element_count
+        return 1 if self.memory.is_single else self.element_count
 
     def differentiable_edges(self) -> Array:
         stops = anchors(self.parameters.equation(), self.parameters.inputs.breakpoints)
@@ -60,7 +60,7 @@ def point_of(
     stops = anchors(equation, still.inputs.breakpoints)
 
     y = jnp.swapaxes(result.coefficients, 1, 2) @ system.method.main.to_values
-    memory = empty_memory(system, edges, 1, judged=len(stops) > 1)
+    memory = empty_memory(system, edges, judged=len(stops) > 1)
     point = LinearisationPoint(
         parameters=parameters,
         values=(y, y),
@@ -88,7 +88,7 @@ def residual(plan: Plan, reversible: bool, point: LinearisationPoint, values: Va
     def row(index: Count) -> Values:
         element, own_y, own_g = element_on(system, edges, index), read(y, index), read(g, index)
         integrals = integrate(system, integrate_element(system, element)[0], own_g)
-        integrals += past_integrals(system, element, index, memory).values[0][:, :, 0]
+        integrals += History(memory).past(system, element, index).values[0][:, :, 0]
         at_tests = own_y if scheme.collocates else own_y @ scheme.at_tests.T
         of_y = tested(scheme, residual_at(system, element.t, at_tests, integrals))
         return of_y, own_g - system.equation.sample_integrand(element.t, own_y)

@@ -18,6 +18,16 @@ _NUDGE = 64
 NARROWEST_SLACK = 1.5
 
 
+class Declared(NamedTuple):
+    """Whether the data may jump at each edge of an element."""
+
+    left: Array | bool
+    right: Array | bool
+
+
+_BOTH = Declared(left=True, right=True)
+
+
 class Element(NamedTuple):
     start: Array  # as an offset from t0
     width: Array
@@ -26,7 +36,7 @@ class Element(NamedTuple):
     t: Array  # the test nodes
     ahead: Array  # their distances from the start
     nudge: Array  # for each, a step toward the middle that is larger than any rounding
-    declared: tuple[Array | bool, Array | bool]  # whether the data may jump at each edge
+    declared: Declared
 
 
 def edge_margin(equation: Equation, offset: Array) -> Array:
@@ -34,10 +44,7 @@ def edge_margin(equation: Equation, offset: Array) -> Array:
 
 
 def element_at(
-    system: Discretisation,
-    start: Array,
-    end: Array,
-    declared: tuple[Array | bool, Array | bool] = (True, True),
+    system: Discretisation, start: Array, end: Array, declared: Declared = _BOTH
 ) -> Element:
     """The element between two offsets."""
     equation, x = system.equation, system.method.test_nodes
@@ -46,8 +53,8 @@ def element_at(
     def margin(offset: Array, declared: Array | bool) -> Array:
         return jnp.where(declared, edge_margin(equation, offset), 0)
 
-    first = t0 + start + margin(start, declared[0])
-    last = jnp.maximum(first, jnp.minimum(t0 + end - margin(end, declared[1]), equation.t1))
+    first = t0 + start + margin(start, declared.left)
+    last = jnp.maximum(first, jnp.minimum(t0 + end - margin(end, declared.right), equation.t1))
     t = confine(t0 + (start + width * x), first, last)
     step = jnp.minimum(_NUDGE * equation.eps * (jnp.abs(t0) + end), width / 4)
     nudge = lax.stop_gradient(step) * (1 - 2 * x)

@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array
 
 from .._backend.loops import Count
-from .._backend.small_matrices import largest, magnitude, product, total
+from .._backend.small_matrices import largest, magnitude, total
 from .._element.discretisation import Discretisation
 from .._element.element import Element
 from .._element.mesh import FADING_REPEATS
 from .._element.scanning import has_stopped_falling, held_lags, tail
 from .._equation.products import entrywise, kernel_times, weighted_entries
-from .._history.history import Past
-from .._linear.dense import FOLLOWED, Dense
+from .._history.columns import Carried
+from .._history.past import Past
+from .._linear.operator import FOLLOWED
 from .._scan.element_scan import ElementScan
 from .._step.equations import Solved, integrate
 from .between_nodes import Magnitudes, Unseen, look_between_nodes
@@ -57,7 +58,6 @@ class Inherited(NamedTuple):
     largest_g: Array  # (m,), this element included
     left_value: Array  # (r,): y at the start, or NaN if it may jump there
     kink_error: Array  # (r,): the largest error that a kink in s has left in each row
-    summed: Array  # (r, m): the size of the terms in the running sums
     misfit: Array | None  # (r,): the mean distance of each delayed value from the y that it reads
 
 
@@ -94,8 +94,8 @@ def audit(
     past: Past,
     solved: Solved,
     so_far: Inherited,
-) -> tuple[Array, Audit]:
-    """The perturbations of g that later elements carry on, (columns, m, n), and the audit."""
+) -> tuple[Carried, Audit]:
+    """What later elements carry on, at the auditor's nodes, and the audit."""
     equation, method = system.equation, system.method
     eps, scheme = equation.eps, method.auditor
     t, pointwise = method.each((element.t, solved.pointwise))[1]
@@ -108,7 +108,7 @@ def audit(
         operator=operator,
         pointwise=pointwise,
         own_integrals=own_integrals[1],
-        past=past.values[1],
+        past=Carried.of(system, past.values[1], axis=2),
         past_sizes=past.sizes,
     )
     rounding = to_rounding(system, element, index, auditor, solved.leftover)
@@ -116,9 +116,10 @@ def audit(
 
     lead, forcing = jnp.abs(pointwise.A).max(axis=-1), jnp.abs(pointwise.forcing).max(axis=-1)
     own_terms = weighted_entries(equation, magnitude(auditor.own_integrals[:1]), magnitude(g))[0]
-    terms = (past.sizes[0] + own_terms).max(axis=-1) + so_far.summed
+    terms = (past.sizes[0] + own_terms).max(axis=-1)
+    terms = terms if past.summed is None else terms + past.summed
     height, largest_g = jnp.abs(y).max(axis=-1), so_far.largest_g
-    pointwise_size = (height if equation.large else total(lead * height, 1)) + forcing
+    pointwise_size = effect_on_rows(operator.sensitivity(lead), height) + forcing
     row_size = pointwise_size + total(terms, 1)
     floor = eps * row_size + time_rounding_error(element, t, pointwise.forcing)
     if system.local_control and equation.explicit:
@@ -140,7 +141,7 @@ def audit(
         roughness = total(tails, 1) / scheme.n
     floor *= _RESIDUAL_ROUNDINGS
     if system.order and pointwise.rounds is not None:
-        integral = integrate(system, auditor.own_integrals[:1], g)[0] + auditor.past[0, :, 0]
+        integral = integrate(system, auditor.own_integrals[:1], g)[0] + auditor.past.g[0]
         side = total(pointwise.A * y, 1) + integral
         mismatch = jnp.abs(side - pointwise.forcing).max(axis=-1)
         constraint = jnp.any(pointwise.rounds[0].elimination.spare_rows, axis=-1)
@@ -163,7 +164,14 @@ def audit(
         system, element, y=y, g=g, scan=scan, pointwise=pointwise, sizes=sizes
     )
 
-    carried, shared_error = [operator.integrand_change(rounding.responses)], jnp.zeros_like(height)
+    carried = Carried(
+        g=g,
+        rounding=operator.integrand_change(rounding.responses),
+        shared_error=None,
+        earlier_errors=None,
+        tangent=integrand_tangent,
+    )
+    shared_error = jnp.zeros_like(height)
     if system.follows_shared_errors:
         errors = SharedErrors(
             in_g=unseen.in_integrand + _KINK_IN_MEAN / scheme.n * maybe_kink,
@@ -173,14 +181,12 @@ def audit(
         )
         of_y, of_g = to_shared_errors(system, index, auditor, errors)
         shared_error = jnp.abs(of_y).max(axis=-1)
-        carried.append(of_g[None])
+        carried = carried._replace(shared_error=of_g)
     inherited_error = None
     if system.local_control:
         change = to_earlier_errors(system, auditor)
         inherited_error = jnp.abs(change).max(axis=-1)
-        carried.append(operator.integrand_change(change)[None])
-    if integrand_tangent is not None:
-        carried.append(integrand_tangent[None])
+        carried = carried._replace(earlier_errors=operator.integrand_change(change))
     outgrows = jnp.array(False)
     if system.second_kind and not system.mesh_is_given:
         outgrows = operator.outgrows(scheme, pointwise)
@@ -188,17 +194,10 @@ def audit(
             # Where the determinant nearly touches zero, y may have a spike that the data lack.
             logs = pointwise.rounds[-1].elimination.log_determinant
             outgrows |= logs.max() - logs.min() > -float(np.log(_DEEPEST_DIP))
-    if equation.large:  # GMRES gives NaN if it fails, and a narrower element cures that too
-        results = [shared_error, rounding.this_element] + (
-            [] if tangent is None else [tangent[:, -1]]
-        )
-        outgrows |= ~jnp.all(jnp.isfinite(jnp.stack(results)))
+    ends = [] if tangent is None else [tangent[:, -1]]
+    outgrows |= operator.failed(shared_error, rounding.this_element, *ends)
     roughness = jnp.maximum(roughness - floor, 0)
-    sensitivity = own_sensitivity = None
-    if isinstance(operator, Dense):
-        mass = terms / jnp.where(largest_g > 0, largest_g, 1)
-        sensitivity, own_sensitivity = (lead + _on_y(operator, x) for x in (mass, own_mass))
-    return jnp.concatenate(carried), Audit(
+    return carried, Audit(
         values=y,
         height=operator.floored(height),
         rounding=largest(jnp.abs(rounding.responses).max(axis=-1), 0),
@@ -209,8 +208,8 @@ def audit(
         tangent=tangent,
         from_slope=_error_from_slope(system, element, y, rounding.this_element, roughness),
         row_size=operator.floored(row_size),
-        sensitivity=sensitivity,
-        own_sensitivity=own_sensitivity,
+        sensitivity=operator.sensitivity(lead, terms / jnp.where(largest_g > 0, largest_g, 1)),
+        own_sensitivity=operator.sensitivity(lead, own_mass),
         residual=jnp.maximum(mismatch - floor, 0),
         roughness=roughness,
         unseen=unseen._replace(
@@ -276,9 +275,3 @@ def _later_growth(system: Discretisation, element: Element) -> Array | float:
         return 1.0
     ahead = jnp.maximum((equation.length - element.start) / element.width, 1)
     return ahead ** -equation.alphas.min(axis=0)
-
-
-def _on_y(operator: Dense, mass: Array) -> Array:
-    """The size of ∫ k ∂g/∂y, from `mass`, which is the size of ∫ k."""
-    slopes = operator.slopes
-    return mass if slopes is None else product(mass, jnp.abs(slopes).max(axis=-1))

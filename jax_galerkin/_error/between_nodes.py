@@ -27,17 +27,16 @@ from .._element.scanning import (
     roughness,
     sampling_noise,
     scan_points,
-    top_terms,
 )
 from .._equation import readings
 from .._equation.equation import Equation, derivatives, finite
 from .._equation.products import kernel_times
+from .._linear.operator import Operator
 from .._scan.closer_look import Hidden, Sighting, sighting_of
 from .._scan.constraint_slope import error_from_slope
 from .._scan.element_scan import FELT_BY_NODES, SHOWN_BY_NODES, ElementScan
 from .._scan.lag_survey import look_along_lags
 from .._scan.thin_layers import thin_layer
-from .._step.equations import Operator
 from .._trace.levels import Levels
 
 # A tail in the data up to this many times the tail of y is assumed to have caused it.
@@ -173,16 +172,17 @@ class _Inspection(NamedTuple):
         hidden = measured.hidden
         if hidden is not None:
             unseen = unseen._replace(
-                along_probe=unseen.along_probe + hidden.height[1:, 0].sum(axis=0),
+                along_probe=unseen.along_probe + hidden.change_height()[0],
                 sightings=(sighting_of(hidden, measured.samples),),
             )
+            hidden = hidden.in_value()
         if not system.second_kind:
             error = jnp.maximum(measured.deviation[0] - SHOWN_BY_NODES * measured.tail[0], 0)
             if hidden is not None:
                 # A constraint that is not differentiated magnifies a pulse the narrower it is.
-                share = hidden.span[0, 0] * self.element.width / system.equation.length
+                share = hidden.span[0] * self.element.width / system.equation.length
                 power = 1 - system.equation.alphas.max(axis=0)[:, 0]
-                error += finite(hidden.height[0, 0] / share**power)
+                error += finite(hidden.height[0] / share**power)
             return unseen._replace(in_rows=error)
 
         unfelt = jnp.maximum(measured.deviation - FELT_BY_NODES * measured.tail, 0)
@@ -191,15 +191,16 @@ class _Inspection(NamedTuple):
             measured.tail,
             jnp.minimum(_AREA_SAFETY * measured.mean, unfelt),
         ]
-        parts += [] if hidden is None else [hidden.height[0], hidden.area[0]]
-        effects = pointwise.effect_on_solution(jnp.stack(parts, -1)[..., None]).T
-        deviation, own_tail, area = effects[:3]
+        parts += [] if hidden is None else [hidden.height, hidden.area]
+        effects = pointwise.effect_on_solution(jnp.stack(parts, -1)[..., None])
+        deviation, own_tail, area, *of_hidden = effects.T
         # Rough data may cancel against the integral, and leave a smooth solution.
         cancelled = SHOWN_BY_NODES * jnp.maximum(own_tail - _PASSED_ON * scan.y_tail, 0)
         error = jnp.maximum(deviation - cancelled, 0)
         area = jnp.minimum(area, error)
-        if hidden is not None:
-            error, area = error + effects[3], area + _AREA_SAFETY * effects[4]
+        if of_hidden:
+            height, hidden_area = of_hidden
+            error, area = error + height, area + _AREA_SAFETY * hidden_area
         # A pulse in an unknown that the user does not see shows only in the integrals of it.
         in_g = self.sizes.operator.integrand_bound(area)
         return unseen._replace(
@@ -242,7 +243,7 @@ class _Inspection(NamedTuple):
             effects = self.hidden_in_integral(hidden)
             error, change = error + effects[0], change + effects[1:].sum(axis=0)
             unseen = unseen._replace(
-                in_integrand=unseen.in_integrand + _AREA_SAFETY * hidden.area[0],
+                in_integrand=unseen.in_integrand + _AREA_SAFETY * hidden.in_value().area,
                 sightings=(sighting_of(hidden, measured.samples),),
             )
         rows, along_probe = kernel_times(equation, sizes.own_mass, jnp.stack([error, change]))
@@ -277,24 +278,13 @@ class _Inspection(NamedTuple):
         return self.nothing._replace(in_rows=rows, in_integrand=in_g)
 
     def magnified_errors(self) -> tuple[Array, Array | int]:
-        """The error in g that is caused by the errors of y and of its tangent between the nodes.
-
-        On a fine grid the terms of g are huge, and cancel for an error that is smooth in space. A
-        bound by absolute values would be large enough to hide any pulse, so there the signs are
-        kept.
-        """
-        scan, operator, scheme = self.scan, self.sizes.operator, self.system.method.auditor
-        if not self.system.equation.large:
-            return operator.integrand_bound(scan.y_tail), 0  # `tangent_error` allows for the other
-
-        def magnified(values: Array, edge_correction: Array | int) -> Array:
-            values = values[:, : scheme.n]
-            error = jnp.abs(operator.integrand_change(top_terms(scheme, values) + edge_correction))
-            rounding = self.system.equation.eps * jnp.abs(values).max(axis=-1)
-            return error.max(axis=-1) + operator.integrand_bound(rounding)
-
-        of_y = magnified(scan.y, scan.edge_correction[:, None] / _MISS_TO_TAIL)
-        return of_y, 0 if scan.tangent is None else of_y + magnified(scan.tangent, 0)
+        """The error in g that is caused by the errors of y and of its tangent between the nodes."""
+        scan, scheme = self.scan, self.system.method.auditor
+        magnified = functools.partial(self.sizes.operator.integrand_error, scheme)
+        of_y = magnified(scan.at_nodes, scan.edge_correction[:, None] / _MISS_TO_TAIL)
+        if scan.tangent is None or not self.system.equation.large:
+            return of_y, 0  # in a small system, `tangent_error` allows for the other
+        return of_y, of_y + magnified(scan.tangent[:, : scheme.n], 0)
 
     def along_t(self, number: int) -> Unseen:
         """Scan the kernel along t. An error there multiplies the whole integral at that time."""
@@ -317,7 +307,7 @@ class _Inspection(NamedTuple):
         error = jnp.maximum(measured.deviation - FELT_BY_NODES * measured.tail, 0)
         change, unseen = measured.change, self.nothing._replace(jump_moves=measured.jump_moves)
         if (hidden := measured.hidden) is not None:
-            error, change = error + hidden.height[0], change + hidden.height[1:].sum(axis=0)
+            error, change = error + hidden.in_value().height, change + hidden.change_height()
             unseen = unseen._replace(sightings=(sighting_of(hidden, measured.samples),))
         memory = jnp.minimum(element.start + element.width, 2 * lags[0, 0])
         rows = [self.in_rows(number, x.max(axis=-1), memory) for x in (error, change)]

@@ -27,8 +27,8 @@ from .._equation.status import INACCURATE, Status, fault, first_fault
 from .._galerkin.basis import lagrange_values
 from .._history.transforms import domain_of, kernel_transform
 from .._index.nonlinear import integrand_and_jacobian
-from .._linear.dense import FOLLOWED
 from .._linear.matrix_free import banded_slopes
+from .._linear.operator import FOLLOWED
 from .verdict import Outcome
 
 # How often the equation is frozen. Each time costs a large system a factorisation for every step.

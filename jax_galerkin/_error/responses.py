@@ -3,7 +3,7 @@
 Each response goes into the history like g itself, so it grows or fades as the equation dictates.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,10 +14,10 @@ from .._backend.small_matrices import magnitude, product, smallest, total
 from .._element.discretisation import Discretisation
 from .._element.element import Element
 from .._element.pointwise import Pointwise, residual_at
-from .._equation.equation import Equation, finite
-from .._history.history import ROUNDING_COLUMNS, SHARED_COLUMN, earlier_errors_column
-from .._linear.matrix_free import MatrixFree
-from .._step.equations import Operator, integrate
+from .._equation.equation import Equation
+from .._history.columns import Carried
+from .._linear.operator import Operator
+from .._step.equations import integrate
 
 _SIGN_PATTERNS = 62  # random patterns of signs for rounding errors. A longer mesh repeats them
 # For an error that changes from each element to the next: -1, 0 or 1, and never the same twice.
@@ -42,12 +42,12 @@ class AuditorSolve(NamedTuple):
     operator: Operator
     pointwise: Pointwise
     own_integrals: Array  # (layers, *kernel, n, n)
-    past: Array  # (layers, r, columns, n)
+    past: Carried  # each (layers, r, n)
     past_sizes: Array
 
 
 class Rounding(NamedTuple):
-    responses: Array  # (ROUNDING_COLUMNS, r, n): the responses to all rounding so far
+    responses: Array  # (2, r, n): to all rounding so far, of random and of steady sign
     this_element: Array  # (r,): the size of the response to this element's rounding alone
     direct: Array  # (r,): that size before the integrals amplify it
     in_integrand: Array  # (m,): the size of what this element's rounding does to g
@@ -108,12 +108,7 @@ def to_rounding(
     pointwise, first, eps = auditor.pointwise, isinstance(index, int), system.equation.eps
     of_y, stalled = magnitude(auditor.y), 0 if leftover is None else leftover[:, None] / eps
     operator, signs = auditor.operator, _random_signs(system, index)
-    if isinstance(operator, MatrixFree):
-        # On a fine grid the terms of a row are far larger than their sum. Newton's leftover is
-        # smooth in space, so it is not multiplied by those terms.
-        size = pointwise.load_size + operator.rounded_sizes(jnp.asarray(signs)) + stalled
-    else:
-        size = pointwise.load_size + operator.term_sizes(of_y + stalled)
+    size = pointwise.load_size + operator.rounded_terms(of_y, stalled, signs)
     # In an ordinary differential equation the past is a running sum that keeps its low digits. Its
     # difference from y(t0) is rounded like y itself, which is counted already.
     only_sums = not (system.swept or system.windowed)
@@ -121,7 +116,7 @@ def to_rounding(
     if not (first or exact_past):
         # The errors of a long sum mostly cancel.
         sums = total(auditor.past_sizes, 2) / jnp.sqrt(jnp.asarray(1 + index * n, scheme.dtype))
-        size += pointwise.reduced_size(sums[:, :, None] + jnp.abs(auditor.past[:count, :, :1]))[
+        size += pointwise.reduced_size(sums[:, :, None] + jnp.abs(auditor.past.g[:count, :, None]))[
             :, 0
         ]
     error = eps / 2 * size
@@ -132,7 +127,7 @@ def to_rounding(
         # The sum over the past is rounded alike at all nodes, and differently on the next element.
         # Unlike errors from node to node, such a step does not average out in a trough.
         # The running sums of an explicit equation make none.
-        past = jnp.abs(auditor.past[:count, :, 0])
+        past = jnp.abs(auditor.past.g[:count])
         in_blocks = jnp.minimum(past, total(auditor.past_sizes, 2))
         past = _PAST_ROUNDINGS * (in_blocks if system.equation.explicit else past)
         step = eps * pointwise.reduced_size(past[:, :, None])[:, 0] * steady_signs
@@ -141,7 +136,7 @@ def to_rounding(
         steady += step * _for_element(_ALTERNATING, index)
     loads = jnp.stack([random, steady]).astype(auditor.y.dtype)
     if not first:
-        carried = pointwise.reduced(auditor.past[:count, :, 1 : 1 + ROUNDING_COLUMNS])
+        carried = pointwise.reduced(auditor.past.rounding[:count])
         loads = jnp.concatenate([loads - jnp.swapaxes(carried, 0, 1), loads[:1]])
     responses = operator.solve(loads, rough=True)
     alone = responses[0 if first else -1]
@@ -151,17 +146,11 @@ def to_rounding(
             :, 0
         ]
     direct = unsigned.max(axis=-1) if system.second_kind else this_element
-    large = system.equation.large
-    if large:  # terms that cancel exactly still pass on the rounding of the neighbours
-        direct += eps / 2 * operator.term_sizes(of_y).max(axis=-1)
-    in_integrand = operator.integrand_bound(eps * of_y.max(axis=-1) if large else this_element)
-    if large:  # the response is smooth too, so a bound on its terms would be far too high
-        in_integrand += jnp.abs(operator.integrand_change(alone)).max(axis=-1)
     return Rounding(
-        responses=responses[:ROUNDING_COLUMNS],
+        responses=responses[:2],
         this_element=this_element,
-        direct=direct,
-        in_integrand=in_integrand,
+        direct=direct + eps / 2 * operator.passed_on(of_y),
+        in_integrand=operator.integrand_noise(of_y, alone),
     )
 
 
@@ -170,23 +159,18 @@ def to_shared_errors(
 ) -> tuple[Array, Array]:
     """The changes of y and of g that the shared errors cause.
 
-    The error of the blocks of the past is already in their column, from `history._with_omitted`.
+    The error of the blocks of the past is already in their column, from `sweep._with_omitted`.
     """
     scheme, count = system.method.auditor, system.order + 1
+    assert auditor.past.shared_error is not None
     crowded = scheme.cast((1 + _CROWDING) * (1 - scheme.nodes) ** _CROWDING)
     first_node = scheme.cast((np.arange(scheme.n) == 0) / scheme.to_coefficients[0, 0])
-    # The signs are generic, so that the errors of two components seldom cancel.
-    signs: Any = scheme.cast(np.random.default_rng(1).choice([-1, 1], (len(auditor.g), 1)))
-    if system.equation.large:
-        # Diffusion would cancel errors of random sign, but not a kink that all components share. So
-        # the signs come from the top coefficient of g.
-        signs = jnp.where((auditor.g @ scheme.to_coefficients[:, -1:]).real < 0, -1, 1)
+    signs = auditor.operator.generic_signs(scheme, auditor.g)
     error = signs * (errors.in_g[:, None] * crowded + errors.before_nodes[:, None] * first_node)
     error += (0 if system.pieces is None else system.pieces.missed) * auditor.g
     in_rows = errors.in_rows + _WIDER_BLOCKS * errors.kink_error * _for_element(_LEVELS, index)
     integrals = (
-        integrate(system, auditor.own_integrals[:count], error)
-        + auditor.past[:count, :, SHARED_COLUMN]
+        integrate(system, auditor.own_integrals[:count], error) + auditor.past.shared_error[:count]
     )
     integrals += (np.arange(count) == 0)[:, None, None] * in_rows[None, :, None]
     load = -auditor.pointwise.reduced(integrals[:, :, None])[:, 0]
@@ -196,7 +180,8 @@ def to_shared_errors(
 
 def to_earlier_errors(system: Discretisation, auditor: AuditorSolve) -> Array:
     """The change of y that the errors of earlier elements cause, under local control."""
-    integrals = auditor.past[: system.order + 1, :, earlier_errors_column(system)]
+    assert auditor.past.earlier_errors is not None
+    integrals = auditor.past.earlier_errors[: system.order + 1]
     load = -auditor.pointwise.reduced(integrals[:, :, None])[:, 0]
     return auditor.operator.solve(load[None])[0]
 
@@ -204,13 +189,13 @@ def to_earlier_errors(system: Discretisation, auditor: AuditorSolve) -> Array:
 def to_probe(system: Discretisation, auditor: AuditorSolve) -> tuple[Array, Array]:
     """The changes of y and of g along the probe."""
     probe, count = system.probe, system.order + 1
-    assert probe is not None
+    assert probe is not None and auditor.past.tangent is not None
     direct = system.with_probe(lambda equation: equation.sample_integrand(auditor.t, auditor.y))[1]
     integrals, changes = jnp.split(
-        integrate(system, auditor.own_integrals, auditor.g) + auditor.past[:, :, 0], 2
+        integrate(system, auditor.own_integrals, auditor.g) + auditor.past.g, 2
     )
     changes += (
-        integrate(system, auditor.own_integrals[:count], direct) + auditor.past[:count, :, -1]
+        integrate(system, auditor.own_integrals[:count], direct) + auditor.past.tangent[:count]
     )
 
     def moved(equation: Equation, x: Array) -> Array:
@@ -218,7 +203,5 @@ def to_probe(system: Discretisation, auditor: AuditorSolve) -> tuple[Array, Arra
         return residual_at(shifted, auditor.t, auditor.y, integrals + x * changes)
 
     defect = probe.change(moved)[1]
-    change = auditor.operator.solve(-defect[None])[0]
-    # In a large system NaN means that the iteration failed, and the audit must see that.
-    change = change if system.equation.large else finite(change)
+    change = auditor.operator.vetted(auditor.operator.solve(-defect[None])[0])
     return change, direct + auditor.operator.integrand_change(change)

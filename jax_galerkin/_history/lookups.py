@@ -20,7 +20,9 @@ from .._element.mesh import element_containing
 from .._equation.equation import Equation, confine
 from .._galerkin.basis import lagrange_values
 from .._galerkin.quadrature import gauss
+from .columns import Columns
 from .memory import Memory, place_of
+from .past import Past
 
 
 def own_weights(system: Discretisation, element: Element) -> list[Array]:
@@ -51,8 +53,10 @@ def lookup_entries(equation: Equation) -> np.ndarray:
     return entries
 
 
-def past_values(system: Discretisation, element: Element, index: Count, memory: Memory) -> Array:
-    """The look-ups' part of the past, (size, columns, tests), for every stored column."""
+def with_looked_up(
+    system: Discretisation, element: Element, index: Count, memory: Memory, past: Past
+) -> Past:
+    """`past` plus the look-ups' part of it."""
     sources, r = _Sources.of(system, element, index, memory.edges), system.equation.user_size
 
     def term(turn: Array) -> Array:
@@ -62,13 +66,17 @@ def past_values(system: Discretisation, element: Element, index: Count, memory: 
     shape = (len(sources.first), r, memory.blocks.shape[1], len(element.t))
     nothing = jnp.zeros(shape, memory.blocks.dtype)
     looked_up = sum_over(sources.walk, term, nothing, system.reversible)
-    return jnp.pad(-looked_up.reshape(-1, *shape[2:]), [(r, 0), (0, 0), (0, 0)])
+    # They have no derivative in t, and no part in the rows of y itself.
+    margins = [(0, system.layers - 1), (r, 0), (0, 0), (0, 0)]
+    parts = system.method.each(jnp.pad(-looked_up.reshape(1, -1, *shape[2:]), margins))
+    own = [Columns.of(system, x, axis=2).of_each_scheme[i] for i, x in enumerate(parts)]
+    return past._replace(values=list(map(jnp.add, past.values, own)))
 
 
 def spread_values(
     system: Discretisation, element: Element, index: Count, memory: Memory, cotangent: Array
 ) -> Memory:
-    """The transpose of `past_values` for one column: adds to the blocks that it would read."""
+    """The transpose of `with_looked_up` for one column: adds to the blocks that it would read."""
     sources, r = _Sources.of(system, element, index, memory.edges), system.equation.user_size
     walk, wanted = sources.walk, -cotangent[r:].reshape(-1, r, cotangent.shape[-1])
 
@@ -81,7 +89,7 @@ def spread_values(
     return memory._replace(blocks=blocks)
 
 
-def with_looked_up(system: Discretisation, element: Element, past: Array, guess: Array) -> Array:
+def with_known_delays(system: Discretisation, element: Element, past: Array, guess: Array) -> Array:
     """A guess for Newton's method, (size, tests), whose delayed values are right where known."""
     r, tests = system.equation.user_size, len(element.t)
     y = jnp.broadcast_to(guess[:r], (r, tests))
@@ -109,7 +117,8 @@ def misfit(
         basis = lagrange_values(jnp.clip(x, 0, 1), system.method.auditor.nodes)
         expected = jnp.einsum("dqp,dap->daq", basis.astype(delayed.dtype), delayed)
         shares = jnp.where(counts, jnp.minimum(width / element.width, 1) * masses[None], 0)
-        distance = jnp.abs(expected - sources.stored(memory, turn)[:, 1])
+        earlier = Columns.of(system, jnp.swapaxes(sources.stored(memory, turn), 0, 1)).audited_g
+        distance = jnp.abs(expected - earlier)
         return jnp.where(counts[:, None], distance * shares[:, None], 0).sum(axis=-1)
 
     total = sum_over(

@@ -17,6 +17,7 @@ from .._element.scanning import NOISE_IN_MEAN, held_lags, held_times, sampling_n
 from .._equation.equation import finite
 from .._galerkin.basis import lagrange_values
 from .._galerkin.quadrature import gauss
+from .columns import column_count
 
 # On a smooth block, the kernel may differ from a polynomial by this many times the accuracy of an
 # integral, since its largest error is far above its mean error.
@@ -36,13 +37,16 @@ class Memory(NamedTuple):
     # (edges, 2, columns, m): the integral up to each edge, and what that has lost to rounding
     totals: Array | None = None
 
+    @property
+    def is_single(self) -> bool:
+        """Whether there is one element, which is never read as a past."""
+        return len(self.edges) == 2
+
     def cleared(self) -> "Memory":
         return self._replace(blocks=jnp.zeros_like(self.blocks))
 
 
-def empty_memory(
-    system: Discretisation, edges: Array, columns: int, judged: bool = False
-) -> Memory:
+def empty_memory(system: Discretisation, edges: Array, judged: bool = False) -> Memory:
     """Memory for a mesh.
 
     It records which blocks are smooth if `judged`, or if the kernel depends on s.
@@ -52,7 +56,7 @@ def empty_memory(
     equation, places = system.equation, 2 * (len(edges) - 1)
     if not system.swept:
         places = len(edges) if _is_looked_up(system) else 1
-    shape = (places, columns, equation.integrands, system.method.main.points)
+    shape = (places, column_count(system), equation.integrands, system.method.main.points)
     judged |= any(term.uses_s for term in equation.terms)
     smooth = jnp.ones(places, jnp.int32) if judged else None
     totals = jnp.zeros((len(edges), 2, *shape[1:3]), equation.dtype) if system.windowed else None
@@ -91,7 +95,7 @@ def remember(
     With `judge`, it also decides whether those blocks are smooth. A block with one of the
     `barriers` inside it never is.
     """
-    if len(memory.edges) == 2:
+    if memory.is_single:
         return memory
     if memory.totals is not None:
         width = read(memory.edges, index + 1) - read(memory.edges, index)
@@ -126,7 +130,7 @@ def recall(
     system: Discretisation, memory: Memory, index: Count, kept: Array | bool
 ) -> tuple[Memory, Array]:
     """The transpose of `remember`: passes completed blocks down, and gives the element's sum."""
-    if len(memory.edges) == 2:
+    if memory.is_single:
         return memory, memory.blocks[0]
     count = jnp.where(kept, _completed(index), 0)
 

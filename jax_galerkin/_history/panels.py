@@ -24,6 +24,7 @@ from .._galerkin.assembly import inner_integrals
 from .._galerkin.basis import legendre_table
 from .._galerkin.quadrature import gauss, singular_weights
 from .lookups import own_weights
+from .past import Weights
 
 # Near a singularity, a panel ends at this many times the lag at which it starts. 16 Gauss points
 # then reach 1e-12.
@@ -36,11 +37,6 @@ class Source(NamedTuple):
     start: Array  # as an offset from t0
     width: Array
     gap: Array  # from its end to the start of the element
-
-
-class Weights(NamedTuple):
-    values: Array  # (layers, r, m, tests, points): on the values of g at the source's Gauss points
-    unresolved: Array  # (r, m): the integral of what the points of its panels cannot represent
 
 
 class _Points(NamedTuple):

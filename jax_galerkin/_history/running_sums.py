@@ -14,56 +14,51 @@ from .._element.discretisation import Discretisation
 from .._element.element import Element
 from .._equation.equation import Equation
 from .._equation.products import entrywise, kernel_times
-from .history import Past
+from .columns import Columns, column_count
 from .memory import sum_and_error
+from .past import Past
 
 
 class RunningSums(NamedTuple):
-    high: Array  # (columns, r): ∫ k g so far, for each function that the history holds
+    high: Array  # (columns, r): ∫ k g so far, for each of the `Columns`
     low: Array  # what that has lost to rounding
-    mass: Array  # (m,): ∫ |g|, if there is an audit
-    integral: Array | None  # (m,): ∫ g, if there is a probe, along which k may change
+    plain: Array  # (columns, m): ∫ g
 
     def with_element(
         self, system: Discretisation, element: Element, values: Array
     ) -> "RunningSums":
-        """`values` are those that the history stores."""
+        """`values` are the stacked `Columns`."""
         integrals = element.width * (values @ system.method.rule[1])
-        term = kernel_times(system.equation, _kernel(system), integrals[: len(self.high)])
+        term = kernel_times(system.equation, _kernel(system), integrals)
         high, lost = sum_and_error(self.high, term)
-        integral = None if self.integral is None else self.integral + integrals[1]
-        return RunningSums(
-            high=high, low=self.low + lost, mass=self.mass + integrals[-1].real, integral=integral
-        )
+        return RunningSums(high=high, low=self.low + lost, plain=self.plain + integrals)
 
     def added_to(self, system: Discretisation, past: Past) -> Past:
-        parts = zip(past.values, (self.high[:1], self.high[1:]), strict=False)
+        equation, (high, low, plain) = system.equation, (Columns.of(system, x) for x in self)
         values = [
             jnp.concatenate([(blocks[0] + sums.T[..., None])[None], blocks[1:]])
-            for blocks, sums in parts
+            for blocks, sums in zip(past.values, high.of_each_scheme, strict=True)
         ]
-        if self.integral is not None:
+        if system.probe is not None and system.summed:  # k may change along it
             change = system.with_probe(lambda moved: _constant_part(system, moved))[1]
-            along_probe = kernel_times(system.equation, change, self.integral)
+            along_probe = kernel_times(equation, change, plain.audited_g)
             values[1] = values[1].at[system.order + 1, :, 0].add(along_probe[:, None])
-        return past._replace(values=values, low=self.low[:2])
+        past = past._replace(values=values, low=jnp.stack([x[0] for x in low.of_each_scheme]))
+        if plain.size is None:
+            return past
+        return past._replace(summed=entrywise(equation, jnp.abs(_kernel(system)), plain.size.real))
 
-    def sizes(self, system: Discretisation) -> Array:
-        """The size of the terms in the sums, (r, m)."""
-        return entrywise(system.equation, jnp.abs(_kernel(system)), self.mass)
 
-
-def no_sums(system: Discretisation, columns: int) -> RunningSums | None:
-    """None if no term can need them. With an audit, the last of the `columns` is |g|."""
+def no_sums(system: Discretisation) -> RunningSums | None:
+    """None if no term can need them."""
     equation = system.equation
     if not system.summed and all(system.summed_rows(x) is None for x in equation.terms):
         return None
-    zero = jnp.zeros((columns - system.method.audited, equation.size), equation.dtype)
-    integral = jnp.zeros(equation.integrands, equation.dtype)
-    probed = system.probe is not None and system.summed
-    return RunningSums(
-        high=zero, low=zero, mass=integral.real, integral=integral if probed else None
+    of_rows, of_g = (
+        jnp.zeros((column_count(system), size), equation.dtype)
+        for size in (equation.size, equation.integrands)
     )
+    return RunningSums(high=of_rows, low=of_rows, plain=of_g)
 
 
 def _constant_part(system: Discretisation, equation: Equation) -> Array:

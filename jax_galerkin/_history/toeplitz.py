@@ -1,6 +1,6 @@
 """The history of a convolution on equal elements, which is a block Toeplitz product.
 
-Unlike the blocks of `history`, this stays fast for a kernel that oscillates for ever. The latest
+Unlike the `sweep` over blocks, this stays fast for a kernel that oscillates for ever. The latest
 elements are summed directly. Longer lags go through the FFT, in two tiers of spans. A span of B
 elements needs only lags of B or more, so its sources are known before it starts. The work grows as
 N^(3/2), and the program does not grow at all.
@@ -18,9 +18,12 @@ from .._backend.fusion import stored
 from .._backend.loops import read, repeat, write
 from .._backend.tracing import with_loops
 from .._element.discretisation import Discretisation
-from .._element.element import Element
-from .history import Past, widest_source
+from .._element.element import Element, element_on
+from .columns import Columns, column_count
 from .panels import Source, smooth_weights, source_weights
+from .past import Past
+from .running_sums import no_sums
+from .sweep import widest_source
 
 State = TypeVar("State")
 # This many latest elements are summed directly, since a shorter transform costs more than it saves.
@@ -38,16 +41,15 @@ def applies(system: Discretisation, count: int) -> bool:
 
 
 @with_loops()
-def sweep(
+def march(
     system: Discretisation,
-    element: Element,
-    count: int,
-    columns: int,
+    edges: Array,
     advance: Callable[[Array, Past, State], tuple[Array, State]],
     state: State,
 ) -> State:
     """Call `advance(index, past, state)` on each element. It also returns the values to store."""
-    method, equation = system.method, system.equation
+    method, equation, count = system.method, system.equation, len(edges) - 1
+    element = element_on(system, edges, 0)
     tables = method.each(_table(system, element, count), -2)
     # Laid out once for plain matrix products, since XLA would transpose on every turn.
     recent = [stored(_as_matrix(table[_DIRECT - 1 : 0 : -1])) for table in tables]
@@ -57,7 +59,7 @@ def sweep(
     spectra = [[_spectra(table, low, high) for table in tables] for low, high in tiers]
 
     def columns_of(values: Array) -> list[Array]:
-        return [values[..., :1, :, :], values[..., 1:-1, :, :]][: len(tables)]
+        return Columns.of(system, values, values.ndim - 3).of_each_scheme
 
     def run(
         tier: int, start: Array, length: int, pending: list[Array] | None, carry: tuple
@@ -79,7 +81,7 @@ def sweep(
             far_sizes = _sizes(mass[_DIRECT:], _rows(history[:, -1:], back))
 
             def one(offset: Array, carry: tuple) -> tuple:
-                history, state = carry
+                history, running, state = carry
                 window = lax.dynamic_slice_in_dim(history, first + offset, _DIRECT - 1)
                 parts = zip(columns_of(window), recent, read(sums, offset), tables, strict=True)
                 values = [_summed(*part) for part in parts]
@@ -88,8 +90,12 @@ def sweep(
                     sizes = far_sizes + _sizes(mass[_DIRECT - 1 : 0 : -1], window)
                     sizes = jnp.broadcast_to(sizes[..., None], (*sizes.shape, method.auditor.tests))
                     past = Past(values, sizes, jnp.zeros(equation.size, equation.real))
+                past = past if running is None else running.added_to(system, past)
                 new, state = advance(first + offset, past, state)
-                return write(history, first + offset + _DIRECT - 1, new), state
+                running = running and running.with_element(
+                    system, element_on(system, edges, first + offset), new
+                )
+                return write(history, first + offset + _DIRECT - 1, new), running, state
 
             return lax.fori_loop(jnp.int32(0), jnp.minimum(span, count - first), one, carry)
 
@@ -97,10 +103,9 @@ def sweep(
         return lax.fori_loop(jnp.int32(0), blocks, block, carry)
 
     # Rows of zeros stand for the time before t0.
-    shape = (_DIRECT - 1 + count, columns, equation.integrands, method.main.points)
-    return run(
-        len(spans) - 1, jnp.int32(0), count, None, (jnp.zeros(shape, equation.dtype), state)
-    )[1]
+    shape = (_DIRECT - 1 + count, column_count(system), equation.integrands, method.main.points)
+    start = jnp.zeros(shape, equation.dtype), no_sums(system), state
+    return run(len(spans) - 1, jnp.int32(0), count, None, start)[-1]
 
 
 def _rows(history: Array, indices: Array) -> Array:

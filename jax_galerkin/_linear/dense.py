@@ -1,6 +1,6 @@
 """The Jacobian of one scheme's equations on an element, as a matrix and its factors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,20 @@ from .._backend.fusion import stored
 from .._backend.small_matrices import magnitude, product, total
 from .._element.discretisation import Discretisation
 from .._element.pointwise import Pointwise
+from .._element.scanning import tail
+from .._equation.equation import finite
 from .._galerkin.assembly import direct_matrix, indirect_matrix
 from .._galerkin.scheme import Scheme
 from .._index.reduction import combine
 from .factors import Factors, factor, factor_condensed, solve_factored
+from .operator import FOLLOWED
 
-FOLLOWED = 0.8  # an element follows a mode for this many radians for each of the auditor's terms
 _WAVE_GROWTH = 3  # the wave that measures a gain grows by e**this, so the element's start fades out
 
 
 class Dense(NamedTuple):
+    """An `Operator`."""
+
     matrix: Array
     factors: Factors
     slopes: Array | None  # (m, r, n): ∂g/∂y, or None for the identity
@@ -30,39 +34,57 @@ class Dense(NamedTuple):
         return self.factors.singular
 
     def solve(self, loads: Array, *, transposed: bool = False, rough: bool = False) -> Array:
-        """The loads are (columns, r, n). `rough` asks for a few digits only."""
         return solve_factored(self.factors, loads, transposed=transposed, rough=rough)
 
+    def vetted(self, solution: Array) -> Array:
+        return finite(solution)
+
+    def failed(self, *solutions: Array) -> bool:
+        return False
+
     def integrand_change(self, change: Array) -> Array:
-        """The change in g, (..., m, n), for one in y."""
         return change if self.slopes is None else (self.slopes * change[..., None, :, :]).sum(-2)
 
     def integrand_weights(self, weights: Array, y_example: Array) -> Array:
-        """The transpose of `integrand_change`. The result has the shape of `y_example`."""
         return jax.vjp(self.integrand_change, y_example)[1](weights)[0]
 
     def integrand_bound(self, size: Array) -> Array:
-        """The most, (m,), by which g changes if y changes by this much, (r,)."""
         return size if self.slopes is None else total(jnp.abs(self.slopes).max(axis=-1) * size, 1)
 
+    def integrand_error(self, scheme: Scheme, values: Array, at_edge: Array | int) -> Array:
+        return self.integrand_bound(tail(scheme, values))
+
     def term_sizes(self, size: Array) -> Array:
-        """The size of the terms in each equation, (r, n), if y has this size."""
         return (magnitude(self.matrix) @ size.ravel()).reshape(size.shape)
 
+    def sensitivity(self, lead: Array, mass: Array | None = None) -> Array:
+        if mass is not None and self.slopes is not None:
+            mass = product(mass, jnp.abs(self.slopes).max(axis=-1))
+        return lead if mass is None else lead + mass
+
     def spread(self, size: Array) -> Array:
-        """The size against which to measure each component. Here none needs its neighbours'."""
         return size
 
     def floored(self, size: Array) -> Array:
-        """Sizes with the floor of `fronts`. So few components cannot fall as far as that."""
-        return size
+        return size  # so few components cannot fall as far as that floor
+
+    def rounded_terms(self, size: Array, stalled: Any, signs: Any) -> Array:
+        return self.term_sizes(size + stalled)
+
+    def passed_on(self, size: Array) -> int:
+        return 0
+
+    def integrand_noise(self, size: Array, response: Array) -> Array:
+        return self.integrand_bound(jnp.abs(response).max(axis=-1))
+
+    def generic_signs(self, scheme: Scheme, g: Array) -> np.ndarray:
+        return scheme.cast(np.random.default_rng(1).choice([-1, 1], (len(g), 1)))
 
     def outgrows(self, scheme: Scheme, pointwise: Pointwise) -> Array:
-        """Whether the equation has a mode that grows by more than e^n over the element.
+        """The matrix is applied to an exponential of that rate.
 
-        The discrete solution damps such a mode, so a small seed of it would vanish unnoticed. The
-        test applies the matrix to an exponential of that rate. That gives the Laplace transform of
-        the operator, whose sign changes when the rate passes that of a mode.
+        That gives the Laplace transform of the operator, whose sign changes when the rate passes
+        that of a mode.
         """
         symbol = self._symbols(scheme, pointwise)[..., 0]
         negative = jnp.trace(symbol).real < 0
@@ -71,10 +93,6 @@ class Dense(NamedTuple):
         return negative | (jnp.linalg.det(symbol) < 0)
 
     def gain(self, system: Discretisation, pointwise: Pointwise) -> Array:
-        """About the most by which the integrals multiply the fastest wave that the nodes follow.
-
-        Unless that is near 1 or more, no faster wave can sustain itself.
-        """
         symbols, units = self._symbols(system.method.auditor, pointwise), system.scales.units
         eye = np.eye(len(symbols), dtype=np.int8)
         sizes = jnp.hypot(jnp.abs(symbols[..., 1] - eye), jnp.abs(symbols[..., 2]))

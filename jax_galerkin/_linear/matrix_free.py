@@ -11,7 +11,7 @@ band of J at one node. The products with J are exact, so a wrong band costs time
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,14 +25,15 @@ from .._backend.tracing import Closure, static_field
 from .._element.discretisation import Discretisation
 from .._element.element import Element
 from .._element.pointwise import Pointwise
+from .._element.scanning import top_terms
 from .._equation.band import Band
 from .._equation.equation import Equation, finite
 from .._equation.products import by_component, each_component
 from .._galerkin.scheme import Scheme
 from .banded import Banded, BandFactors
-from .dense import FOLLOWED
 from .fronts import fed_sizes, floored_sizes
 from .krylov import gmres
+from .operator import FOLLOWED
 
 # γ is the factor by which K multiplies an exponential that grows by e**this from node to node. That
 # is near the geometric mean of the eigenvalues of K, at every fractional order.
@@ -78,7 +79,7 @@ class Blend(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class MatrixFree:
-    """It has the methods of `Dense`. Inside it, columns of values are (r, columns, tests)."""
+    """An `Operator`. Inside it, columns of values are (r, columns, tests)."""
 
     nonlinearity: Closure
     band: Band
@@ -154,6 +155,12 @@ class MatrixFree:
         tolerance = _FOR_AUDIT if rough else float(np.finfo(loads.dtype).eps)
         return jnp.swapaxes(self._solve(jnp.swapaxes(loads, 0, 1), tolerance, transposed), 0, 1)
 
+    def vetted(self, solution: Array) -> Array:
+        return solution
+
+    def failed(self, *solutions: Array) -> Array:
+        return ~jnp.all(jnp.isfinite(jnp.stack(solutions)))
+
     def newton_step(self, residual: Array) -> Array:
         """A step need not be more exact than the y that it is added to."""
         size = self.floored(magnitude(self.y).max(axis=-1))[:, None]
@@ -172,21 +179,43 @@ class MatrixFree:
     def integrand_bound(self, size: Array) -> Array:
         return self._bound(size[:, None])[:, 0]
 
+    def integrand_error(self, scheme: Scheme, values: Array, at_edge: Array | int) -> Array:
+        """On a fine grid the terms of g are huge, and cancel for an error that is smooth in space.
+
+        A bound by absolute values would be large enough to hide any pulse, so the signs are kept.
+        """
+        error = jnp.abs(self.integrand_change(top_terms(scheme, values) + at_edge))
+        return error.max(axis=-1) + self._rounding_bound(jnp.abs(values))
+
     def term_sizes(self, size: Array) -> Array:
         return self._with_integrals(size, self._bound(size))
 
-    def rounded_sizes(self, signs: Array) -> Array:
-        """Like `term_sizes`, but measured, so that terms without a rounding error do not count.
+    def sensitivity(self, lead: Array, mass: Array | None = None) -> None:
+        return None
+
+    def rounded_terms(self, size: Array, stalled: Any, signs: Any) -> Array:
+        """These are measured, so that terms without a rounding error do not count.
 
         Differences of neighbours on a grid are mostly exact, and counting them would make float32
         useless. So g is sampled again, so near to y that any departure from the linear change is
-        rounding.
+        rounding. Newton's leftover is smooth in space, so it is not multiplied by those terms.
         """
-        eps, size = float(np.finfo(self.y.dtype).eps), magnitude(self.y)
+        eps = float(np.finfo(self.y.dtype).eps)
         near, g = stored(self.y + _NEAR_ROUNDINGS * eps * signs * self.y), self._integrand(self.y)
         noise = self._integrand(near) - g - self.integrand_change(near - self.y)
         measured = magnitude(noise).max(axis=-1, keepdims=True) / eps + magnitude(g)
-        return self._with_integrals(size, jnp.fmin(measured, self._bound(size)))
+        return self._with_integrals(size, jnp.fmin(measured, self._bound(size))) + stalled
+
+    def passed_on(self, size: Array) -> Array:
+        return self.term_sizes(size).max(axis=-1)
+
+    def integrand_noise(self, size: Array, response: Array) -> Array:
+        """The response is smooth in space too, so a bound on its terms would be far too high."""
+        return self._rounding_bound(size) + jnp.abs(self.integrand_change(response)).max(axis=-1)
+
+    def generic_signs(self, scheme: Scheme, g: Array) -> Array:
+        """Diffusion would cancel random signs, but not a kink that all components share."""
+        return jnp.where((g @ scheme.to_coefficients[:, -1:]).real < 0, -1, 1)
 
     def spread(self, size: Array) -> Array:
         return self._spread(self.factors, size[:, None])[:, 0]
@@ -195,11 +224,11 @@ class MatrixFree:
         return floored_sizes(self.fed, size)
 
     def outgrows(self, scheme: Scheme, pointwise: Pointwise) -> Array:
-        """As for `Dense`. I + γ J is that Laplace transform, at a somewhat higher rate."""
+        """I + γ J is the Laplace transform of the operator, at a somewhat higher rate."""
         return self.has_negative_pivot
 
     def gain(self, system: Discretisation, pointwise: Pointwise) -> Array:
-        """As for `Dense`. γ belongs to a higher rate than that of its wave."""
+        """γ belongs to a higher rate than that of the wave."""
         gain, terms = self.feedback, system.equation.terms
         if not all(term.constant and not term.ends for term in terms):
             # Such a kernel may turn any entry into one that opposes.
@@ -213,6 +242,9 @@ class MatrixFree:
 
     def _bound(self, size: Array) -> Array:
         return self.band.from_blocks(self.slope_sizes.times(self.band.in_blocks(size)), len(size))
+
+    def _rounding_bound(self, size: Array) -> Array:
+        return self.integrand_bound(float(np.finfo(size.dtype).eps) * size.max(axis=-1))
 
     def _with_integrals(self, y: Array, g: Array) -> Array:
         return y + each_component(self.runs, magnitude(self.blend.integrals), g[:, None])[:, 0]

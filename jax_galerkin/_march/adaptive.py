@@ -12,6 +12,7 @@ from .._backend.loops import select, until, write
 from .._element.discretisation import Discretisation
 from .._element.element import (
     NARROWEST_SLACK,
+    Declared,
     Element,
     edge_margin,
     element_at,
@@ -23,15 +24,14 @@ from .._error.audit import Audit
 from .._error.estimate import Estimate, add_element, first_estimate
 from .._error.verdict import Outcome, judge
 from .._galerkin.basis import lagrange_values
-from .._history.history import past_integrals
-from .._history.memory import Memory, empty_memory, remember
+from .._history.history import History
 from .._history.panels import integrate_element
 from .._index.survey import Survey
 from .._plan.tolerance import Tolerance
 from .._scan.breaks import Break, locate_break
 from .._scan.closer_look import Sighting
 from . import breakdown
-from .advance import Frontier, MarchStep, advance, column_count, first_frontier
+from .advance import Frontier, MarchStep, advance, first_frontier
 from .fixed import Reporter
 from .step_size import (
     Sizes,
@@ -150,8 +150,8 @@ class _March(NamedTuple):
     capacity: int
     report: Reporter | None
 
-    def attempt(self, state: _State, buffers: tuple[Memory, Array]) -> tuple[_State, tuple]:
-        system, position, (memory, coefficients) = self.system, state.position, buffers
+    def attempt(self, state: _State, buffers: tuple[History, Array]) -> tuple[_State, tuple]:
+        system, position, (history, coefficients) = self.system, state.position, buffers
         index, length = jnp.minimum(position.elements, self.capacity - 1), system.equation.length
         stop = next_stop(system.equation, self.stops, state.jumps, self.echo_delays, position.start)
         last_chance = index == self.capacity - 1
@@ -160,10 +160,10 @@ class _March(NamedTuple):
             state.kink_end < stop, state.kink_end, _end(position.start, state.width, stop)
         )
         end = stored(jnp.where(last_chance, length, end))
-        element = element_at(system, position.start, end, (position.declared, end >= stop))
+        element = element_at(system, position.start, end, Declared(position.declared, end >= stop))
 
         own_integrals = integrate_element(system, element)
-        past = past_integrals(system, element, index, memory)
+        past = history.past(system, element, index)
         guess = self.guess(state, element)
         step = advance(
             system,
@@ -173,7 +173,7 @@ class _March(NamedTuple):
             past=past,
             frontier=position.frontier,
             ranks=self.survey.ranks,
-            memory=memory,
+            memory=history.memory,
             guess=guess,
         )
         decision = self.decide(state, element, step, last_chance, overshoots=end > stop)
@@ -188,10 +188,11 @@ class _March(NamedTuple):
 
         # A rejected trial is written too, where the next one will overwrite it.
         place, keep = jnp.where(state.done, self.capacity, index), decision.accept & ~state.done
-        edges = write(memory.edges, place + 1, jnp.where(keep, end, length))
-        memory = remember(system, memory._replace(edges=edges), index, step.stored, keep)
+        edges = write(history.memory.edges, place + 1, jnp.where(keep, end, length))
+        history = history._replace(memory=history.memory._replace(edges=edges))
+        history = history.push(system, element, index, step.stored, keep)
         new = new._replace(width=width, trials=state.trials + 1)
-        return new, (memory, write(coefficients, place, step.coefficients))
+        return new, (history, write(coefficients, place, step.coefficients))
 
     def guess(self, state: _State, element: Element) -> Array | None:
         """Newton's starting values.
@@ -291,7 +292,10 @@ class _March(NamedTuple):
     ) -> _State:
         system, position, audit = self.system, state.position, step.audit
         assert audit is not None
-        trial, at_anchor = Trial(element.width, decision.excess), jnp.asarray(element.declared[1])
+        trial, at_anchor = (
+            Trial(element.width, decision.excess),
+            jnp.asarray(element.declared.right),
+        )
         sound = ~(last_chance & decision.forced_element.present)
         stops = jnp.append(self.stops, jnp.stack([position.last_stop, stop]))
         estimate = add_element(
@@ -481,8 +485,8 @@ def adapt(
     # Under vmap, a member that has finished keeps writing. The extra last row absorbs that.
     edges = jnp.where(jnp.arange(capacity + 2) > 0, equation.length, 0)
     coefficients = jnp.zeros((capacity + 1, equation.size, system.method.main.n), equation.dtype)
-    buffers = empty_memory(system, edges, column_count(system)), coefficients
-    state, (memory, coefficients) = until(
+    buffers = History.empty(system, edges), coefficients
+    state, (history, coefficients) = until(
         lambda state: state.done, march.attempt, march.first_state(skip), buffers, equation.real
     )
     end, failure = state.position, state.fault
@@ -494,7 +498,7 @@ def adapt(
         # would move with it, although the jump itself does not, so the derivative would be wrong.
         carried_along = state.jumps.any & system.probe.mesh_moves
         verdict = verdict._replace(resolves_derivative=verdict.resolves_derivative & ~carried_along)
-    mesh = Mesh(memory.edges[:-1], end.elements)
+    mesh = Mesh(history.memory.edges[:-1], end.elements)
     return Outcome(
         mesh=mesh, coefficients=coefficients[:-1], verdict=verdict, has_jumps=state.jumps.any
     )

@@ -13,9 +13,9 @@ from .._equation.products import by_component
 from .._equation.status import Check, Fault, Status, fault, first_failed, first_fault
 from .._error.audit import Audit, Inherited, audit
 from .._history import lookups
-from .._history.history import ROUNDING_COLUMNS, Past, earlier_errors_column
+from .._history.columns import Carried, Columns, only
 from .._history.memory import Memory
-from .._history.running_sums import RunningSums, no_sums
+from .._history.past import Past
 from .._index.structure import nonfinite, opposite, structure_changes
 from .._index.survey import Survey
 from .._linear.dense import Dense
@@ -39,7 +39,6 @@ class Frontier(NamedTuple):
     largest_y: Array  # (r,), so far
     largest_g: Array  # (m,)
     kink_error: Array  # (r,): as in `Inherited`
-    sums: RunningSums | None
     phase: Array  # the sign of the Jacobian's determinant, or zero if unknown
     log_determinant: Array
 
@@ -50,16 +49,10 @@ class Frontier(NamedTuple):
 
 class MarchStep(NamedTuple):
     coefficients: Array  # (r, n), for the unit interval
-    stored: Array  # (columns, m, points): what the history keeps of this element
+    stored: Array  # (columns, m, points): the `Columns` that the history keeps of this element
     frontier: Frontier
     fault: Fault
     audit: Audit | None
-
-
-def column_count(system: Discretisation) -> int:
-    """How many functions the history holds. `Past` lists them."""
-    optional = system.follows_shared_errors + system.local_control + (system.probe is not None)
-    return 3 + ROUNDING_COLUMNS + optional if system.method.audited else 1
 
 
 def first_frontier(system: Discretisation, survey: Survey) -> Frontier:
@@ -70,7 +63,6 @@ def first_frontier(system: Discretisation, survey: Survey) -> Frontier:
         largest_y=y,
         largest_g=g,
         kink_error=y,
-        sums=no_sums(system, column_count(system)),
         phase=jnp.zeros((), equation.dtype),
         log_determinant=y[0],
     )
@@ -95,12 +87,9 @@ def advance(
     value, so that it stays on its branch.
     """
     guess = frontier.guess[:, None] if guess is None else guess
-    method, summed = system.method, jnp.zeros((), system.equation.real)
-    if frontier.sums is not None:
-        past, summed = frontier.sums.added_to(system, past), frontier.sums.sizes(system)
+    method = system.method
     if system.equation.lookups is not None:
-        earlier = jnp.concatenate([x[0, :, 0] for x in past.values], axis=-1)
-        guess = lookups.with_looked_up(system, element, earlier, guess)
+        guess = lookups.with_known_delays(system, element, past.of_g[0], guess)
     solved = solve_element(
         system,
         element,
@@ -122,10 +111,10 @@ def advance(
             phase=jnp.sign(last.determinant[-1]), log_determinant=last.log_determinant[-1]
         )
 
-    columns, report = [solved.integrands[0][None]], None
+    carried, report = None, None
     if method.audited:
         known = jnp.where(
-            element.start == 0, system.unconstrained, ~jnp.asarray(element.declared[0])
+            element.start == 0, system.unconstrained, ~jnp.asarray(element.declared.left)
         )
         left_value = jnp.where(known, frontier.guess, jnp.nan)
         misfit = None
@@ -135,7 +124,6 @@ def advance(
             largest_g=following.largest_g,
             left_value=left_value,
             kink_error=frontier.kink_error,
-            summed=summed,
             misfit=misfit,
         )
         carried, report = audit(
@@ -149,47 +137,44 @@ def advance(
         )
         kink_error = jnp.maximum(frontier.kink_error, report.unseen.in_later_rows)
         following = following._replace(kink_error=kink_error)
-        columns.append(jnp.concatenate([g[None], carried]))
     failure = first_fault(
         _broken_data(system, element, own_integrals, past, solved, frontier),
         _broken_structure(system, element, solved, frontier, ranks),
     )
-    stored = _for_history(system, columns)
-    if frontier.sums is not None:
-        sums = frontier.sums.with_element(system, element, stored)
-        following = following._replace(sums=sums)
     return MarchStep(
         coefficients=solved.values[0] @ method.main.to_coefficients,
-        stored=stored,
+        stored=_for_history(system, solved.integrands[0], carried).stacked(),
         frontier=following,
         fault=failure,
         audit=report,
     )
 
 
-def _for_history(system: Discretisation, columns: list[Array]) -> Array:
-    """Each scheme's functions at the Gauss points, and the size of the auditor's g."""
+def _for_history(system: Discretisation, g: Array, carried: Carried | None) -> Columns:
+    """The main solve's g and what the auditor carries, at the Gauss points."""
     method = system.method
     if not method.graded:
-        return columns[0]  # a single element is never read as a past
-    parts = [
-        values @ scheme.to_points for values, scheme in zip(columns, method.schemes, strict=True)
-    ]
-    if system.local_control:
-        parts[1] = _restarted_from_main(system, *parts)
-    return jnp.concatenate([*parts, *(jnp.abs(part[:1]).astype(part.dtype) for part in parts[1:])])
+        return Columns(g[None])  # a single element is never read as a past
+    main = g[None] @ method.main.to_points
+    if carried is None:
+        return Columns(main)
+    columns = Columns(main, carried.stacked() @ method.auditor.to_points)
+    columns = _restarted_from_main(system, columns) if system.local_control else columns
+    return columns._replace(size=jnp.abs(columns.audited_g).astype(main.dtype))
 
 
-def _restarted_from_main(system: Discretisation, main: Array, audited: Array) -> Array:
+def _restarted_from_main(system: Discretisation, columns: Columns) -> Columns:
     """Under local control the auditor goes on from the main solve's past, and not from its own.
 
     In chaos the two would part, and one mesh could not suit both. Their difference on this element
     becomes an error that is carried on to first order. It may grow for ever, so it is dropped
     before it overflows, which is long after the last digit has gone.
     """
-    carried = audited[1:].at[earlier_errors_column(system) - 1].add(audited[0] - main[0])
-    ceiling = float(np.finfo(system.equation.real).max) ** 0.5
-    return jnp.concatenate([main, jnp.where(jnp.abs(carried) < ceiling, carried, 0)])
+    assert columns.carried is not None
+    (g,), ceiling = columns.main, float(np.finfo(system.equation.real).max) ** 0.5
+    stack = columns.carried + only(system, "earlier_errors", columns.audited_g - g)
+    carried = Carried.of(system, jnp.where(jnp.abs(stack) < ceiling, stack, 0))
+    return columns._replace(carried=carried._replace(g=g).stacked())
 
 
 def _broken_data(

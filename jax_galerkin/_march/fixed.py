@@ -16,14 +16,15 @@ from .._equation.status import Fault, first_fault, no_fault
 from .._error.estimate import Estimate, add_element, first_estimate
 from .._error.verdict import Outcome, judge, unjudged
 from .._history import toeplitz
-from .._history.history import Past, no_past, past_integrals
-from .._history.memory import Memory, empty_memory, remember
+from .._history.history import History
+from .._history.memory import Memory
 from .._history.panels import integrate_element
+from .._history.past import Past, no_past
 from .._index.survey import Survey
 from .._linear.dense import Dense
 from .._plan.tolerance import Tolerance
 from .._step.equations import linearised
-from .advance import Frontier, advance, column_count, first_frontier
+from .advance import Frontier, advance, first_frontier
 
 Reporter = Callable[[Count, Array], None]
 
@@ -45,7 +46,7 @@ def march_over(
 ) -> Outcome:
     """Solve on every element. `equal` promises that they are of one width."""
     equation, edges, capacity = system.equation, mesh.edges, len(mesh.edges) - 1
-    none, columns = no_fault(equation.t0), column_count(system)
+    none = no_fault(equation.t0)
     estimate = first_estimate(system, survey) if system.method.audited else None
     packed, unpack = pack(_Progress(first_frontier(system, survey), estimate, none), equation.real)
 
@@ -95,29 +96,27 @@ def march_over(
             write(state[1], index, step.coefficients),
         )
 
-    def with_blocks(index: Count, active: Array | bool, carry: tuple[Memory, tuple]) -> tuple:
-        memory, element = carry[0], element_of(index)
-        past = past_integrals(system, element, index, memory)
+    def with_blocks(index: Count, active: Array | bool, carry: tuple[History, tuple]) -> tuple:
+        (history, state), element = carry, element_of(index)
+        past = history.past(system, element, index)
         own_integrals = integrate_element(system, element)
-        stored, state = record(index, active, own_integrals, past, carry[1], memory=memory)
-        return remember(system, memory, index, stored, active), state
+        stored, state = record(index, active, own_integrals, past, state, memory=history.memory)
+        return history.push(system, element, index, stored, active), state
 
     state = packed, jnp.zeros((capacity, equation.size, system.method.main.n), equation.dtype)
     if equal and toeplitz.applies(system, capacity):
         first, operators = element_of(0), None
         own_integrals = integrate_element(system, first)
         if equation.linear and not callable(equation.A):
-            operators = linearised(
-                system, first, own_integrals, no_past(system, columns), None
-            ).matrices
+            operators = linearised(system, first, own_integrals, no_past(system), None).matrices
 
         def with_fft(index: Array, past: Past, state: tuple) -> tuple:
             return record(index, True, own_integrals, past, state, operators=operators)
 
-        state = toeplitz.sweep(system, first, capacity, columns, with_fft, state)
+        state = toeplitz.march(system, edges, with_fft, state)
     else:
         count = 1 if capacity == 1 else mesh.elements
-        state = repeat(count, with_blocks, (empty_memory(system, edges, columns), state))[1]
+        state = repeat(count, with_blocks, (History.empty(system, edges), state))[1]
 
     _, estimate, failure = unpack(state[0])
     if estimate is None:

@@ -85,9 +85,13 @@ def with_hints(system: Discretisation, sizes: Sizes, audit: Audit, failed: Array
         resolved = tail(system.method.auditor, values) < _ROUGHLY_RIGHT * height
         return resolved & ~failed & ~audit.unseen.switches
 
-    each = trusted(audit.values)
-    trust = each, jnp.all(each), trusted(audit.tangent), jnp.any(each)
-    return Sizes(*map(jnp.where, trust, with_element(sizes, audit), sizes))
+    components, new = trusted(audit.values), with_element(sizes, audit)
+    return Sizes(
+        solution=jnp.where(components, new.solution, sizes.solution),
+        noise=jnp.where(jnp.all(components), new.noise, sizes.noise),
+        tangent=jnp.where(trusted(audit.tangent), new.tangent, sizes.tangent),
+        rows=jnp.where(jnp.any(components), new.rows, sizes.rows),
+    )
 
 
 def excess_of(

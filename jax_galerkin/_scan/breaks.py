@@ -118,7 +118,7 @@ def locate_break(
         high = offsets[jnp.minimum(place + jnp.where(fine, 1, _KEPT), _SAMPLES - 1)]
 
         sharp = old.level >= _SHARP_LEVELS
-        at_edge = element.declared[0] & (old.low == element.start) & sharp
+        at_edge = element.declared.left & (old.low == element.start) & sharp
         lost = ~jnp.any(candidate) | unbounded | at_edge | (old.level >= _MOST_LEVELS)
         jumps = ~lost & (width <= _FINEST * (_SAMPLES - 1) * equation.eps * largest_time)
         return _Bracket(

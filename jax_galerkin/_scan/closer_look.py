@@ -17,7 +17,7 @@ from jax import Array
 from .._backend.fusion import largest_of_each, stored
 from .._backend.loops import until
 from .._element.mesh import element_containing
-from .._element.scanning import sampling_noise
+from .._element.scanning import SCAN_POINTS, sampling_noise
 from .._equation.equation import finite
 from .._galerkin.basis import interpolation, lagrange_values
 from .._trace.levels import Levels
@@ -26,7 +26,7 @@ from .._trace.rounding import PHASES, jittered, noise_of
 
 _GAPS = 128  # in a window
 _BLOCK = 16  # gaps of a scan that are walked together or not at all
-_WIDEST_GAP = 1 / 256  # as in a scan
+_WIDEST_GAP = 1 / SCAN_POINTS
 _LEAST_NARROWING = 4  # for a window in which every gap may hide something
 # A gap is at most half of the last window, so the end of a pulse falls in a small part of its area.
 _MOST_WIDENING = _GAPS / 2
@@ -62,6 +62,14 @@ class Hidden(NamedTuple):
     area: Array  # the largest size of its integral from the start of the line
     place: Array  # of the tallest feature
     span: Array  # the area of that feature over its height
+
+    def in_value(self) -> "Hidden":
+        """Of a function in layers: what lay in the function itself."""
+        return Hidden(*(x[0] for x in self))
+
+    def change_height(self) -> Array:
+        """The height of what lay in its change along the probe, or zero."""
+        return self.height[1:].sum(axis=0)
 
 
 class Sighting(NamedTuple):

@@ -91,7 +91,8 @@ def _sharpest(samples: Array, noise: Array) -> Array:
     gain = np.minimum(np.arange(differences.shape[-1], 0, -1) ** 2, math.comb(order, order // 2))
     gain = gain.astype(differences.dtype)
     # The last two samples can cancel in the last difference, so the one before it must reveal them.
-    gain[-2] = 2 / order
+    before_last = len(gain) - 2
+    gain[before_last] = 2 / order
     # The end of the geometric run lies inside the even one, so it needs no such care.
     gain = np.stack([gain, np.full_like(gain, gain[0])])
     return (differences / gain).max(axis=-1)

@@ -97,8 +97,8 @@ class ElementScan(NamedTuple):
     t: Array  # the times of the nodes, and then of those points
     y: Array  # y at those times
     tangent: Array | None  # the change of y along the probe
-    y_tail: Array
     edge_correction: Array  # (r,): what was added to y at the left edge
+    at_nodes: Array  # the auditor's y, at its nodes
     main: Array  # the main solve's y, at its own nodes
 
     @staticmethod
@@ -131,10 +131,14 @@ class ElementScan(NamedTuple):
             t=jnp.clip(t, element.first, element.last),
             y=between,
             tangent=None if tangent is None else tangent @ table,
-            y_tail=tail(scheme, y),
+            at_nodes=y,
             edge_correction=edge_correction,
             main=main,
         )
+
+    @property
+    def y_tail(self) -> Array:
+        return tail(self.system.method.auditor, self.at_nodes)
 
     @property
     def places(self) -> np.ndarray:
@@ -270,15 +274,18 @@ class ElementScan(NamedTuple):
         may lie across that kink although the auditor's does not.
         """
         y, family, eps = self.y, self.system.method.main.family, self.system.equation.eps
-        first = self.system.method.auditor.n
-        ends = [(-1, -1, -2)] * (family != "gauss") + [(first, 0, 1)] * (family == "lobatto")
-        for place, node, neighbour in ends:
-            own, outward = self.main[:, node], self.main[:, node] - self.main[:, neighbour]
-            rounding = _EDGE_ROUNDINGS * eps * jnp.abs(self.main).max(axis=-1) * jnp.sign(outward)
-            y = jnp.where(
-                np.arange(len(self.t)) == place % len(self.t), (own + rounding)[:, None], y
-            )
-        return y
+        if family == "gauss":
+            return y
+        points, first = np.arange(len(self.t)), self.system.method.auditor.n
+        rounding = _EDGE_ROUNDINGS * eps * jnp.abs(self.main).max(axis=-1, keepdims=True)
+
+        def beyond(own: Array, neighbour: Array) -> Array:
+            return own + rounding * jnp.sign(own - neighbour)
+
+        y = jnp.where(points == points[-1], beyond(self.main[:, -1:], self.main[:, -2:-1]), y)
+        if family == "radau":
+            return y
+        return jnp.where(points == first, beyond(self.main[:, :1], self.main[:, 1:2]), y)
 
     def _stretch_speed(self) -> Array:
         """How far each time may move, relative to the data, when the mesh stretches.

@@ -11,12 +11,11 @@ from .._element.element import Element
 from .._element.pointwise import Pointwise, linearise_pointwise, residual_at
 from .._equation.products import weighted
 from .._galerkin.assembly import tested
-from .._history.history import Past
+from .._history.past import Past
 from .._index.nonlinear import integrand_and_jacobian
 from .._linear.dense import Dense, dense_operator
 from .._linear.matrix_free import Blend, MatrixFree
-
-Operator = Dense | MatrixFree
+from .._linear.operator import Operator
 
 
 class Linearised(NamedTuple):
@@ -109,7 +108,7 @@ def _integrals(
 ) -> tuple[Array, Array | int]:
     """The integrals at the test nodes, less a part that is to be added to the residual last."""
     method, count = system.method, system.order + 1
-    before = jnp.concatenate([x[:count, :, 0] for x in past.values], axis=-1)
+    before = past.of_g[:count]
     recent = jnp.zeros_like(before)
     if g is not None:
         parts = zip(own_integrals, method.each(g), strict=True)

@@ -14,7 +14,7 @@ from .._backend.small_matrices import magnitude, total
 from .._backend.tracing import close_over
 from .._element.discretisation import Discretisation
 from .._element.element import Element
-from .._history.history import Past
+from .._history.past import Past
 from .._index.nonlinear import integrand_and_jacobian
 from .._linear.dense import Dense
 from .._linear.matrix_free import Blend

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jax_galerkin as jg
-from jax_galerkin._history import history
+from jax_galerkin._history import sweep
 
 
 def renewal(kernel):
@@ -36,5 +36,5 @@ def test_a_window_agrees_with_the_sweep(window):
     ids=["ordinary derivative", "delay", "window", "DAE"],
 )
 def test_no_sweep_is_traced(problem, monkeypatch):
-    monkeypatch.setattr(history, "_sweep", lambda *_: pytest.fail("the past is swept"))
+    monkeypatch.setattr(sweep, "_sweep", lambda *_: pytest.fail("the past is swept"))
     assert "while" in jax.jit(lambda: jg.solve(problem)(1.0)).lower().as_text()

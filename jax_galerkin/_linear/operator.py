@@ -1,0 +1,87 @@
+"""What the solver asks of the Jacobian of an element, however it is held.
+
+Sizes have an entry for each component, (r,), or for each value of g, (m,), unless a shape is given.
+"""
+
+from typing import Any, Protocol
+
+from jax import Array
+
+from .._element.discretisation import Discretisation
+from .._element.pointwise import Pointwise
+from .._galerkin.scheme import Scheme
+
+FOLLOWED = 0.8  # an element follows a mode for this many radians for each of the auditor's terms
+
+
+class Operator(Protocol):
+    """The Jacobian of one scheme's equations: a `Dense`, or in a large system a `MatrixFree`."""
+
+    @property
+    def singular(self) -> Array: ...
+
+    def solve(self, loads: Array, *, transposed: bool = False, rough: bool = False) -> Array:
+        """The loads are (columns, r, n). `rough` asks for a few digits only."""
+
+    def vetted(self, solution: Array) -> Array:
+        """A solution without the NaN that its load brought, unless NaN means that it `failed`."""
+
+    def failed(self, *solutions: Array) -> Array | bool:
+        """Whether an iteration did not find one of these. A narrower element cures that."""
+
+    def integrand_change(self, change: Array) -> Array:
+        """The change in g, (..., m, n), for one in y."""
+
+    def integrand_weights(self, weights: Array, y_example: Array) -> Array:
+        """The transpose of `integrand_change`. The result has the shape of `y_example`."""
+
+    # Norms
+
+    def integrand_bound(self, size: Array) -> Array:
+        """The most by which g changes if y changes by this much."""
+
+    def integrand_error(self, scheme: Scheme, values: Array, at_edge: Array | int) -> Array:
+        """The error in g from that of these values between their nodes, and `at_edge`."""
+
+    def term_sizes(self, size: Array) -> Array:
+        """The size of the terms in each equation, (r, n), if y has this size at the nodes."""
+
+    def sensitivity(self, lead: Array, mass: Array | None = None) -> Array | None:
+        """(r, r): how each row feels an error in each component, from the sizes of A and ∫ k.
+
+        None stands for the identity.
+        """
+
+    def spread(self, size: Array) -> Array:
+        """The size against which to measure each component."""
+
+    def floored(self, size: Array) -> Array:
+        """Sizes with the floor of `fronts`."""
+
+    # Noise
+
+    def rounded_terms(self, size: Array, stalled: Any, signs: Any) -> Array:
+        """`term_sizes` for those terms that are rounded, and for what Newton's method left."""
+
+    def passed_on(self, size: Array) -> Array | int:
+        """The terms that cancel exactly, but pass on the rounding of other components."""
+
+    def integrand_noise(self, size: Array, response: Array) -> Array:
+        """What rounding does to g, given its `response` in y, (r, n)."""
+
+    def generic_signs(self, scheme: Scheme, g: Array) -> Any:
+        """(m, 1): signs for errors in g, with which those of two components seldom cancel."""
+
+    # Modes
+
+    def outgrows(self, scheme: Scheme, pointwise: Pointwise) -> Array:
+        """Whether the equation has a mode that grows by more than e^n over the element.
+
+        The discrete solution damps such a mode, so a small seed of it would vanish unnoticed.
+        """
+
+    def gain(self, system: Discretisation, pointwise: Pointwise) -> Array:
+        """About the most by which the integrals multiply the fastest wave that the nodes follow.
+
+        Unless that is near 1 or more, no faster wave can sustain itself.
+        """
