@@ -1,7 +1,6 @@
 """Reads two columns of a CSV file, and says what is wrong with one that cannot be used."""
 
 import argparse
-import codecs
 import csv
 import io
 import re
@@ -16,6 +15,7 @@ import jax_galerkin as jg
 # A cell that is a number or a date, however it is spelled.
 VALUE = re.compile(r"[-+.]?\d[\d\s.,'’/:eETZ+-]*|(\d+[ -])?[A-Za-z]{3,9}\.?[ -](\d\d?, )?\d{2,4}")
 GROUPED = r"[1-9]\d{0,2}(\%s\d{3})+"
+SEPARATORS = ";\t|, "  # a comma may be a decimal mark, so it counts only without those before it
 DATE_FORMATS = [
     f"{start} {year}"
     for year in ("%Y", "%y")
@@ -53,21 +53,30 @@ def read_columns(path, wanted, chosen=None):
 
 def _rows(path):
     """The rows that are not empty, by line number."""
-    try:
-        raw = Path(path).read_bytes()
+    try:  # headers are matched in ASCII, so their code page does not matter
+        text = Path(path).read_text("utf-8-sig", errors="replace")
     except OSError as error:
         raise UnusableFile(f"it cannot be read ({error.strerror}). Check the path.") from error
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Headers are matched in ASCII, so their code page does not matter.
-    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
     if "\0" in text:
-        raise UnusableFile("it is not a text file. Save it as CSV.")
-    data = [re.sub(r'"[^"]*"', "", line) for line in text.splitlines() if re.search(r"\d", line)]
-    middle = data[len(data) // 2] if data else ""
-    separator = next((mark for mark in ";\t|," if mark in middle), " ")
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+        raise UnusableFile(
+            "it is not a text file in UTF-8, but may be UTF-16 or a workbook. Save it as CSV UTF-8."
+        )
+    reader = csv.reader(io.StringIO(text), delimiter=_separator(text), skipinitialspace=True)
     rows = [(reader.line_num, [cell.strip().replace("−", "-") for cell in row]) for row in reader]
     return {line: row for line, row in rows if any(row)}
+
+
+def _separator(text):
+    """That of the middle line with digits, which lies clear of any titles and totals."""
+    lines = [line.strip() for line in text.splitlines() if re.search(r"\d", line)]
+    sniffer = csv.Sniffer()
+    sniffer.preferred = SEPARATORS
+    try:
+        return sniffer.sniff(lines[len(lines) // 2], SEPARATORS).delimiter
+    except (csv.Error, IndexError) as error:
+        raise UnusableFile(
+            "no line has two numbers or dates. Separate them by commas, semicolons, tabs or spaces."
+        ) from error
 
 
 def _choose(headers, wanted, chosen):

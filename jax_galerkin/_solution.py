@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -11,15 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import PartitionSpec
 
-from ._backend.sharding import callers_mesh, with_auto_axes
 from ._backend.tracing import is_traced
 from ._equation.status import Status
 from ._forms.host_values import for_jax, rounded_times
-from ._galerkin.piecewise import evaluate
 from ._messages import describe
 from ._plot import plot
+from ._running.evaluation import values_of
 from ._running.report import (
     COARSE,
     COUNT,
@@ -29,7 +26,6 @@ from ._running.report import (
     NOT_ESTIMATED,
     REACH,
     START,
-    START_REMAINDER,
     STATUS,
     Facts,
     Report,
@@ -237,8 +233,8 @@ class Solution(Report, Stored):
         if t.dtype.kind == "c":
             raise TypeError("A solution is evaluated at real times, but `t` is complex.")
         if self._times.dtype == np.float64:
-            return _evaluate_family(self, t, None, slope)
-        return _evaluate_family(self, *rounded_times(t, self._times.dtype), slope)
+            return values_of(self, t, None, slope)
+        return values_of(self, *rounded_times(t, self._times.dtype), slope)
 
     def _describe(self) -> str:
         codes, times = np.asarray(self._codes), np.asarray(self._times)
@@ -263,30 +259,6 @@ def solution_of(report: Report) -> Solution:
 @jax.jit
 def _with_nan(error: Array) -> Array:
     return jnp.where(error == NOT_ESTIMATED, jnp.nan, error)
-
-
-@functools.partial(jax.jit, static_argnames="slope")
-def _evaluate_family(solution: Solution, t: Array, remainder: Array | None, slope: bool) -> Array:
-    def one(member: Solution, t: Array, remainder: Array | None) -> Array:
-        t0, t1 = member._times[START], member._times[END]
-        start_remainder = member._times[START_REMAINDER].sum()
-        values = evaluate(
-            member._coefficients,
-            member._offsets,
-            count=member._codes[COUNT],
-            t0=t0,
-            t1=t1,
-            t=t,
-            remainder=None if remainder is None else remainder - start_remainder,
-            slope=slope,
-        )
-        return values[..., 0] if member._scalar else values
-
-    for _ in solution._batch_shape:
-        one = jax.vmap(one, (0, None, None))
-    members, times = (tuple(jax.typeof(x).sharding.spec) for x in (solution._codes, t))
-    layout = PartitionSpec(*members[:-1], *times)
-    return with_auto_axes(one, callers_mesh((solution, t)), layout)(solution, t, remainder)
 
 
 def _plural(number: int, noun: str) -> str:

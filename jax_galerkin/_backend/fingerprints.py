@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .jaxprs import is_jaxpr, rebind, steps_in
+from .jaxprs import is_jaxpr, opened, rebind, steps_in
 from .tracing import ByIdentity, hashable, substitute
 
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
@@ -92,7 +92,7 @@ _known: weakref.WeakKeyDictionary[Any, dict[bool, Fingerprint]] = weakref.WeakKe
 def _nested(traced: Any, rules: bool) -> Fingerprint:
     known = _known.setdefault(traced, {})
     if rules not in known:
-        jaxpr, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
+        jaxpr, constants = opened(traced), getattr(traced, "consts", ())
         steps = operations([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars, rules)
         known[rules] = Fingerprint((steps, *map(_array, constants)))
     return known[rules]

@@ -14,7 +14,7 @@ import jaxlib
 import numpy as np
 from jax import Array, lax
 
-from .jaxprs import interpret, is_jaxpr, primitives_in, rebind
+from .jaxprs import interpret, is_jaxpr, opened, primitives_in, rebind
 
 _CUMULATIVE = frozenset({"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"})
 _FAULTY = jaxlib.__version__.startswith("0.9.")
@@ -55,7 +55,7 @@ def _inside(parameter: Any) -> Any:
         return parameter
     inputs = [variable.aval for variable in parameter.invars]
     traced = jax.make_jaxpr(lambda *operands: _replay(parameter, *operands))(*inputs)
-    return traced if hasattr(parameter, "consts") else traced.jaxpr
+    return traced if hasattr(parameter, "consts") else opened(traced)
 
 
 def _with_guarded_rule(step: Any, operands: list[Any]) -> list[Array]:

@@ -27,7 +27,7 @@ def close_over_constants(function: Callable[..., Array], *examples: Any) -> Clos
     """`close_over`, with the costly steps that need no argument among the captured arrays."""
     traced, shape = jax.make_jaxpr(function, return_shape=True)(*examples)
     if not any(map(_is_costly, traced.eqns)):
-        return closure_of(traced.jaxpr, traced.consts, jax.tree.structure(shape))
+        return closure_of(traced, jax.tree.structure(shape))
     constants: list[list[Array] | None] = []  # for each step, in order
 
     def ahead(step: Any, operands: list[Any]) -> list[Any]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal
 
 QUOTIENTS = frozenset({"remainder", "floor_divide", "divmod"})
 AT_AN_EDGE = "switch_at_an_edge"  # the name of a jit whose switches are edges of every mesh
@@ -19,7 +19,7 @@ def interpret(
     constant: Callable[[Any], Any] = lambda value: value,
 ) -> list[Any]:
     """Run a jaxpr, and those of its inner jits, with `apply(step, operands)` for each step."""
-    jaxpr = getattr(traced, "jaxpr", traced)
+    jaxpr = opened(traced)
     inputs = [*map(constant, getattr(traced, "consts", ())), *arguments]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
@@ -50,8 +50,13 @@ def scan_layout(step: Any) -> tuple[int, int]:
     return len(constants), len(carried)
 
 
+def opened(traced: Any) -> Any:
+    """The steps and variables of a trace. Older versions of JAX wrap them with the constants."""
+    return traced.jaxpr if type(traced).__name__ == "ClosedJaxpr" else traced
+
+
 def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, Jaxpr | ClosedJaxpr)
+    return isinstance(opened(value), Jaxpr)
 
 
 def steps_in(step: Any) -> Iterator[Any]:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from .fingerprints import Fingerprint, operations, variables_of_callbacks
-from .jaxprs import rebind
+from .jaxprs import opened, rebind
 from .tracing import Closure
 
 
@@ -31,7 +31,7 @@ def record(function: Callable[..., Array], *examples: Any) -> tuple[Closure, tup
     # trace, and may change, so a program that reads them cannot serve a callback that reads others.
     variables = variables_of_callbacks(traced.eqns)
     lasting = variables and variables & variables_of_callbacks(trace().eqns)
-    program = _Program(traced.jaxpr, lasting)
+    program = _Program(opened(traced), lasting)
     arrays: list[Any] = [x if isinstance(x, Array) else np.asarray(x) for x in traced.consts]
     scalars: list[Any] = [
         np.array([x.val for x in group], dtype) for dtype, group in program.literals.items()

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import take_current_trace
 
+from .jaxprs import opened
+
 
 @contextlib.contextmanager
 def standard_arithmetic() -> Iterator[None]:
@@ -110,11 +112,12 @@ class Closure:
 def close_over(function: Callable[..., Any], *examples: Any) -> tuple[Closure, Any]:
     """Trace `function` once; return it as a `Closure`, with the shapes of its results."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    return closure_of(traced.jaxpr, traced.consts, jax.tree.structure(shapes)), shapes
+    return closure_of(traced, jax.tree.structure(shapes)), shapes
 
 
-def closure_of(jaxpr: Any, captured: Any, structure: Any) -> Closure:
+def closure_of(traced: Any, structure: Any) -> Closure:
     # A jaxpr holds on to its constants, which may be tracers, so they become plain inputs.
+    jaxpr = opened(traced)
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
     def evaluate(captured: list[Array], *arguments: Any) -> Any:
@@ -122,7 +125,7 @@ def closure_of(jaxpr: Any, captured: Any, structure: Any) -> Closure:
         # A constant result comes back as a Python number.
         return jax.tree.unflatten(structure, map(jnp.asarray, results))
 
-    return Closure(list(captured), evaluate)
+    return Closure(list(traced.consts), evaluate)
 
 
 class ByIdentity:

@@ -19,7 +19,7 @@ from . import linear, nonlinear
 from .blocks import Form, summed
 from .cumulative import cumulative
 from .delay import delay
-from .functions import Datum, Reader
+from .functions import Datum, Reader, Recorded
 from .real_parts import in_real_parts
 
 _FORMS: dict[str, Callable[..., Form]] = {
@@ -51,6 +51,15 @@ class RecordedProblem:
     band: Band | None = None  # of ∂g/∂y, for a large system
     ordinary: bool = static_field(default=False)  # whether all its orders are known to be 1
     gammas: Any = None  # Γ of each order, if those are known. It takes a second to compile.
+
+    @property
+    def parts(self) -> list[Any]:
+        """Its recorded functions and its constants."""
+        return jax.tree.leaves(self.data, is_leaf=lambda x: isinstance(x, Recorded))
+
+    @property
+    def functions(self) -> list[Recorded]:
+        return [x for x in self.parts if isinstance(x, Recorded)]
 
 
 def bind(problem: RecordedProblem, args: list[Any]) -> Equation:

@@ -5,19 +5,14 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import roots_jacobi
 
 from .basis import legendre_table, peaks
 
 
 def _jacobi_zeros(n: int, a: int, b: int) -> np.ndarray:
-    """Zeros on [0, 1] of the polynomial orthogonal under (1 - x)^a x^b (Golub and Welsch)."""
-    if n == 0:
-        return np.zeros(0)
-    k = np.arange(1.0, n)
-    s = 2 * np.arange(float(n)) + a + b
-    diagonal = (b * b - a * a) / np.maximum(s * (s + 2), 1)
-    beside = 2 / s[1:] * np.sqrt(k * (k + a) * (k + b) * (k + a + b) / (s[1:] ** 2 - 1))
-    return (np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1)) + 1) / 2
+    """Zeros on [0, 1] of the polynomial orthogonal under (1 - x)^a x^b."""
+    return (roots_jacobi(n, a, b)[0] + 1) / 2 if n else np.zeros(0)
 
 
 @functools.cache

@@ -22,10 +22,12 @@ from .._forms.host_values import LabelledArray, for_jax, has_names, with_its_lab
 from .._forms.recorder import record_data
 from .._forms.signatures import warn
 from .._plan.plan import Inputs, Parameters, Plan
+from .._trace.integers import sensitive_to_type
 from .options import check_resolution, with_defaults, with_exact_times
 from .report import NOT_ESTIMATED, Report, facts_of
 from .sparsity import with_band
 
+_EXACT_INTEGER = 2**24  # up to this, float32 holds every integer
 _REPEATED_COMPILATION = (
     "The same code has now been compiled for several different equations, and each time takes "
     "seconds. New numbers reuse a program, but not one that sets a size, an integer power or a "
@@ -115,6 +117,8 @@ def _read(problem: Any, args: Any, family: bool) -> tuple[RecordedProblem, list[
     """
     arrays = jax.tree.map(for_jax if family else with_its_labels, args)
     traced = split(arrays, trace_integers=True, untraced=LabelledArray)
+    if as_floats := _with_floats(problem, traced, family):
+        return as_floats
     try:
         return _recorded(problem, traced, family), traced.numbers
     except Exception:
@@ -125,19 +129,33 @@ def _read(problem: Any, args: Any, family: bool) -> tuple[RecordedProblem, list[
     return _recorded(problem, plain, family), plain.numbers
 
 
+def _with_floats(
+    problem: Any, args: Split, family: bool
+) -> tuple[RecordedProblem, list[Any]] | None:
+    """With floats for Python's integers if that is the same, so that 2 and 2.5 share a program."""
+    places = [i for i, x in enumerate(args.numbers) if type(x) is int and abs(x) <= _EXACT_INTEGER]
+    if not places:
+        return None
+    numbers = substitute(args.numbers, places, [float(args.numbers[i]) for i in places])
+    try:
+        recorded = _recorded(problem, args.with_numbers(numbers), family)
+    except Exception:  # some may be indices. Any other error comes back with the integers.
+        return None
+    for function in recorded.functions:
+        own = len(function.own_numbers)
+        if sensitive_to_type(function.closure.function) & {own + place for place in places}:
+            return None
+    return recorded, numbers
+
+
 @standard_arithmetic()
 def _recorded(problem: Any, args: Split, family: bool) -> RecordedProblem:
     """In a `family`, each array in `args` has a leading axis of members."""
     examples = [example_of(x, int(family and np.ndim(x) > 0)) for x in args.numbers]
     data, dtype = record_data(problem._data, problem.interval, args.with_numbers(examples))
     check_resolution(problem.interval, dtype)
-    code = tuple(getattr(x, "__code__", type(x)) for x in problem._data.others if x is not None)
-    parts = jax.tree.leaves(data, is_leaf=lambda x: isinstance(x, Recorded))
-    programs = tuple(x.closure.function for x in parts if isinstance(x, Recorded))
-    if keeps_changing((code, problem._form, dtype, *examples), programs):
-        warn(_REPEATED_COMPILATION)
     orders = _known_orders(data.get("order"))
-    return RecordedProblem(
+    recorded = RecordedProblem(
         data=data,
         interval=problem.interval,
         form=problem._form,
@@ -147,6 +165,11 @@ def _recorded(problem: Any, args: Split, family: bool) -> RecordedProblem:
         ordinary=orders is not None and bool(np.all(orders == 1)),
         gammas=None if orders is None else np.array([math.gamma(x) for x in orders], dtype).real,
     )
+    code = tuple(getattr(x, "__code__", type(x)) for x in problem._data.others if x is not None)
+    programs = tuple(x.closure.function for x in recorded.functions)
+    if keeps_changing((code, problem._form, dtype, *examples), programs):
+        warn(_REPEATED_COMPILATION)
+    return recorded
 
 
 def _known_orders(order: Any) -> np.ndarray | None:

@@ -3,6 +3,8 @@
 import functools
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._equation.band import DENSE, Band
 
@@ -31,7 +33,8 @@ def _band_of(size: int, pairs: bytes) -> Band:
     if hubs.sum() <= _MOST_HUBS:
         kept = ~(hubs[rows] | hubs[columns])
         rows, columns = rows[kept], columns[kept]
-    order = _breadth_first(size, rows, columns)
+    pattern = csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(size, size))
+    order = reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int32)
     places = np.argsort(order).astype(np.int32)
     as_given = int(np.abs(rows - columns).max(initial=0))
     reordered = int(np.abs(places[rows] - places[columns]).max(initial=0))
@@ -40,25 +43,3 @@ def _band_of(size: int, pairs: bytes) -> Band:
     if as_given <= reordered:
         return Band(order=None, places=None, width=as_given)
     return Band(order=order, places=places, width=reordered)
-
-
-def _breadth_first(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The order of Cuthill and McKee. `rows` is sorted."""
-    degrees = np.bincount(rows, minlength=size)
-    by_degree = columns[np.lexsort((degrees[columns], rows))]
-    neighbours = [x.tolist() for x in np.split(by_degree, np.cumsum(degrees)[:-1])]
-
-    def reached_from(start: int) -> list[int]:
-        found, visited = [start], {start}
-        for unknown in found:
-            new = [x for x in neighbours[unknown] if x not in visited]
-            visited.update(new)
-            found.extend(new)
-        return found
-
-    order: dict[int, None] = {}
-    for start in np.argsort(degrees, kind="stable").tolist():
-        if start not in order:
-            # The last to be reached lies at a far end, from which the fronts are narrowest.
-            order.update(dict.fromkeys(reached_from(reached_from(start)[-1])))
-    return np.array(list(order), np.int32)

@@ -13,7 +13,6 @@ import numpy as np
 
 from .._backend.jaxprs import primitives_in
 from .._backend.tracing import committed_devices
-from .._forms.functions import Recorded
 from .job import Job
 from .report import Report
 
@@ -48,11 +47,10 @@ def run_on(device: Any, run: Callable[[Job], Report], job: Job) -> Report:
 
 
 def _is_small(job: Job) -> bool:
-    data = jax.tree.leaves(job.problem.data, is_leaf=lambda x: isinstance(x, Recorded))
-    programs: list[Any] = [x.closure.function for x in data if isinstance(x, Recorded)]
+    programs: list[Any] = [x.closure.function for x in job.problem.functions]
     used = {name for x in programs for step in x.eqns for name in primitives_in(step)}
     return (
-        max(math.prod(np.shape(x)) for x in data) <= _MOST_ENTRIES
+        max(math.prod(np.shape(x)) for x in job.problem.parts) <= _MOST_ENTRIES
         and sum(map(np.size, jax.tree.leaves(job))) <= _MOST_NUMBERS
         and used.isdisjoint(_WRITTEN_FOR_A_DEVICE)
     )

@@ -1,7 +1,6 @@
-"""A progress bar for long eager work on a terminal. Traced calls never meet it."""
+"""A progress bar for long eager work, on a terminal or in a notebook. A trace never meets it."""
 
-import sys
-import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,57 +12,38 @@ from .._backend.loops import Count
 from .._backend.tracing import with_loops
 
 _QUIET_SECONDS = 1.0
-_REDRAW_SECONDS = 0.1
-_WIDTH = 30
+_FORMAT = "{l_bar}{bar}| {elapsed}"  # a march may start again, so the time left is not known
 # A march with room for fewer elements than this is over before a bar could help.
 _LONG_MARCH = 2000
 _ELEMENTS_PER_REPORT = 64
 
 
-def on_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
+def new_bar(label: str, wanted: bool | None = None) -> Any:
+    """By default it shows only where someone is watching, and only once the work proves slow."""
+    with warnings.catch_warnings(action="ignore"):  # of a notebook that has no widgets
+        from tqdm.auto import tqdm
+
+    hidden, delay = None if wanted is None else not wanted, 0 if wanted else _QUIET_SECONDS
+    return tqdm(desc=label, total=1, disable=hidden, delay=delay, miniters=0, bar_format=_FORMAT)
 
 
-class Bar:
-    """One line on standard error. Unless `at_once`, quick work finishes without showing it."""
-
-    def __init__(self, label: str, at_once: bool = False) -> None:
-        self._label, self._shown = label, False
-        self._start = time.monotonic()
-        self._next = self._start + (0 if at_once else _QUIET_SECONDS)
-
-    def update(self, share: Any) -> None:
-        now, share = time.monotonic(), float(share)
-        if now < self._next and not (self._shown and share >= 1):
-            return
-        self._next, self._shown = now + _REDRAW_SECONDS, True
-        filled = "#" * int(_WIDTH * min(share, 1))
-        sys.stderr.write(
-            f"\r{self._label} [{filled:<{_WIDTH}}] {share:4.0%} {now - self._start:.0f} s"
-        )
-        sys.stderr.flush()
-
-    def __enter__(self) -> "Bar":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._shown:
-            sys.stderr.write("\n")
+def show(bar: Any, share: Any) -> None:
+    bar.update(min(float(share), 1) - bar.n)
 
 
-def wants_bar(capacity: int) -> bool:
-    return capacity >= _LONG_MARCH and on_terminal()
+_bars: list[Any] = []  # of the eager solves that are under way
 
 
-_bars: list[Bar] = []  # of the eager solves that are under way
-
-
-def watched(solve: Callable[[], Any]) -> Any:
-    """Run a compiled solve that calls `report`, and show its marches on a bar."""
-    with Bar("solve") as bar:
+def watched(solve: Callable[[bool], Any], capacity: int) -> Any:
+    """Run a compiled solve, which is told whether to call `report`, and show its marches."""
+    if capacity < _LONG_MARCH:
+        return solve(False)
+    with new_bar("solve") as bar:
+        if bar.disable:
+            return solve(False)
         _bars.append(bar)
         try:
-            result = jax.block_until_ready(solve())
+            result = jax.block_until_ready(solve(True))
             jax.effects_barrier()
         finally:
             _bars.remove(bar)
@@ -78,4 +58,4 @@ def report(turn: Count, share: Array) -> None:
 
 def _update(share: Any) -> None:
     for bar in _bars[-1:]:
-        bar.update(share)
+        show(bar, share)

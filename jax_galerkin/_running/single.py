@@ -21,6 +21,7 @@ from .._forms.binding import bind
 from .._plan.one_element import looks_easy
 from .._plan.plan import Plan
 from . import progress
+from .evaluation import at_times
 from .fitting import elements_needed, most_room, with_more_room, with_problem_defaults
 from .job import Job, compiled
 from .placement import faster_host, is_placed, run_on
@@ -34,26 +35,33 @@ def run_one(plan: Plan, job: Job) -> Report:
     )
     if not is_eager():
         return call(_traced_program, plan, job)
-    run = functools.partial(_run_eagerly, call, plan)
+    run = functools.partial(solve_eagerly, call, plan, alone=True)
     host = None if is_placed(job) else faster_host(job, jax.local_devices()[0])
     return run(job) if host is None else jax.device_put(run_on(host, run, job))
 
 
-def _run_eagerly(call: Callable[..., Any], plan: Plan, job: Job) -> Report:
-    if one_element_is_likely(call, plan, job):
+def solve_eagerly(call: Callable[..., Any], plan: Plan, job: Job, alone: bool) -> Report:
+    """A solve that is not `alone` is one of a family, which has its own bar and its own first try.
+
+    The values at `ts` come from a small program of their own, so new times compile no solver.
+    """
+    ts, remainder = job.inputs.ts, job.inputs.ts_remainder
+    job, report = job._replace(inputs=job.inputs._replace(ts=None, ts_remainder=None)), None
+    if alone and one_element_is_likely(call, plan, job):
         report = call(eager_program, (plan, "one element"), job)
-        if np.asarray(report._codes)[STATUS] == Status.SUCCESS:
-            return report
-    return with_room_needed(call, plan, job, may_show_bar=True)
+    if report is None or np.asarray(report._codes)[STATUS] != Status.SUCCESS:
+        report = _with_room_needed(call, plan, job, may_show_bar=alone)
+    return report if ts is None else at_times(report, ts, remainder)
 
 
-def with_room_needed(call: Callable[..., Any], plan: Plan, job: Job, may_show_bar: bool) -> Report:
-    """An eager solve, which is repeated with more room while its elements run out."""
+def _with_room_needed(call: Callable[..., Any], plan: Plan, job: Job, may_show_bar: bool) -> Report:
+    """A march, which is repeated with more room while its elements run out."""
 
     def marched(plan: Plan) -> Report:
-        if may_show_bar and progress.wants_bar(plan.capacity()):
-            return progress.watched(lambda: call(eager_program, (plan, "watched"), job))
-        return call(eager_program, (plan, "plain"), job)
+        def solve(watched: bool) -> Report:
+            return call(eager_program, (plan, "watched" if watched else "plain"), job)
+
+        return progress.watched(solve, plan.capacity()) if may_show_bar else solve(False)
 
     report = marched(plan)
     while np.asarray(report._codes)[STATUS] == Status.MAX_ELEMENTS and plan.adaptive:
@@ -113,10 +121,7 @@ def _traced_program(plan: Plan, job: Job) -> Report:
 
 @_program
 def eager_program(static: tuple[Plan, str], job: Job) -> Report:
-    """The program of an eager solve. Its results have the shapes of a traced one in every mode.
-
-    It keeps the mesh even with `ts`, since a family shares the meshes of its pilots.
-    """
+    """The program of an eager solve. Its results have the shapes of a traced one in every mode."""
     (plan, mode), (parameters, abstract_equation) = static, job.parameters()
     trial = first_try(plan, abstract_equation, job.inputs)
     followed = trial if trial is not None and mode == "one element" else plan
@@ -125,5 +130,4 @@ def eager_program(static: tuple[Plan, str], job: Job) -> Report:
     result = record.result
     if trial is not None:
         result = resized(result, plan.max_elements, trial.discretisation(abstract_equation).main.n)
-    report = job.report(parameters, abstract_equation, followed, record._replace(result=result))
-    return dataclasses.replace(report, _offsets=result.edges)
+    return job.report(parameters, abstract_equation, followed, record._replace(result=result))

@@ -4,6 +4,7 @@ So it compiles only the programs that it needs, drops unused elements and can sh
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -29,9 +30,9 @@ from .devices import Layout, Sizes, sizes_program, slab_program
 from .gathering import Gathering
 from .job import Job, compiled
 from .placement import faster_host, run_on
-from .progress import Bar, on_terminal
+from .progress import new_bar, show
 from .report import COUNT, STATUS, Report
-from .single import one_element_is_likely, with_room_needed
+from .single import one_element_is_likely, solve_eagerly
 
 # A slab is the members that one call of a program solves. It has at most this many bytes of results
 # and this many chunks, so that Python can report progress and drop unused elements.
@@ -43,9 +44,8 @@ _FEW_FOR_THE_HOST = 64
 
 
 def sweep(job: Job, layout: Layout, progress: bool | None) -> Report:
-    shown = on_terminal() if progress is None else progress
-    with Bar("solve_batch", at_once=progress is True) as bar:
-        return _Runner(job, layout, bar.update if shown else lambda _: None).run()
+    with new_bar("solve_batch", progress) as bar:
+        return _Runner(job, layout, functools.partial(show, bar)).run()
 
 
 class _Runner:
@@ -133,9 +133,7 @@ class _Runner:
         return on_shared_mesh(self.plan, room), Mesh(trial.mesh.edges[: room + 1], count)
 
     def _single(self, member: int) -> Report:
-        def run(job: Job) -> Report:
-            return with_room_needed(self.call, self.plan, job, may_show_bar=False)
-
+        run = functools.partial(solve_eagerly, self.call, self.plan, alone=False)
         report = run_on(self.host or self.layout.devices[0], run, self._job_of(member))
         self.results.add_one(member, report)
         self.show(self.results.count / self.size)

@@ -15,6 +15,8 @@ from .._backend.jaxprs import interpret, primitives_in
 _POWERS = frozenset({"integer_pow", "square", "reduce_prod", "cumprod", "shift_right_logical"})
 _GROWING = _POWERS | {"add", "mul", "reduce_sum", "cumsum", "dot_general", "shift_left"}
 _LOOK_UPS = frozenset({"dynamic_slice", "gather"})
+# A float that reaches one of these may act otherwise than the same number as an integer.
+_FOREIGN = frozenset({"pure_callback", "io_callback", "debug_callback", "ffi_call", "pallas_call"})
 _REMEMBERED = 64  # recordings, since every call records its functions again
 
 
@@ -63,6 +65,25 @@ def integer_arithmetic(recording: Any) -> Arithmetic:
     captured = [Arithmetic()] * len(recording.constvars)
     results = interpret(recording, captured + arguments, apply, lambda _: Arithmetic())
     return _joined(found + results)
+
+
+@functools.lru_cache(_REMEMBERED)
+def sensitive_to_type(recording: Any) -> frozenset[int]:
+    """The arguments that reach foreign code, or an exponent. Only an integer's has a slope at 0."""
+    found: set[int] = set()
+
+    def apply(step: Any, operands: list[frozenset[int]]) -> list[frozenset[int]]:
+        sources, names = frozenset().union(*operands), set(primitives_in(step))
+        if step.primitive.name == "pow":
+            found.update(operands[1])
+        elif "pow" in names or names & _FOREIGN:
+            found.update(sources)
+        return [sources] * len(step.outvars)
+
+    nothing: frozenset[int] = frozenset()
+    arguments = [frozenset([place]) for place in range(len(recording.invars))]
+    interpret(recording, [nothing] * len(recording.constvars) + arguments, apply, lambda _: nothing)
+    return frozenset(found)
 
 
 def index_out_of_range(recording: Any) -> tuple[int, int] | None:

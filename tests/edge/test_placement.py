@@ -31,13 +31,13 @@ def is_moved(monkeypatch, _beside_an_accelerator):
     """Whether a solve goes to the host. It is stopped before it compiles."""
 
     def stop(moved):
-        def stopped(*_):
+        def stopped(*_, **__):
             raise Moved(moved)
 
         return stopped
 
     monkeypatch.setattr(single, "run_on", stop(True))
-    monkeypatch.setattr(single, "_run_eagerly", stop(False))
+    monkeypatch.setattr(single, "solve_eagerly", stop(False))
 
     def ask(*arguments):
         with pytest.raises(Moved) as caught:

@@ -21,7 +21,8 @@ def written(folder, content):
         MODULUS,
         MODULUS.replace(" MPa", '"M\nPa"'),
         MODULUS.split("MPa\n")[1].encode("utf-8-sig"),
-        MODULUS.replace(",", "\t").encode("utf-16"),
+        MODULUS.replace(",", "\t"),
+        MODULUS.replace(",", "  "),
         MODULUS.replace(",", ";").replace(".", ",").replace("\n", "\r\n"),
         ("Prüfung, µs\n\n" + MODULUS.replace("\n", ",\n") + ",,\n").encode("cp1252"),
         MODULUS.replace("1,8", ' "1", "8"\n'),
@@ -39,6 +40,7 @@ def test_the_same_table_in_other_forms(tmp_path, content):
     [
         (read_modulus, "", "no line has two numbers"),
         (read_modulus, b"PK\x03\x04\0\0", "not a text file"),
+        (read_modulus, MODULUS.encode("utf-16"), "UTF-16.*Save it as CSV UTF-8"),
         (read_modulus, MODULUS.replace("1,8", "1,"), "line 4 has ''"),
         (read_modulus, MODULUS.replace("0.5,", "n/a,"), "line 3"),
         (read_modulus, MODULUS.replace("1,8", "1,-8"), "line 4.*positive"),
