@@ -49,7 +49,7 @@ def timed_l1(steps, grading, reference):
 
 def main():
     use_float64()
-    problem = fisher(jg, bump(SIZE))
+    problem = fisher(bump(SIZE))
     reference = np.asarray(jg.solve(problem, rtol=1e-10)(1.0))
     calls = [functools.partial(jg.solve, problem, rtol=rtol) for rtol in TOLERANCES]
     errors = [np.abs(call()(1.0) - reference).max() for call in calls]

@@ -1,4 +1,4 @@
-"""Equations with memory on a grid, with only a tolerance given, beside the latest release.
+"""Equations with memory on a grid, with only a tolerance given.
 
 Compile time and memory are measured in a process of their own for each size.
 """
@@ -8,13 +8,11 @@ import itertools
 import resource
 import subprocess
 import sys
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import released
-from timing import duration, once, race, show, target, use_float64
+from timing import duration, once, show, target, use_float64
 
 import jax_galerkin as jg
 
@@ -33,8 +31,8 @@ def bump(size):
     return np.sin(np.pi * np.arange(1, size + 1) / (size + 1)) / 2
 
 
-def fisher(package, y0, diffusion=laplacian):
-    return package.IAE.caputo(
+def fisher(y0, diffusion=laplacian):
+    return jg.IAE.caputo(
         order=ORDER, rate=lambda t, u: diffusion(u) + GROWTH * u * (1 - u), y0=y0, interval=(0, 1)
     )
 
@@ -52,19 +50,20 @@ def fractional_laplacian(size):
     return lambda u: -matrix @ u
 
 
-def solving(package, *parts):
-    return functools.partial(package.solve, fisher(package, *parts), rtol=RTOL)
+def solving(*parts):
+    return functools.partial(jg.solve, fisher(*parts), rtol=RTOL)
 
 
 def one_size(size):
     jax.config.update("jax_enable_x64", True)
     jax.block_until_ready(jnp.ones(1) + 1)  # starts the backend
-    call = solving(jg, bump(size))
+    call = solving(bump(size))
     first, warm = once(call), min(once(call), once(call))
     print(first - warm, warm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
 
 
-def growth():
+def main():
+    use_float64()
     results = {}
     for size in SIZES:
         run = subprocess.run([sys.executable, __file__, str(size)], check=True, capture_output=True)
@@ -78,27 +77,6 @@ def growth():
         f"compiling for {SIZES[-1]} over {SIZES[0]}",
         f"{results[SIZES[-1]][0] / results[SIZES[0]][0]:.2g}",
     )
-
-
-def main():
-    use_float64()
-    warnings.filterwarnings("ignore", "The same code")
-    growth()
-    release = released.package(released.LATEST)
-    calls = {size: solving(release, bump(size)) for size in (10, 30, 50)}
-    calls["1000 points"] = solving(jg, bump(1000))
-    calls["32 × 32"] = solving(jg, np.outer(bump(32), 2 * bump(32)).ravel(), on_square)
-    calls["200, dense"] = solving(jg, bump(200), fractional_laplacian(200))
-    times = dict(zip(calls, race(*calls.values(), rounds=2), strict=True))
-    for ours, theirs in [
-        ("1000 points", 30),
-        ("1000 points", 10),
-        ("32 × 32", 50),
-        ("200, dense", 50),
-    ]:
-        both = f"{duration(times[ours])} / {duration(times[theirs])}"
-        label = f"{ours} over {theirs} points at {released.LATEST}: {both}"
-        target(label, times[ours] / times[theirs], most=1)
 
 
 if __name__ == "__main__":

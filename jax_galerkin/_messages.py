@@ -89,7 +89,7 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
             "The `kernel` is infinite at the start of a Window, at the lag {lag}. Only a "
             "singularity at s = t can be integrated. Make the integral without the delay an "
             'unknown of its own, and delay that unknown: see "A singular kernel after a delay" '
-            "in docs/equations.md.",
+            "in docs/recipes.md.",
         ),
         (
             "constraint !started",

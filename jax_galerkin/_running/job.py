@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -107,6 +108,10 @@ def read_problem(
     A large system is recognised as one, unless the caller needs its `whole_kernel`.
     """
     recorded, numbers = _read(problem, args, family)
+    code = tuple(getattr(x, "__code__", type(x)) for x in problem._data.others if x is not None)
+    source = code, recorded.form, recorded.dtype, *_examples(numbers, family)
+    if keeps_changing(source, tuple(x.closure.function for x in recorded.functions)):
+        warn(_REPEATED_COMPILATION)
     return recorded if whole_kernel else with_band(recorded, numbers, family), numbers
 
 
@@ -138,7 +143,8 @@ def _with_floats(
         return None
     numbers = substitute(args.numbers, places, [float(args.numbers[i]) for i in places])
     try:
-        recorded = _recorded(problem, args.with_numbers(numbers), family)
+        with warnings.catch_warnings(action="error"):
+            recorded = _recorded(problem, args.with_numbers(numbers), family)
     except Exception:  # some may be indices. Any other error comes back with the integers.
         return None
     for function in recorded.functions:
@@ -150,12 +156,11 @@ def _with_floats(
 
 @standard_arithmetic()
 def _recorded(problem: Any, args: Split, family: bool) -> RecordedProblem:
-    """In a `family`, each array in `args` has a leading axis of members."""
-    examples = [example_of(x, int(family and np.ndim(x) > 0)) for x in args.numbers]
-    data, dtype = record_data(problem._data, problem.interval, args.with_numbers(examples))
+    examples = args.with_numbers(_examples(args.numbers, family))
+    data, dtype = record_data(problem._data, problem.interval, examples)
     check_resolution(problem.interval, dtype)
     orders = _known_orders(data.get("order"))
-    recorded = RecordedProblem(
+    return RecordedProblem(
         data=data,
         interval=problem.interval,
         form=problem._form,
@@ -165,11 +170,11 @@ def _recorded(problem: Any, args: Split, family: bool) -> RecordedProblem:
         ordinary=orders is not None and bool(np.all(orders == 1)),
         gammas=None if orders is None else np.array([math.gamma(x) for x in orders], dtype).real,
     )
-    code = tuple(getattr(x, "__code__", type(x)) for x in problem._data.others if x is not None)
-    programs = tuple(x.closure.function for x in recorded.functions)
-    if keeps_changing((code, problem._form, dtype, *examples), programs):
-        warn(_REPEATED_COMPILATION)
-    return recorded
+
+
+def _examples(numbers: list[Any], family: bool) -> list[jax.ShapeDtypeStruct]:
+    """In a `family`, each array has a leading axis of members."""
+    return [example_of(x, int(family and np.ndim(x) > 0)) for x in numbers]
 
 
 def _known_orders(order: Any) -> np.ndarray | None:

@@ -11,6 +11,9 @@ from jax import Array, lax
 from .._backend.loops import Count
 from .._backend.tracing import with_loops
 
+with warnings.catch_warnings(action="ignore"):  # it complains of a notebook that has no widgets
+    from tqdm.auto import tqdm
+
 _QUIET_SECONDS = 1.0
 _FORMAT = "{l_bar}{bar}| {elapsed}"  # a march may start again, so the time left is not known
 # A march with room for fewer elements than this is over before a bar could help.
@@ -20,9 +23,6 @@ _ELEMENTS_PER_REPORT = 64
 
 def new_bar(label: str, wanted: bool | None = None) -> Any:
     """By default it shows only where someone is watching, and only once the work proves slow."""
-    with warnings.catch_warnings(action="ignore"):  # of a notebook that has no widgets
-        from tqdm.auto import tqdm
-
     hidden, delay = None if wanted is None else not wanted, 0 if wanted else _QUIET_SECONDS
     return tqdm(desc=label, total=1, disable=hidden, delay=delay, miniters=0, bar_format=_FORMAT)
 

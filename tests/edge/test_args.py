@@ -14,6 +14,7 @@ import scipy.special
 
 import jax_galerkin as jg
 from jax_galerkin._backend import program_cache
+from jax_galerkin._running.job import read_problem
 
 BARE = {"n": 12, "estimate": False}
 
@@ -188,3 +189,34 @@ def test_no_advice_is_what_was_done_or_cannot_apply():
     flat = jg.IAE.first_kind(kernel=lambda t, s: (t - s) ** 4, rhs=lambda t: t**6, interval=(0, 1))
     sol = jg.solve(flat, n=2, estimate=False, throw=False)
     assert sol.status == jg.Status.NOT_UNIQUE and "repeats" not in sol.message
+
+
+def test_small_edits_reuse_the_solver(compilations):
+    problem = jg.IAE.second_kind(kernel=lambda t, s, p: -p["a"], rhs=1, interval=(0, 1))
+    jg.solve(problem, {"a": 1.5})
+    compilations.clear()
+    np.testing.assert_allclose(jg.solve(problem, {"a": 2}, rtol=1e-6)(1.0), np.exp(-2), rtol=1e-6)
+    for ts in (0.5, np.linspace(0, 1, 3), np.linspace(0, 1, 8).reshape(2, 4)):
+        np.testing.assert_allclose(jg.solve(problem, {"a": 1.5}, ts=ts).ys, np.exp(-1.5 * ts))
+    assert compilations == []
+
+
+def counted(t, k):
+    result = jax.ShapeDtypeStruct((), float)
+    return jax.pure_callback(lambda k: np.float64(len(range(k))), result, k)
+
+
+@pytest.mark.parametrize(
+    ("rhs", "kind"),
+    [
+        (lambda t, k: k * t**0.5 - k // 2, float),
+        (lambda t, k: t**k, int),
+        (lambda t, k: jnp.arange(5.0)[k], int),
+        (lambda t, k: jnp.zeros(2, int).at[0].set(k).sum() + t, int),
+        (counted, int),
+    ],
+    ids=["a factor", "an exponent", "an index", "an entry", "in a callback"],
+)
+def test_an_integer_becomes_a_float_only_where_that_is_the_same(rhs, kind):
+    problem = jg.IAE.second_kind(kernel=-1, rhs=rhs, interval=(0, 1))
+    assert list(map(type, read_problem(problem, 3)[1])) == [kind]

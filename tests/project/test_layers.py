@@ -65,6 +65,12 @@ def test_there_are_no_circles():
     assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(IMPORTS)
 
 
+def test_one_function_opens_the_jaxprs_of_older_versions():
+    """JAX is about to delete `Jaxpr.jaxpr`."""
+    reads = re.compile(r'\.jaxpr\b|, "jaxpr"')
+    assert [x.name for x in IMPORTS for _ in reads.findall(x.read_text("utf-8"))] == ["jaxprs.py"]
+
+
 def test_only_the_lowest_two_know_about_jaxprs():
     internals = re.compile(r"jax\.(core|extend|interpreters)|make_jaxpr|optimization_barrier|xla_")
     knowing = {path.parent.name for path in IMPORTS if internals.search(path.read_text("utf-8"))}
