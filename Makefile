@@ -5,14 +5,19 @@ VENV ?= .venv
 JAX ?=
 
 BIN := $(VENV)/bin
+# A file's tests share compiled programs, so each file stays with one worker.
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test stress lint examples bench check-gpu check-cuda clean
+.PHONY: demo test test-all stress lint examples bench check-gpu check-cuda clean
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/paper.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(PYTEST_ARGS)
+	$(PYTEST) -m "quick or not slow" $(PYTEST_ARGS)
+
+test-all: $(VENV)/.has-test
+	$(PYTEST) $(PYTEST_ARGS)
 
 stress: $(VENV)/.has-test
 	$(BIN)/python tests/stress/search.py $(STRESS_ARGS)

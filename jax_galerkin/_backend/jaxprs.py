@@ -8,8 +8,9 @@ from jax.extend.core import Jaxpr, Literal
 
 QUOTIENTS = frozenset({"remainder", "floor_divide", "divmod"})
 AT_AN_EDGE = "switch_at_an_edge"  # the name of a jit whose switches are edges of every mesh
-# Inner jits that stay one step, since their parts would hide where they switch.
-_WHOLE = QUOTIENTS | {"searchsorted", AT_AN_EDGE}
+# Inner jits that stay one step, since their parts would hide where they switch, or show a switch
+# where there is none.
+_WHOLE = QUOTIENTS | {"searchsorted", "sinc", AT_AN_EDGE}
 
 
 def interpret(

@@ -197,6 +197,9 @@ def audit(
     ends = [] if tangent is None else [tangent[:, -1]]
     outgrows |= operator.failed(shared_error, rounding.this_element, *ends)
     roughness = jnp.maximum(roughness - floor, 0)
+    sensitivity = own_sensitivity = operator.sensitivity(lead, own_mass)
+    if own_sensitivity is not None:
+        sensitivity = operator.sensitivity(lead, terms / jnp.where(largest_g > 0, largest_g, 1))
     return carried, Audit(
         values=y,
         height=operator.floored(height),
@@ -208,8 +211,8 @@ def audit(
         tangent=tangent,
         from_slope=_error_from_slope(system, element, y, rounding.this_element, roughness),
         row_size=operator.floored(row_size),
-        sensitivity=operator.sensitivity(lead, terms / jnp.where(largest_g > 0, largest_g, 1)),
-        own_sensitivity=operator.sensitivity(lead, own_mass),
+        sensitivity=sensitivity,
+        own_sensitivity=own_sensitivity,
         residual=jnp.maximum(mismatch - floor, 0),
         roughness=roughness,
         unseen=unseen._replace(

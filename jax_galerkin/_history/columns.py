@@ -88,4 +88,4 @@ def _counts(system: Discretisation) -> dict[str, int]:
 def only(system: Discretisation, name: str, values: Array) -> Array:
     """A stack of `Carried` that is zero but for the field with this name."""
     names = np.repeat(list(_counts(system)), list(_counts(system).values()))
-    return (names == name).reshape(-1, *[1] * values.ndim) * values
+    return (names == name).reshape(-1, *[1] * values.ndim) * values[None]

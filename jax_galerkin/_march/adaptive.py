@@ -177,6 +177,7 @@ class _March(NamedTuple):
             guess=guess,
         )
         decision = self.decide(state, element, step, last_chance, overshoots=end > stop)
+        decision = stored_together(decision, system.equation.real)
         kept = self.after_success(
             state, element, step, decision, end=end, stop=stop, last_chance=last_chance
         )

@@ -3,8 +3,8 @@
 import functools
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from .._equation.band import DENSE, Band
 
@@ -33,8 +33,7 @@ def _band_of(size: int, pairs: bytes) -> Band:
     if hubs.sum() <= _MOST_HUBS:
         kept = ~(hubs[rows] | hubs[columns])
         rows, columns = rows[kept], columns[kept]
-    pattern = csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(size, size))
-    order = reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int32)
+    order = _from_a_far_end(size, rows, columns)
     places = np.argsort(order).astype(np.int32)
     as_given = int(np.abs(rows - columns).max(initial=0))
     reordered = int(np.abs(places[rows] - places[columns]).max(initial=0))
@@ -43,3 +42,17 @@ def _band_of(size: int, pairs: bytes) -> Band:
     if as_given <= reordered:
         return Band(order=None, places=None, width=as_given)
     return Band(order=order, places=places, width=reordered)
+
+
+def _from_a_far_end(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The order of Cuthill and McKee, whose fronts are narrowest if they start at a far end.
+
+    SciPy starts where a row has the fewest entries. A first ordering shows the far ends, and every
+    other row then gets an entry on the diagonal.
+    """
+    apart = rows != columns
+    graph = csr_array((np.ones(apart.sum()), (rows[apart], columns[apart])), shape=(size, size))
+    order, parts = reverse_cuthill_mckee(graph, True), connected_components(graph)[1]
+    ends = order[np.unique(parts[order], return_index=True)[1]]
+    marked = graph + diags_array(np.isin(np.arange(size), ends, invert=True).astype(float))
+    return reverse_cuthill_mckee(marked, True).astype(np.int32)

@@ -21,7 +21,7 @@ _EXPONENTIALS = frozenset({"exp", "exp2", "expm1"})
 # Each with a factor on its argument that makes the peak of its slope as wide as the logistic's.
 _SIGMOIDS = {"logistic": 1, "tanh": 2, "erf": 2, "erfc": 2, "cosh": 2, "sinh": 2}
 _LONG_TAILED = frozenset(
-    {"atan", "igamma", "igammac", "regularized_incomplete_beta", "bessel_i0e", "bessel_i1e"}
+    {"atan", "sinc", "igamma", "igammac", "regularized_incomplete_beta", "bessel_i0e", "bessel_i1e"}
 )
 _LARGEST, _SMALLEST = frozenset({"reduce_max", "argmax"}), frozenset({"reduce_min", "argmin"})
 _CALLS = frozenset({"custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint", "closed_call"})

@@ -6,7 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from pages import ROOT, blocks, is_script
+
+pytestmark = pytest.mark.slow
 
 SCRIPT = Path(__file__).with_name("on_devices.py")
 

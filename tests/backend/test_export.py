@@ -9,6 +9,8 @@ import jax_galerkin as jg
 from jax_galerkin._backend.tracing import standard_arithmetic
 from jax_galerkin._index.elimination import eliminate
 
+pytestmark = pytest.mark.slow
+
 MIX = np.array([[1, 0.5], [0.25, 1]], np.float32)
 PROBLEM = jg.IAE(
     A=[[1, 0], [0, 0]],
@@ -45,6 +47,7 @@ def test_a_nonlinear_default_family_lowers():
     assert "f64" not in exported.mlir_module() and exported.out_avals[0].shape == (64,)
 
 
+@pytest.mark.quick
 def test_the_platform_that_is_compiled_for_chooses_the_program():
     function = jax.jit(lambda p: jg.solve_batch(PROBLEM, p, n=6, estimate=False)(1.0))
     cpu, cuda = (
@@ -55,6 +58,7 @@ def test_the_platform_that_is_compiled_for_chooses_the_program():
     assert "cusolver" in cuda and len(cuda) < len(cpu)
 
 
+@pytest.mark.quick
 def test_the_derivative_of_an_elimination_has_no_matrix_product_on_a_gpu():
     """XLA may fuse one with its transposes into a kernel that it cannot compile."""
 

@@ -212,7 +212,7 @@ def counted(t, k):
         (lambda t, k: k * t**0.5 - k // 2, float),
         (lambda t, k: t**k, int),
         (lambda t, k: jnp.arange(5.0)[k], int),
-        (lambda t, k: jnp.zeros(2, int).at[0].set(k).sum() + t, int),
+        (lambda t, k: jnp.zeros(2, int).at[0].set(k)[0] + t, int),
         (counted, int),
     ],
     ids=["a factor", "an exponent", "an index", "an entry", "in a callback"],

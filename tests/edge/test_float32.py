@@ -6,6 +6,8 @@ from problems import SINGULAR, SMOOTH, Merged, assert_honest, assert_meets, rela
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 SYSTEMS = Merged({name: SMOOTH[name] for name in SMOOTH if name not in ("creep", "shifted_start")})
 
 

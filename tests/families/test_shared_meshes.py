@@ -9,6 +9,8 @@ from jax_galerkin._element.mesh import Mesh
 from jax_galerkin._families.envelope import envelope
 from jax_galerkin._running import sweep
 
+pytestmark = pytest.mark.slow
+
 OSCILLATOR = jg.IAE.second_kind(kernel=lambda t, s, w: w * w * (s - t), rhs=1, interval=(0, 1))
 TIMES = np.linspace(0, 1, 400)
 
@@ -24,6 +26,7 @@ def check(sol, w):
     np.testing.assert_array_equal(sol.ok, np.isfinite(w))
 
 
+@pytest.mark.quick
 def test_a_hard_or_failing_member_costs_only_itself():
     with pytest.warns(RuntimeWarning, match="1 of 200 members failed"):
         sol = jg.solve_batch(OSCILLATOR, family())
@@ -44,6 +47,7 @@ def test_the_number_of_cores_changes_no_digit(monkeypatch, compilations):
     assert len(compilations) == compiled
 
 
+@pytest.mark.quick
 def test_the_same_under_jit():
     check(jax.jit(lambda w: jg.solve_batch(OSCILLATOR, w, max_elements=80))(family()), family())
 

@@ -8,6 +8,8 @@ import pytest
 import jax_galerkin as jg
 from jax_galerkin._families import member
 
+pytestmark = pytest.mark.slow
+
 OSCILLATOR = jg.IAE.second_kind(
     kernel=lambda t, s, p: p["w"] ** 2 * (s - t), rhs=lambda t, p: p["size"], interval=(0, 1)
 )

@@ -12,7 +12,10 @@ from problems import assert_honest, assert_meets, error_and_scale
 import jax_galerkin as jg
 from jax_galerkin import Status
 
+pytestmark = pytest.mark.slow
 
+
+@pytest.mark.quick
 @pytest.mark.parametrize("name", EXACT)
 def test_exact_solutions(name):
     problem, exact = EXACT[name]
@@ -82,6 +85,7 @@ QUADRATIC = jg.IAE.nonlinear(
 )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("p", "status", "time"),
     [

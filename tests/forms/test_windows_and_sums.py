@@ -8,6 +8,8 @@ from problems import assert_meets, relative_error
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 RENEWAL = jg.IAE.second_kind(kernel=jg.Window(1, end=lambda lag: lag), rhs=1, interval=(0, 5))
 
 
@@ -29,6 +31,7 @@ def test_kinks_fade_where_there_is_no_constraint():
     assert sol(30.0) == pytest.approx(2, rel=1e-8) and len(sol.mesh) < 40
 
 
+@pytest.mark.quick
 def test_a_delay():
     problem = jg.IAE.second_kind(
         kernel=jg.Window(-1, start=1), rhs=lambda t: 1 - jnp.minimum(t, 1), interval=(0, 10)

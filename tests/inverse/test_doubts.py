@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import jax_galerkin as jg
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 FADING = KERNELS["exponential"]
 CLEAN = samples(FADING, smooth)
 VALUES, NOISE = noisy(CLEAN, 0.01)
@@ -25,6 +25,7 @@ def invert(**changes):
     return jg.invert(**{"kernel": FADING, "times": TIMES, "values": VALUES, **changes})
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("changes", "words"),
     [

@@ -22,7 +22,7 @@ from scipy.optimize import nnls
 import jax_galerkin as jg
 from jax_galerkin._inverse.nonnegative import nearest_nonnegative
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 FADING = KERNELS["exponential"]
 CURVES = 40
 
@@ -35,6 +35,7 @@ def bump(t):
     return np.exp(-(((t - 0.4) / 0.15) ** 2))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("y", [smooth, wave, bump])
 @pytest.mark.parametrize("level", [0.001, 0.02])
 @pytest.mark.parametrize("name", KERNELS)

@@ -14,6 +14,8 @@ from noisy_problems import KERNELS, TIMES, coverage, noisy, rms, samples, smooth
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 FADING = KERNELS["exponential"]
 CLEAN = samples(FADING, smooth)
 VALUES, NOISE = noisy(CLEAN, 0.01, (6,))
@@ -28,6 +30,7 @@ def assert_same(fit, other):
     np.testing.assert_allclose(fit.strength, other.strength, rtol=1e-6)
 
 
+@pytest.mark.quick
 def test_each_curve_gets_what_it_would_alone():
     rng = np.random.default_rng(0)
     levels = np.geomspace(1e-4, 1e-2, 1100).reshape(2, 550, 1)

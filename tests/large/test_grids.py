@@ -13,7 +13,7 @@ import jax_galerkin as jg
 SIZE, T = 64, np.linspace(0, 1, 21)
 VECTORS, VALUES = modes(SIZE, (1, 2, 5))
 VECTORS *= np.array([[1], [0.3], [0.05]])
-pytestmark = pytest.mark.filterwarnings("ignore:The same code")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The same code")]
 
 
 def assert_right(sol, exact, rtol=1e-8, floor=1e-15):
@@ -84,6 +84,7 @@ def test_a_plane_wave_of_the_nonlinear_schroedinger_equation_on_a_ring():
     assert_right(sol, np.exp(-1j * frequency * T[:, None]) * wave)
 
 
+@pytest.mark.quick
 def test_a_square():
     vectors, values = modes(12, (1, 2))
 

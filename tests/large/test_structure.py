@@ -45,6 +45,7 @@ def two_species(t, y):
         (lambda t, u: laplacian(u) - u.mean(), 1),
         (lambda t, u: jnp.roll(u, 1) - u, 2),
         (two_species, 2),
+        (lambda t, u: jnp.concatenate([laplacian(u[:200]) - u[200:], u[:200]]), 2),
         (lambda t, u: jnp.pad(u[127:], (0, 127)) - u, 1),
         (square, 20),
         (lambda t, u: jnp.cumsum(u), None),

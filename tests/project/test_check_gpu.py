@@ -4,7 +4,10 @@ import os
 import subprocess
 import sys
 
+import pytest
 from pages import ROOT
+
+pytestmark = pytest.mark.slow
 
 
 def check(arguments):

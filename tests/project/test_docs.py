@@ -10,6 +10,7 @@ from pages import PAGES, ROOT, blocks, is_script
 import jax_galerkin as jg
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_block_runs(page, scratch):
     code, shell = blocks(page, "python"), blocks(page, "sh")

@@ -13,6 +13,8 @@ import rough_heston
 from scipy.integrate import quad, quad_vec, solve_ivp
 from scipy.special import gamma
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def _as_a_user_runs_them(scratch):

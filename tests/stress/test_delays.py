@@ -9,6 +9,8 @@ from search import search, search_derivatives
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 BLOOD = {"rate": 0.2, "power": 10, "delay": 17, "start": 1.2, "ripple": 0, "jump": 0}
 LINEAR = {"order": 0.5, "rate": 1, "delay": 1, "jump": 0, "place": 1}
 
@@ -18,6 +20,7 @@ def solve(name, length, p, **options):
     return jg.solve(DELAYS[name].on(float(length)), p, **options)
 
 
+@pytest.mark.quick
 def test_mackey_glass():
     sol = solve("Mackey-Glass", 300, BLOOD)
     assert sol(300.0) == pytest.approx(1.152515099993, abs=1e-8) and sol([1, 2]).shape == (2,)

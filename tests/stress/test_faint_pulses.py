@@ -12,6 +12,8 @@ from search import EQUATIONS, error_over_tolerance
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 
 def times_around(place, width):
     return np.append(np.linspace(0, 1, 21), place + width * np.linspace(-4, 6, 41)).clip(0, 1)

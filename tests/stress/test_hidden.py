@@ -13,6 +13,8 @@ from special import SEARCHES
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 SLICE = ["narrow pulse in a rate", "narrow pulse in B", "periodic doses", "spike in a table"]
 SLICE += ["grazed threshold", "slow passage", "chain of 13"]
 
@@ -23,6 +25,7 @@ def test_no_false_success(name):
     assert false == [] and statuses["SUCCESS"] >= 5, statuses
 
 
+@pytest.mark.quick
 def test_a_short_infusion_under_jit():
     p = {"place": 50.3, "width": 0.05}
     problem = jg.IAE.caputo(

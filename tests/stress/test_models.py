@@ -10,6 +10,8 @@ from search import SLOW, error_over_tolerance, search, search_derivatives
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 
 def solve(name, rtol=1e-8, dtype=np.float64, also_at=(), **p):
     """The solution, and its error over the tolerance, at even times and `also_at` the given."""

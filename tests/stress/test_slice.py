@@ -7,6 +7,8 @@ from search import FAMILY_SIZE, search
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 SLICE = [(name, "float64", 12, False) for name in KINDS]
 SLICE += [(name, "float32", 12, False) for name in ("kernel along s", "Caputo", "window")]
 SLICE += [("kernel along s", "float64", FAMILY_SIZE, True)]

@@ -6,6 +6,8 @@ import pytest
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 R, TRIALS = 3, 60
 
 

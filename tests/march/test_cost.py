@@ -7,6 +7,8 @@ from scipy.special import erfcx
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 RELAXATION = jg.IAE.caputo(order=0.5, rate=lambda t, y: -y, y0=1, interval=(0, 4))
 T = np.linspace(0, 4, 101)
 

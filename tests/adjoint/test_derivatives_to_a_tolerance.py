@@ -8,6 +8,8 @@ from jax.numpy import cos, exp, sin
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 # Each parameter switches on something that the solution at zero does not need a mesh for.
 SWITCHED_OFF = jg.IAE.second_kind(
     kernel=lambda t, s, p: -1 + p[1] * cos(90 * (t - s)),
@@ -16,6 +18,7 @@ SWITCHED_OFF = jg.IAE.second_kind(
 )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_terms_that_are_switched_off(mode):
     slopes = jax.jit(mode(lambda p: jg.solve(SWITCHED_OFF, p)(1.3)))

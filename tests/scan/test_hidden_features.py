@@ -8,6 +8,8 @@ from jax.scipy.stats import norm
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 
 def coefficient(s, p):
     place, width, slope = p
@@ -17,6 +19,7 @@ def coefficient(s, p):
 COEFFICIENT = jg.IAE.second_kind(kernel=lambda t, s, p: coefficient(s, p), rhs=1, interval=(0, 1))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("width", "slope"), [(1, 0), (0.01, 0), (0, 3)], ids=["switch", "pulse", "kink"]
 )

@@ -11,6 +11,8 @@ from scipy.special import erfcx
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_ramp_in_a_rate():
     problem = jg.IAE.caputo(
@@ -30,6 +32,7 @@ STEP, SQUARE_WAVE, POLE, LOGARITHM, NOISE = np.arange(5.0)
 FORCED = jg.IAE.second_kind(kernel=-1, rhs=forcing, interval=(0, 1))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("place", [0.5, 0.3, 1e-7, 1 - 1e-7])
 def test_a_step_becomes_an_edge(place):
     sol = jg.solve(FORCED, (STEP, place))

@@ -8,6 +8,8 @@ from problems import SHARP_LAYERS, SMOOTH, X_ONLY, Merged, assert_meets, case, e
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 
 def step(t):
     return jnp.where(t < 0.3, 0.0, 1.0)
@@ -66,6 +68,7 @@ def good_until(message):
     return float(re.search(r"good up to t = (\S+)\.\s", message)[1])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("name", "rtol"),
     [(name, rtol) for name in [*SMOOTH, *ROUGH] for rtol in TOLERANCES]

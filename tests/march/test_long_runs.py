@@ -10,6 +10,8 @@ import pytest
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 
 def lorenz_rate(t, u):
     x, y, z = u

@@ -7,6 +7,8 @@ from problems import Merged, assert_honest, assert_meets, case
 
 import jax_galerkin as jg
 
+pytestmark = pytest.mark.slow
+
 
 def one(t):
     return 1.0
