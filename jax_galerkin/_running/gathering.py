@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.tracing import shapes_of
 from .._families.chunks import stored_in
 from .report import COUNT, Report
 
@@ -54,7 +55,7 @@ class Gathering:
 
     def whole(self) -> Report:
         """The members in their order."""
-        first = self._parts[0].report
+        first = shapes_of(self._parts[0].report)
         columns = zip(*(jax.tree.leaves(part.report) for part in self._parts), strict=True)
         shapes = [
             (self._size, *map(max, zip(*(x.shape[1:] for x in each), strict=True)))
@@ -68,6 +69,8 @@ class Gathering:
             whole = jax.tree.unflatten(jax.tree.structure(first), leaves)
         while self._parts:  # each part is freed when it has been used
             whole = (_filled if self._on_host else _stored)(whole, self._parts.pop())
+        # A program that is reused gives back the facts of the first family that it saw.
+        whole = dataclasses.replace(whole, _facts=first._facts)
         uncommitted = self._device == jax.local_devices()[0]
         return jax.device_put(whole, None if uncommitted else self._device, may_alias=True)
 

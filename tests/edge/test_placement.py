@@ -92,3 +92,12 @@ def test_results_from_the_host_are_ordinary_arrays_on_the_default_device():
     np.testing.assert_allclose(family(0.1), np.exp(-0.1 * rates), atol=1e-8)
     assert all(x.devices() == {jax.devices()[0]} for x in jax.tree.leaves((one, family)))
     assert not any(x.committed for x in jax.tree.leaves(one))
+
+
+@pytest.mark.usefixtures("_beside_an_accelerator")
+def test_a_random_key_goes_to_the_host_too():
+    key = jax.random.key(0)
+    noisy = jg.IAE.second_kind(
+        kernel=-1, rhs=lambda t, key: jax.random.normal(key), interval=(0, 1)
+    )
+    np.testing.assert_allclose(jg.solve(noisy, key, n=12, ts=1).ys, jax.random.normal(key) / np.e)

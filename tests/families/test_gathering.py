@@ -1,9 +1,12 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 
 import jax_galerkin as jg
 from jax_galerkin._running.gathering import Gathering
+from jax_galerkin._running.report import Facts
 
 
 @pytest.mark.parametrize("on_host", [True, False], ids=["in NumPy", "as on an accelerator"])
@@ -20,3 +23,13 @@ def test_parts_of_different_sizes_come_back_in_order(on_host):
     family = gathering.whole()
     np.testing.assert_allclose(family(1.0), np.exp([0, 0.5, 1, 1.5]), rtol=1e-11)
     assert [len(member.mesh) for member in family] == [4, 2, 2, 2]
+
+
+def test_a_family_on_an_accelerator_keeps_its_own_facts():
+    problem = jg.IAE.second_kind(kernel=lambda t, s, p: p, rhs=1, interval=(0, 1))
+    sol = jg.solve(problem, 0.5, n=12, estimate=False)
+    for facts in ({"local"}, {"window"}):
+        gathering = Gathering(1, 12, jax.devices()[0], trim=False)
+        gathering._on_host = False
+        gathering.add_one(0, dataclasses.replace(sol, _facts=Facts(facts)))
+        assert set(gathering.whole()._facts) == facts
