@@ -38,7 +38,7 @@ def read_columns(path, wanted, chosen=None):
     if first is None:
         raise UnusableFile(f"no line has two numbers or dates. It needs {' and '.join(wanted)}.")
     above = [row for line, row in rows.items() if line < first and sum(map(bool, row)) > 1]
-    if values.get(first - 1) and rows[first - 1] in above:
+    if values.get(first - 1) and len(rows[first - 1]) > 1:
         raise UnusableFile(f"line {first - 1} is half data: {rows[first - 1]}. Mend or delete it.")
 
     data, longest = {k: row for k, row in rows.items() if k >= first}, max(map(len, rows.values()))

@@ -43,6 +43,7 @@ def test_the_same_table_in_other_forms(tmp_path, content):
         (read_modulus, MODULUS.encode("utf-16"), "UTF-16.*Save it as CSV UTF-8"),
         (read_modulus, MODULUS.replace("1,8", "1,"), "line 4 has ''"),
         (read_modulus, MODULUS.replace("0.5,", "n/a,"), "line 3"),
+        (read_modulus, MODULUS.replace("0.5,", ","), "line 3 is half data"),
         (read_modulus, MODULUS.replace("1,8", "1,-8"), "line 4.*positive"),
         (read_modulus, MODULUS.replace("2e1", "1"), "line 5.*rising"),
         (read_modulus, "1,2,3\n" * 5, "which column holds the time.*--columns"),
