@@ -44,7 +44,7 @@ def _march(plan: Plan, _: Context, point: LinearisationPoint, b: Values) -> Valu
 
     def advance(index: Count, active: Array | bool, state: tuple[Memory, Values]) -> Any:
         element, own_integrals, linearisation = _on_element(system, point, index)
-        (for_y, for_g), operator = read(b, index), linearisation.operators[0]
+        (for_y, for_g), operator = read(b, index), linearisation.jacobian.operators[0]
         past = History(state[0]).past(system, element, index).values[0]
         load = for_y - _load(system, linearisation, own_integrals, past, for_g)
         y = operator.solve(load[None])[0]
@@ -65,7 +65,7 @@ def _march_back(plan: Plan, _: Context, point: LinearisationPoint, b: Values) ->
     def retreat(turn: Count, active: Array | bool, state: tuple[Memory, Values]) -> Any:
         index = 0 if isinstance(count, int) else jnp.maximum(count - 1 - turn, 0)
         element, own_integrals, linearisation = _on_element(system, point, index)
-        (of_y, of_g), operator = read(b, index), linearisation.operators[0]
+        (of_y, of_g), operator = read(b, index), linearisation.jacobian.operators[0]
         memory, later = recall(system, state[0], index, active)
         of_g += later[0] @ system.method.main.to_points.T
         of_y += operator.integrand_weights(of_g, of_y)

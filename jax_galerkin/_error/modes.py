@@ -7,7 +7,6 @@ at some times of the finished march, and Newton's method seeks the rates λ at w
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,17 +16,14 @@ from jax import Array, lax
 
 from .._backend.fusion import stored, stored_together
 from .._backend.loops import batch_any, read, repeat, while_loop, write
-from .._backend.small_matrices import magnitude, solve_each, total
+from .._backend.small_matrices import magnitude, total
 from .._element.discretisation import Discretisation
 from .._element.mesh import element_containing
-from .._equation.equation import Equation, finite
-from .._equation.products import by_component
 from .._equation.readings import may_break
 from .._equation.status import INACCURATE, Status, fault, first_fault
 from .._galerkin.basis import lagrange_values
 from .._history.transforms import domain_of, kernel_transform
-from .._index.nonlinear import integrand_and_jacobian
-from .._linear.matrix_free import banded_slopes
+from .._linear.kinds import kind_of_jacobian
 from .._linear.operator import FOLLOWED
 from .verdict import Outcome
 
@@ -48,9 +44,6 @@ _INCURABLE = -3
 _SMOOTHNESS = 0.1
 
 _SEEKING, _FOUND, _LOST = range(3)
-
-# Of the transform and its slope, (pairs, *kernel), and a vector v: the u with T u = T' v.
-Solver = Callable[[Array, Array, Array], Array]
 
 
 class _Frozen(NamedTuple):
@@ -183,7 +176,7 @@ def _roots(
 ) -> Array:
     """The root nearest to each first rate, by inverse iteration, or zero if none is near."""
     equation = system.equation
-    solve = (_banded_solver if equation.large else _dense_solver)(equation, frozen)
+    solve = kind_of_jacobian(equation).mode_solver(equation, frozen.t, frozen.y)
 
     # The state is one array, so that one kernel makes it: a stage, the rate, and the mode's shape.
     def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -217,43 +210,3 @@ def _roots(
     start = jnp.concatenate([head, generic[None] + 0 * first[:, None]], axis=1)
     last = while_loop(more, improve, (jnp.int32(0), start))[1]
     return jnp.where(last[:, 0].real == _FOUND, last[:, 1], 0)
-
-
-def _dense_solver(equation: Equation, frozen: _Frozen) -> Solver:
-    t, y = frozen.t, frozen.y.T
-    if equation.local is None:
-        lead = jnp.moveaxis(equation.sample_A(t), -1, 0)
-    else:
-        along = jax.vmap(lambda x: jax.jvp(lambda y: equation.sample_local(t, y), (y,), (x,))[1])
-        lead = along(jnp.eye(len(y), dtype=y.dtype)[..., None] + 0 * y[None]).T
-    slopes = None if equation.linear else integrand_and_jacobian(equation, t, y)[1]
-
-    def on_y(kernel: Array) -> Array:
-        if slopes is None:
-            return kernel
-        return total(kernel[..., None] * jnp.moveaxis(slopes, -1, 0)[:, None], 2)
-
-    def solve(value: Array, slope: Array, shape: Array) -> Array:
-        matrix, load = lead + on_y(value), total(on_y(slope) * shape[:, None], 2)
-        if equation.size == 1:
-            return load / matrix[:, 0]
-        return solve_each(jnp.moveaxis(matrix, 0, -1), load.T).T
-
-    return solve
-
-
-def _banded_solver(equation: Equation, frozen: _Frozen) -> Solver:
-    """For one pair at a time."""
-    band, r = equation.band, equation.size
-    assert band is not None
-    slopes = banded_slopes(equation, frozen.t[0], frozen.y[0])
-
-    def solve(value: Array, slope: Array, shape: Array) -> Array:
-        value, slope = (
-            band.in_blocks(jnp.broadcast_to(by_component(equation.runs, x[0], 0), (r, 1)))
-            for x in (value, slope)
-        )
-        load = slope * slopes.times(band.in_blocks(shape.T))
-        return finite(band.from_blocks(slopes.factor_shifted(value)[0].solve(load), r)).T
-
-    return solve

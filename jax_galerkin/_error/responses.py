@@ -134,7 +134,7 @@ def to_rounding(
         # The steps of one pattern may cancel by chance, so each response has its own.
         random += step * _for_element(_LEVELS, index)
         steady += step * _for_element(_ALTERNATING, index)
-    loads = jnp.stack([random, steady]).astype(auditor.y.dtype)
+    loads = signed = jnp.stack([random, steady]).astype(auditor.y.dtype)
     if not first:
         carried = pointwise.reduced(auditor.past.rounding[:count])
         loads = jnp.concatenate([loads - jnp.swapaxes(carried, 0, 1), loads[:1]])
@@ -147,7 +147,7 @@ def to_rounding(
         ]
     direct = unsigned.max(axis=-1) if system.second_kind else this_element
     return Rounding(
-        responses=responses[:2],
+        responses=responses[: len(signed)],
         this_element=this_element,
         direct=direct + eps / 2 * operator.passed_on(of_y),
         in_integrand=operator.integrand_noise(of_y, alone),

@@ -1,7 +1,7 @@
 """The functions that a history keeps of each element.
 
-They are stacked as columns, so that one product integrates them all. Only this file knows their
-order.
+They are stacked as columns, so that one product integrates them all. Each scheme's own g comes
+first among its columns.
 """
 
 from typing import NamedTuple

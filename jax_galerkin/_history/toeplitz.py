@@ -61,6 +61,11 @@ def march(
     def columns_of(values: Array) -> list[Array]:
         return Columns.of(system, values, values.ndim - 3).of_each_scheme
 
+    def sizes_in(rows: Array) -> Array:
+        size = Columns.of(system, rows, axis=1).size
+        assert size is not None
+        return size
+
     def run(
         tier: int, start: Array, length: int, pending: list[Array] | None, carry: tuple
     ) -> tuple:
@@ -78,7 +83,7 @@ def march(
             if tier > 0:
                 return run(tier - 1, first, span, sums, carry)
             back = first + _DIRECT - 1 - jnp.arange(_DIRECT, count, dtype=jnp.int32)
-            far_sizes = _sizes(mass[_DIRECT:], _rows(history[:, -1:], back))
+            far = _sizes(mass[_DIRECT:], _rows(sizes_in(history), back)) if method.audited else 0
 
             def one(offset: Array, carry: tuple) -> tuple:
                 history, running, state = carry
@@ -87,7 +92,7 @@ def march(
                 values = [_summed(*part) for part in parts]
                 past = Past(values, None, None)
                 if method.audited:
-                    sizes = far_sizes + _sizes(mass[_DIRECT - 1 : 0 : -1], window)
+                    sizes = far + _sizes(mass[_DIRECT - 1 : 0 : -1], sizes_in(window))
                     sizes = jnp.broadcast_to(sizes[..., None], (*sizes.shape, method.auditor.tests))
                     past = Past(values, sizes, jnp.zeros(equation.size, equation.real))
                 past = past if running is None else running.added_to(system, past)
@@ -126,7 +131,7 @@ def _summed(window: Array, recent: Array, far: Array, table: Array) -> Array:
 
 
 def _sizes(mass: Array, rows: Array) -> Array:
-    return (mass * jnp.abs(rows[:, -1]).mean(axis=-1)[:, None, None]).sum(axis=0)
+    return (mass * jnp.abs(rows).mean(axis=-1)[:, None, None]).sum(axis=0)
 
 
 def _spans(count: int) -> list[int]:

@@ -8,16 +8,18 @@ import numpy as np
 from jax import Array
 
 from .._backend.fusion import stored
-from .._backend.small_matrices import magnitude, product, total
+from .._backend.small_matrices import magnitude, product, solve_each, total
 from .._element.discretisation import Discretisation
+from .._element.element import Element
 from .._element.pointwise import Pointwise
 from .._element.scanning import tail
-from .._equation.equation import finite
-from .._galerkin.assembly import direct_matrix, indirect_matrix
+from .._equation.equation import Equation, finite
+from .._galerkin.assembly import direct_matrix, indirect_matrix, tested
 from .._galerkin.scheme import Scheme
+from .._index.nonlinear import integrand_and_jacobian
 from .._index.reduction import combine
 from .factors import Factors, factor, factor_condensed, solve_factored
-from .operator import FOLLOWED
+from .operator import FOLLOWED, ModeSolver
 
 _WAVE_GROWTH = 3  # the wave that measures a gain grows by e**this, so the element's start fades out
 
@@ -111,7 +113,66 @@ class Dense(NamedTuple):
         return product(pointwise.rounds[-1].elimination.inverse[..., -1:], symbols)
 
 
-def dense_operator(
+class Matrices(NamedTuple):
+    """A `Jacobian` with a `Dense` for each scheme."""
+
+    operators: list[Dense]
+
+    @staticmethod
+    def sampled(equation: Equation, t: Array, y: Array) -> tuple[Array, Array]:
+        return integrand_and_jacobian(equation, t, y)
+
+    @staticmethod
+    def fixed_part(system: Discretisation, element: Element, own_integrals: list[Array]) -> Any:
+        return own_integrals
+
+    @staticmethod
+    def of(
+        system: Discretisation, fixed: Any, t: Array, y: Any, slopes: Any, pointwise: Pointwise
+    ) -> "Matrices":
+        method, count = system.method, system.order + 1
+        parts = zip(method.schemes, fixed, method.each((pointwise, slopes)), strict=True)
+        operators = [
+            _dense_operator(system, scheme, here, integrals[:count], own_slopes)
+            for scheme, integrals, (here, own_slopes) in parts
+        ]
+        return Matrices(operators)
+
+    @staticmethod
+    def mode_solver(equation: Equation, t: Array, y: Array) -> ModeSolver:
+        y = y.T
+        if equation.local is None:
+            lead = jnp.moveaxis(equation.sample_A(t), -1, 0)
+        else:
+            along = jax.vmap(
+                lambda x: jax.jvp(lambda y: equation.sample_local(t, y), (y,), (x,))[1]
+            )
+            lead = along(jnp.eye(len(y), dtype=y.dtype)[..., None] + 0 * y[None]).T
+        slopes = None if equation.linear else integrand_and_jacobian(equation, t, y)[1]
+
+        def on_y(kernel: Array) -> Array:
+            if slopes is None:
+                return kernel
+            return total(kernel[..., None] * jnp.moveaxis(slopes, -1, 0)[:, None], 2)
+
+        def solve(value: Array, slope: Array, shape: Array) -> Array:
+            matrix, load = lead + on_y(value), total(on_y(slope) * shape[:, None], 2)
+            if equation.size == 1:
+                return load / matrix[:, 0]
+            return solve_each(jnp.moveaxis(matrix, 0, -1), load.T).T
+
+        return solve
+
+    def step(self, system: Discretisation, residual: Array) -> list[Array]:
+        method = system.method
+        parts = zip(method.schemes, self.operators, method.each(residual), strict=True)
+        return [operator.solve(-tested(scheme, x)[None])[0] for scheme, operator, x in parts]
+
+    def slow_components(self, each: Array, overall: Array) -> Array:
+        return each
+
+
+def _dense_operator(
     system: Discretisation,
     scheme: Scheme,
     pointwise: Pointwise,

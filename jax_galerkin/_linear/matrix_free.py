@@ -33,7 +33,7 @@ from .._galerkin.scheme import Scheme
 from .banded import Banded, BandFactors
 from .fronts import fed_sizes, floored_sizes
 from .krylov import gmres
-from .operator import FOLLOWED
+from .operator import FOLLOWED, ModeSolver
 
 # γ is the factor by which K multiplies an exponential that grows by e**this from node to node. That
 # is near the geometric mean of the eigenvalues of K, at every fractional order.
@@ -79,7 +79,10 @@ class Blend(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class MatrixFree:
-    """An `Operator`. Inside it, columns of values are (r, columns, tests)."""
+    """A `Jacobian`, which solves for all schemes together. Its part for each is an `Operator`.
+
+    Inside it, columns of values are (r, columns, tests).
+    """
 
     nonlinearity: Closure
     band: Band
@@ -96,11 +99,18 @@ class MatrixFree:
     nodes: tuple[int, ...] = static_field()  # how many nodes each scheme has
 
     @staticmethod
-    def at(
-        system: Discretisation, blend: Blend, t: Array, y: Array, residual: Array
+    def sampled(equation: Equation, t: Array, y: Array) -> tuple[Array, None]:
+        return equation.sample_integrand(t, y), None
+
+    @staticmethod
+    def fixed_part(system: Discretisation, element: Element, own_integrals: list[Array]) -> Blend:
+        return Blend.of(system, element, own_integrals)
+
+    @staticmethod
+    def of(
+        system: Discretisation, fixed: Any, t: Array, y: Any, slopes: Any, pointwise: Pointwise
     ) -> "MatrixFree":
-        """The Jacobian at these values of y, for all schemes together."""
-        equation = system.equation
+        equation, blend, residual = system.equation, fixed, pointwise.residual
         g, band, runs = equation.nonlinearity, equation.band, equation.runs
         assert g is not None and band is not None and runs is not None
 
@@ -135,9 +145,25 @@ class MatrixFree:
             nodes=nodes,
         )
 
-    def each(self) -> list["MatrixFree"]:
-        """The part of each scheme."""
+    @staticmethod
+    def mode_solver(equation: Equation, t: Array, y: Array) -> ModeSolver:
+        """It takes only one time."""
+        band, r = equation.band, equation.size
+        assert band is not None
+        slopes = banded_slopes(equation, t[0], y[0])
 
+        def solve(value: Array, slope: Array, shape: Array) -> Array:
+            value, slope = (
+                band.in_blocks(jnp.broadcast_to(by_component(equation.runs, x[0], 0), (r, 1)))
+                for x in (value, slope)
+            )
+            load = slope * slopes.times(band.in_blocks(shape.T))
+            return finite(band.from_blocks(slopes.factor_shifted(value)[0].solve(load), r)).T
+
+        return solve
+
+    @property
+    def operators(self) -> list["MatrixFree"]:
         def part(nodes: slice) -> "MatrixFree":
             integrals, inverse = (x[:, nodes, nodes] for x in self.blend[:2])
             blend = self.blend._replace(integrals=integrals, inverse=inverse)
@@ -161,11 +187,16 @@ class MatrixFree:
     def failed(self, *solutions: Array) -> Array:
         return ~jnp.all(jnp.isfinite(jnp.stack(solutions)))
 
-    def newton_step(self, residual: Array) -> Array:
+    def step(self, system: Discretisation, residual: Array) -> list[Array]:
         """A step need not be more exact than the y that it is added to."""
         size = self.floored(magnitude(self.y).max(axis=-1))[:, None]
         least = float(np.finfo(size.dtype).eps) / _FOR_NEWTON * size
-        return self._solve(-residual[:, None], _FOR_NEWTON, transposed=False, least=least)[:, 0]
+        step = self._solve(-residual[:, None], _FOR_NEWTON, transposed=False, least=least)
+        return system.method.each(step[:, 0])
+
+    def slow_components(self, each: Array, overall: Array) -> Array:
+        """GMRES leaves errors in single components, so only all of them together tell."""
+        return overall
 
     def integrand_change(self, change: Array) -> Array:
         if change.ndim > 2:

@@ -3,15 +3,51 @@
 Sizes have an entry for each component, (r,), or for each value of g, (m,), unless a shape is given.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from jax import Array
 
 from .._element.discretisation import Discretisation
+from .._element.element import Element
 from .._element.pointwise import Pointwise
+from .._equation.equation import Equation
 from .._galerkin.scheme import Scheme
 
 FOLLOWED = 0.8  # an element follows a mode for this many radians for each of the auditor's terms
+# Of the kernel's transform and its slope, (pairs, *kernel), and a vector v: the u with T u = T' v.
+ModeSolver = Callable[[Array, Array, Array], Array]
+
+
+class Jacobian(Protocol):
+    """The `Operator` of every scheme on one element. `kinds` chooses its class for an equation."""
+
+    @staticmethod
+    def sampled(equation: Equation, t: Array, y: Array) -> tuple[Array, Array | None]:
+        """g, and ∂g/∂y if this kind of Jacobian is made from that."""
+
+    @staticmethod
+    def fixed_part(system: Discretisation, element: Element, own_integrals: list[Array]) -> Any:
+        """What it takes from the kernel, which is the same at every y."""
+
+    @staticmethod
+    def of(
+        system: Discretisation, fixed: Any, t: Array, y: Any, slopes: Any, pointwise: Pointwise
+    ) -> "Jacobian":
+        """About y, which is None in a linear equation."""
+
+    @staticmethod
+    def mode_solver(equation: Equation, t: Array, y: Array) -> ModeSolver:
+        """For the equation frozen at these times and values, which lie along the first axis."""
+
+    @property
+    def operators(self) -> Sequence["Operator"]: ...
+
+    def step(self, system: Discretisation, residual: Array) -> list[Array]:
+        """Each scheme's change in y that removes a residual."""
+
+    def slow_components(self, each: Array, overall: Array) -> Array:
+        """Which of two signs of slow progress Newton's method can trust with these steps."""
 
 
 class Operator(Protocol):

@@ -18,7 +18,7 @@ from .._history.memory import Memory
 from .._history.past import Past
 from .._index.structure import nonfinite, opposite, structure_changes
 from .._index.survey import Survey
-from .._linear.dense import Dense
+from .._linear.operator import Jacobian
 from .._step.equations import Solved
 from .._step.newton import solve_element
 
@@ -78,7 +78,7 @@ def advance(
     ranks: Array,
     *,
     memory: Memory | None,
-    operators: list[Dense] | None = None,
+    jacobian: Jacobian | None = None,
     guess: Array | None = None,
 ) -> MarchStep:
     """Solve and audit one element. Every node must have the generic `ranks` that the survey found.
@@ -97,7 +97,7 @@ def advance(
         past=past,
         guess=guess,
         scale=frontier.largest_y,
-        operators=operators,
+        jacobian=jacobian,
     )
     y, g = solved.values[-1], solved.integrands[-1]
     following = frontier._replace(

@@ -21,7 +21,7 @@ from .._history.memory import Memory
 from .._history.panels import integrate_element
 from .._history.past import Past, no_past
 from .._index.survey import Survey
-from .._linear.dense import Dense
+from .._linear.operator import Jacobian
 from .._plan.tolerance import Tolerance
 from .._step.equations import linearised
 from .advance import Frontier, advance, first_frontier
@@ -58,7 +58,7 @@ def march_over(
         own_integrals: list[Array],
         past: Past,
         state: tuple[list[Array], Array],
-        operators: list[Dense] | None = None,
+        jacobian: Jacobian | None = None,
         memory: Memory | None = None,
     ) -> tuple[Array, tuple[list[Array], Array]]:
         (frontier, estimate, failure), element = unpack(state[0]), element_of(index)
@@ -72,7 +72,7 @@ def march_over(
             frontier=frontier,
             ranks=survey.ranks,
             memory=memory,
-            operators=operators,
+            jacobian=jacobian,
         )
         if estimate is not None and step.audit is not None:
             start = jnp.where(element.start == 0, survey.start, jnp.nan)
@@ -105,13 +105,13 @@ def march_over(
 
     state = packed, jnp.zeros((capacity, equation.size, system.method.main.n), equation.dtype)
     if equal and toeplitz.applies(system, capacity):
-        first, operators = element_of(0), None
+        first, jacobian = element_of(0), None
         own_integrals = integrate_element(system, first)
         if equation.linear and not callable(equation.A):
-            operators = linearised(system, first, own_integrals, no_past(system), None).matrices
+            jacobian = linearised(system, first, own_integrals, no_past(system), None).jacobian
 
         def with_fft(index: Array, past: Past, state: tuple) -> tuple:
-            return record(index, True, own_integrals, past, state, operators=operators)
+            return record(index, True, own_integrals, past, state, jacobian=jacobian)
 
         state = toeplitz.march(system, edges, with_fft, state)
     else:

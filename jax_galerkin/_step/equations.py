@@ -1,6 +1,7 @@
 """The equations of one element, given its past: their residual, and their Jacobian."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,38 +11,23 @@ from .._element.discretisation import Discretisation
 from .._element.element import Element
 from .._element.pointwise import Pointwise, linearise_pointwise, residual_at
 from .._equation.products import weighted
-from .._galerkin.assembly import tested
 from .._history.past import Past
-from .._index.nonlinear import integrand_and_jacobian
-from .._linear.dense import Dense, dense_operator
-from .._linear.matrix_free import Blend, MatrixFree
-from .._linear.operator import Operator
+from .._linear.dense import Dense, Matrices
+from .._linear.kinds import kind_of_jacobian
+from .._linear.operator import Jacobian, Operator
 
 
 class Linearised(NamedTuple):
     """The equations of an element, to first order about some y."""
 
     pointwise: Pointwise  # at the test nodes of all schemes
-    jacobian: list[Dense] | MatrixFree  # one for each scheme, or one for them all
-
-    @property
-    def operators(self) -> list[Operator]:
-        """One for each scheme."""
-        return [*(self.jacobian if isinstance(self.jacobian, list) else self.jacobian.each())]
+    jacobian: Jacobian
 
     @property
     def matrices(self) -> list[Dense]:
-        """`operators` for a system that is known not to be large."""
-        assert isinstance(self.jacobian, list)
-        return self.jacobian
-
-    def step(self, system: Discretisation, residual: Array) -> list[Array]:
-        """Each scheme's change in y that removes a residual."""
-        method = system.method
-        if isinstance(self.jacobian, MatrixFree):
-            return method.each(self.jacobian.newton_step(residual))
-        parts = zip(method.schemes, self.jacobian, method.each(residual), strict=True)
-        return [operator.solve(-tested(scheme, x)[None])[0] for scheme, operator, x in parts]
+        """The operators of a system that is known not to be large."""
+        assert isinstance(self.jacobian, Matrices)
+        return self.jacobian.operators
 
 
 class Solved(NamedTuple):
@@ -49,7 +35,7 @@ class Solved(NamedTuple):
 
     values: list[Array]  # (r, n)
     integrands: list[Array]  # (m, n)
-    operators: list[Operator]
+    operators: Sequence[Operator]
     pointwise: Pointwise
     converged: Array | bool = True
     leftover: Array | None = None  # (r,): the error at which Newton's method stalled, or zero
@@ -61,38 +47,28 @@ def linearised(
     own_integrals: list[Array],
     past: Past,
     y: Array | None,
-    known: list[Dense] | Blend | None = None,
+    known: Jacobian | None = None,
+    fixed: Any = None,
 ) -> Linearised:
     """The equations to first order about y at all nodes, or about zero for None.
 
-    What is `known` is not made again: the operators of a linear equation, or a large one's blend.
+    Neither a `known` Jacobian is made again, nor its `fixed` part.
     """
-    equation, method, count = system.equation, system.method, system.order + 1
-    g, slopes = None, None
-    if y is not None and equation.large:
-        g = equation.sample_integrand(element.t, y)
-    elif y is not None:
-        g, slopes = integrand_and_jacobian(equation, element.t, y)
+    kind = kind_of_jacobian(system.equation)
+    g, slopes = (None, None) if y is None else kind.sampled(system.equation, element.t, y)
     first, later = _integrals(system, own_integrals, past, g)
     pointwise = linearise_pointwise(system, element.t, y, first)
     pointwise = pointwise._replace(residual=pointwise.residual + later)
-    if isinstance(known, list):
+    if known is not None:
         return Linearised(pointwise, known)
-    if y is not None and equation.large:
-        blend = known or Blend.of(system, element, own_integrals)
-        return Linearised(pointwise, MatrixFree.at(system, blend, element.t, y, pointwise.residual))
-    parts = zip(method.schemes, own_integrals, method.each((pointwise, slopes)), strict=True)
-    operators = [
-        dense_operator(system, scheme, here, integrals[:count], slopes_part)
-        for scheme, integrals, (here, slopes_part) in parts
-    ]
-    return Linearised(pointwise, operators)
+    fixed = fixed or kind.fixed_part(system, element, own_integrals)
+    return Linearised(pointwise, kind.of(system, fixed, element.t, y, slopes, pointwise))
 
 
 def residual_of(
     system: Discretisation, element: Element, own_integrals: list[Array], past: Past, y: Array
 ) -> Array:
-    """`linearised(...).local.residual`, without the work for a Jacobian."""
+    """`linearised(...).pointwise.residual`, without the work for a Jacobian."""
     g = system.equation.sample_integrand(element.t, y)
     first, later = _integrals(system, own_integrals, past, g)
     return residual_at(system, element.t, y, first) + later

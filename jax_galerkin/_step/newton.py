@@ -16,8 +16,8 @@ from .._element.discretisation import Discretisation
 from .._element.element import Element
 from .._history.past import Past
 from .._index.nonlinear import integrand_and_jacobian
-from .._linear.dense import Dense
-from .._linear.matrix_free import Blend
+from .._linear.kinds import kind_of_jacobian
+from .._linear.operator import Jacobian
 from .equations import Linearised, Solved, linearised, residual_of
 
 # The most Jacobians for one element, including one for each halved step. An adaptive march allows
@@ -40,20 +40,20 @@ def solve_element(
     past: Past,
     guess: Array,
     scale: Array,
-    operators: list[Dense] | None = None,
+    jacobian: Jacobian | None = None,
 ) -> Solved:
     """`own_integrals` holds the element's own integrals, and `scale` the size of y so far.
 
-    Newton's method sets out from `guess`, (r, tests) or (r, 1). `operators` are those of an earlier
+    Newton's method sets out from `guess`, (r, tests) or (r, 1). A `jacobian` is that of an earlier
     element that has the same.
     """
     if system.equation.linear:
-        linearisation = linearised(system, element, own_integrals, past, None, operators)
-        values = linearisation.step(system, linearisation.pointwise.residual)
+        linearisation = linearised(system, element, own_integrals, past, None, jacobian)
+        values = linearisation.jacobian.step(system, linearisation.pointwise.residual)
         return Solved(
             values=values,
             integrands=values,
-            operators=linearisation.operators,
+            operators=linearisation.jacobian.operators,
             pointwise=linearisation.pointwise,
         )
     y = jnp.broadcast_to(guess, (len(guess), len(element.t)))
@@ -90,9 +90,9 @@ class _Newton(NamedTuple):
 
     def solve(self, y: Array) -> Solved:
         system, equation = self.system, self.system.equation
-        blend = Blend.of(system, self.element, self.own_integrals) if equation.large else None
+        fixed = kind_of_jacobian(equation).fixed_part(system, self.element, self.own_integrals)
         parts = system, self.element, self.own_integrals, self.past
-        linearise, shapes = close_over(functools.partial(linearised, *parts, known=blend), y)
+        linearise, shapes = close_over(functools.partial(linearised, *parts, fixed=fixed), y)
 
         def with_new_jacobian(old: _Iterate, _: Linearised) -> tuple[_Iterate, Linearised]:
             linearisation = linearise(old.y)
@@ -126,7 +126,7 @@ class _Newton(NamedTuple):
             lambda x: x.done, with_new_jacobian, first, zeros(shapes), equation.real
         )
 
-        operators, each = linearisation.operators, system.method.each
+        operators, each = linearisation.jacobian.operators, system.method.each
         g = equation.sample_integrand(self.element.t, last.y)
         if self.keeps_jacobian:
             g, slopes = integrand_and_jacobian(equation, self.element.t, last.y)
@@ -155,18 +155,19 @@ class _Newton(NamedTuple):
         return equation.explicit and not equation.large and self.system.probe is None
 
     def improve(self, old: _Iterate, linearisation: Linearised, residual: Array) -> _Iterate:
-        system, equation, eps = self.system, self.system.equation, self.system.equation.eps
-        step = jnp.concatenate(linearisation.step(system, residual), axis=-1)
+        system, eps = self.system, self.system.equation.eps
+        step = jnp.concatenate(linearisation.jacobian.step(system, residual), axis=-1)
         y = old.y + step
         length = jnp.abs(step).max(axis=-1)
-        size = linearisation.operators[-1].spread(jnp.abs(y).max(axis=-1))
+        size = linearisation.jacobian.operators[-1].spread(jnp.abs(y).max(axis=-1))
         share = jnp.max(jnp.where(length > 0, length / jnp.maximum(size, self.scale), 0))
         rate = jnp.where(length < old.length, length / old.length, 1)
         exact = length * rate <= eps * size
         # With an old Jacobian, slow progress is no sign of rounding.
         rate_is_meaningful = old.jacobian_is_fresh & (old.jacobians > 1)
         slow = rate_is_meaningful & (share > _STALLED_RATE * old.share)
-        stalled = slow if equation.large else rate_is_meaningful & (rate > _STALLED_RATE)
+        each = rate_is_meaningful & (rate > _STALLED_RATE)
+        stalled = linearisation.jacobian.slow_components(each, overall=slow)
         stalled &= jnp.maximum(share, old.share) <= eps**_STALLED_STEP
         floor = _RESIDUAL_ROUNDINGS * eps * self.term_sizes(linearisation, y)
         # In a stiff equation the rounding floor of the residual is high, and may hide an error that
@@ -216,7 +217,9 @@ class _Newton(NamedTuple):
 
     def term_sizes(self, linearisation: Linearised, y: Array) -> Array:
         """(r, tests): the size of the terms whose sum is the residual."""
-        pairs = zip(linearisation.operators, self.system.method.each(magnitude(y)), strict=True)
+        pairs = zip(
+            linearisation.jacobian.operators, self.system.method.each(magnitude(y)), strict=True
+        )
         sizes = [operator.term_sizes(size) for operator, size in pairs]
         size = linearisation.pointwise.load_size + jnp.concatenate(sizes, -1)
-        return linearisation.operators[-1].floored(size)
+        return linearisation.jacobian.operators[-1].floored(size)
