@@ -56,7 +56,6 @@ _INSET_ROUNDINGS, _INSET_SHARE = 32, 0.05
 # y is moved along its path by this share of the element, so that some sample crosses any switch in
 # y.
 _PATH_STEP = 1 / SCAN_POINTS
-_EDGE_ROUNDINGS = 8  # in a value at an edge, once it has been turned into coefficients and back
 # An element at a declared edge is assumed to stretch by this many of its widths.
 _STRETCH_AT_EDGE = 10
 
@@ -248,14 +247,16 @@ class ElementScan(NamedTuple):
         A derivative by the interval or a delay moves the nodes, and so samples the data's slope.
         """
         probe, tangent = self.system.probe, self.tangent
-        layers = self._with_change(sample, self.t, self.y, tangent)
         if probe is None:
-            return stored(layers[0][None])
+            return stored(sample(self.system.equation, self.t, self.y)[None])
+        y = self._past_edge_nodes() if nonlinear and kinks else self.y
+        layers = self._with_change(sample, self.t, y, tangent)
+        if y is not self.y:
+            layers[0] = sample(self.system.equation, self.t, self.y)
         if nonlinear:
             # The probe may move y and the level of a kink alike, which hides the kink. A single
             # parameter would not, so the part that y contributes is looked at alone too.
             in_y = functools.partial(sample, self.system.equation, self.t)
-            y = self._past_edge_nodes() if kinks else self.y
             layers.append(finite(jax.jvp(in_y, (y,), (tangent,))[1]))
         if probe.anchors is not None:
             speed = jnp.where(probe.mesh_moves, self._stretch_speed(), 0)
@@ -263,7 +264,7 @@ class ElementScan(NamedTuple):
             # slope.
             chord = (self.y[:, -1:] - self.y[:, :1]) / self.element.width
             along = speed, speed * chord
-            slope = jax.jvp(lambda *x: sample(self.system.equation, *x), (self.t, self.y), along)[1]
+            slope = jax.jvp(lambda *x: sample(self.system.equation, *x), (self.t, y), along)[1]
             layers.append(finite(slope))
         return stored(jnp.stack(layers))
 
@@ -273,17 +274,19 @@ class ElementScan(NamedTuple):
         An edge is often put at a kink in y. The derivative comes from the main solve, whose node
         may lie across that kink although the auditor's does not.
         """
-        y, family, eps = self.y, self.system.method.main.family, self.system.equation.eps
-        if family == "gauss":
+        y, scheme, eps = self.y, self.system.method.main, self.system.equation.eps
+        if scheme.family == "gauss":
             return y
         points, first = np.arange(len(self.t)), self.system.method.auditor.n
-        rounding = _EDGE_ROUNDINGS * eps * jnp.abs(self.main).max(axis=-1, keepdims=True)
+        # The derivative gets its values back from the coefficients, which rounds all these terms.
+        terms = float((np.abs(scheme.to_coefficients) @ np.abs(scheme.to_values)).sum(axis=0).max())
+        rounding = terms * eps * jnp.abs(self.main).max(axis=-1, keepdims=True)
 
         def beyond(own: Array, neighbour: Array) -> Array:
             return own + rounding * jnp.sign(own - neighbour)
 
         y = jnp.where(points == points[-1], beyond(self.main[:, -1:], self.main[:, -2:-1]), y)
-        if family == "radau":
+        if scheme.family == "radau":
             return y
         return jnp.where(points == first, beyond(self.main[:, :1], self.main[:, 1:2]), y)
 
