@@ -12,9 +12,10 @@ import jax
 import numpy as np
 from jax.scipy.special import gamma
 from timing import once, race, show
+from typical_calls import CALLS
 
 import jax_galerkin as jg
-from jax_galerkin._backend import fusion, hoisting, loops, program_cache
+from jax_galerkin._backend import fusion, hoisting, loops, program_cache, reductions
 from jax_galerkin._families import chunks
 from jax_galerkin._linear import chunk_inverse
 from jax_galerkin._running import sweep
@@ -35,6 +36,8 @@ def switch_off(trick):
         program_cache._ONE_CORE = {}
     if trick == "packing":
         loops._packed = lambda state, _: (state, lambda state: state)
+    if trick == "joined reductions":
+        reductions._LARGEST_JOINED = 0
     if trick == "inlining":
         jax.disable_jit = lambda _: contextlib.nullcontext()
     if trick == "hoisting":
@@ -58,6 +61,8 @@ def time_one(trick, case):
     elif case == "warm Abel family":
         problem, family = families.abel(jg), families.pairs(1000)
         print(*race(lambda: jg.solve_batch(problem, family), rounds=30))
+    elif case == "first solve on a grid":
+        print(once(lambda: CALLS["grid"](2.0)))
     elif case == "first solve with gamma":
         print(once(lambda: jg.solve(with_gamma(), 0.6)))
     else:
@@ -77,6 +82,7 @@ def main():
         ("warm family", ["lanes", "chunk inverse", "stored", "wide vectors"]),
         ("warm Abel family", ["threads", "undivided operations"]),
         ("first solve", ["packing", "inlining"]),
+        ("first solve on a grid", ["joined reductions"]),
         ("first solve with gamma", ["hoisting"]),
     ]:
         for trick in tricks:

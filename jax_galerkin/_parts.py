@@ -21,6 +21,7 @@ from ._galerkin.quadrature import gauss
 from ._history.panels import integrate_element
 from ._history.past import no_past
 from ._index.survey import survey_equation
+from ._linear.dense import Matrices
 from ._march.pipeline import discretise, with_pieces
 from ._plan.plan import Plan
 from ._problem import IAE, check_problem, checked_interval
@@ -28,7 +29,7 @@ from ._running.job import Job, compiled, read_problem
 from ._running.options import LIMIT_N, LIMIT_QUADRATURE, check_resolution, count, read_options
 from ._running.report import NOT_ESTIMATED
 from ._solution import Solution
-from ._step.equations import linearised
+from ._step.equations import Equations
 
 
 def _real_type(*values: Any) -> np.dtype:
@@ -94,11 +95,11 @@ def _assemble(plan: Plan, job: Job) -> tuple[Array, Array]:
     )
     system = system._replace(equation=equation, reversible=True)
     element, scheme = element_at(system, 0 * equation.length, equation.length), system.method.main
-    linearisation = linearised(
-        system, element, integrate_element(system, element), no_past(system), None
-    )
-    load = tested(scheme, linearisation.pointwise.load)
-    matrix, rhs = legendre_system(scheme, linearisation.matrices[0].matrix, load)
+    equations = Equations.of(system, element, integrate_element(system, element), no_past(system))
+    pointwise, jacobian = equations.linearised(None)
+    assert isinstance(jacobian, Matrices)
+    load = tested(scheme, pointwise.load)
+    matrix, rhs = legendre_system(scheme, jacobian.last(scheme).matrix, load)
     return matrix, jnp.sqrt(equation.length) * rhs
 
 

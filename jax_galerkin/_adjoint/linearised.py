@@ -17,7 +17,7 @@ from .._history.memory import Memory, recall, remember
 from .._history.panels import integrate_element
 from .._history.past import no_past
 from .._plan.plan import Plan
-from .._step.equations import Linearised, integrate, linearised
+from .._step.equations import Equations, Linearised, integrate
 from .residual import LinearisationPoint, Values, residual
 
 
@@ -44,7 +44,7 @@ def _march(plan: Plan, _: Context, point: LinearisationPoint, b: Values) -> Valu
 
     def advance(index: Count, active: Array | bool, state: tuple[Memory, Values]) -> Any:
         element, own_integrals, linearisation = _on_element(system, point, index)
-        (for_y, for_g), operator = read(b, index), linearisation.jacobian.operators[0]
+        (for_y, for_g), operator = read(b, index), linearisation.jacobian.last(system.method.main)
         past = History(state[0]).past(system, element, index).values[0]
         load = for_y - _load(system, linearisation, own_integrals, past, for_g)
         y = operator.solve(load[None])[0]
@@ -65,7 +65,7 @@ def _march_back(plan: Plan, _: Context, point: LinearisationPoint, b: Values) ->
     def retreat(turn: Count, active: Array | bool, state: tuple[Memory, Values]) -> Any:
         index = 0 if isinstance(count, int) else jnp.maximum(count - 1 - turn, 0)
         element, own_integrals, linearisation = _on_element(system, point, index)
-        (of_y, of_g), operator = read(b, index), linearisation.jacobian.operators[0]
+        (of_y, of_g), operator = read(b, index), linearisation.jacobian.last(system.method.main)
         memory, later = recall(system, state[0], index, active)
         of_g += later[0] @ system.method.main.to_points.T
         of_y += operator.integrand_weights(of_g, of_y)
@@ -90,7 +90,8 @@ def _on_element(
     if system.equation.local is not None and system.order:
         past = History(point.memory).past(system, element, index)
     y = None if system.equation.linear else read(point.values[0], index)
-    return element, own_integrals[0], linearised(system, element, own_integrals, past, y)
+    linearisation = Equations.of(system, element, own_integrals, past).linearised(y)
+    return element, own_integrals[0], linearisation
 
 
 def _load(

@@ -5,7 +5,6 @@ there. A chain of logic with many results is then compiled, and run, many times 
 here leave every value as it is.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -76,11 +75,3 @@ def stored_together(tree: Tree, real: np.dtype) -> Tree:
     """`stored` for the results of one chain of logic."""
     arrays, unpack = pack(tree, real)
     return unpack([stored(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x for x in arrays])
-
-
-def largest_of_each(*arrays: Array) -> list[Array]:
-    """The maximum of each along its last axis, in one kernel. XLA would compile two for each."""
-    arrays = tuple(jnp.broadcast_arrays(*arrays))
-    lowest = tuple(np.array(-np.inf, x.dtype) for x in arrays)
-    larger = functools.partial(jax.tree.map, lax.max)
-    return list(lax.reduce(arrays, lowest, larger, (arrays[0].ndim - 1,)))

@@ -2,20 +2,30 @@
 
 At t = 1e6, the difference of two times has an error of 1e-10, which ruins a kernel that varies over
 1e-3. The solver knows the lag to full relative precision. So where a traced kernel subtracts its
-two arguments, the subtraction is replaced by that lag. A kernel that has no other use for them is
-a convolution.
+two arguments, even as far apart as in 1 + t - s, they are replaced by that lag. A kernel that has
+no other use for them is a convolution.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .jaxprs import interpret, rebind
 
 Kernel = Callable[[Array, Array, Array], Array]
+_SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}  # of the operands of these steps
+
+
+class _Sum(NamedTuple):
+    """A value that is `of_t` times t, plus `of_s` times s, plus some `rest`."""
+
+    value: Any
+    of_t: int = 0
+    of_s: int = 0
+    rest: Any = None  # None for zero
 
 
 def with_exact_lag(kernel: Callable[[Array, Array], Array], time: jax.ShapeDtypeStruct) -> Kernel:
@@ -23,20 +33,32 @@ def with_exact_lag(kernel: Callable[[Array, Array], Array], time: jax.ShapeDtype
     traced = jax.make_jaxpr(kernel)(time, time)
 
     def evaluate(t: Array, s: Array, lag: Array) -> Array:
-        # Fresh arrays, so that `is` tells them apart even if the caller passes one time twice.
-        t, s = lax.reshape(t[None], ()), lax.reshape(s[None], ())
+        def apply(step: Any, operands: list[_Sum]) -> list[_Sum]:
+            results = rebind(step, *(x.value for x in operands))
+            signs = _SIGNS.get(step.primitive.name)
+            if signs is None or not any(x.of_t or x.of_s for x in operands):
+                return list(map(_plain, results))
+            pairs = list(zip(signs, operands, strict=True))
+            of_t, of_s = (
+                sum(sign * x.of_t for sign, x in pairs),
+                sum(sign * x.of_s for sign, x in pairs),
+            )
+            rests = [x.rest if sign > 0 else -x.rest for sign, x in pairs if x.rest is not None]
+            if of_t and of_t == -of_s:
+                return [_plain(sum(rests, of_t * lag))]
+            if not (of_t or of_s):
+                return list(map(_plain, results))
+            return [_Sum(results[0], of_t, of_s, sum(rests[1:], rests[0]) if rests else None)]
 
-        def apply(step: Any, operands: list[Any]) -> list[Any]:
-            if step.primitive is lax.sub_p:
-                if operands[0] is t and operands[1] is s:
-                    return [lag]
-                if operands[0] is s and operands[1] is t:
-                    return [-lag]
-            return rebind(step, *operands)
-
-        return jnp.asarray(interpret(traced, [t, s], apply)[0])
+        return jnp.asarray(
+            interpret(traced, [_Sum(t, of_t=1), _Sum(s, of_s=1)], apply, _plain)[0].value
+        )
 
     return evaluate
+
+
+def _plain(value: Any) -> _Sum:
+    return _Sum(value, rest=value)
 
 
 def arguments_used(function: Callable[..., Array], *examples: Any) -> list[bool]:

@@ -21,6 +21,7 @@ from jax.interpreters import batching
 from .deferred import expanded
 from .fusion import stored
 from .jaxprs import interpret, rebind
+from .reductions import one_by_one
 from .tracing import ByIdentity
 
 _ELEMENTWISE = frozenset({
@@ -33,6 +34,10 @@ _UNROLLED_TERMS = 32
 # read.
 _STORED_ENTRIES = 64
 _FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
+_EXPANSIONS: dict[str, Callable[..., list[Array]]] = {
+    "deferred": functools.partial(expanded, on_cpu=True),
+    "reduced": one_by_one,
+}
 
 
 class _Value(NamedTuple):
@@ -98,8 +103,8 @@ def _apply(step: Any, values: list[_Value], size: int) -> list[_Value]:
     arrays = [value.array for value in values]
     if not any(value.mapped for value in values):
         return [_Value(result, False) for result in bind(*arrays)]
-    if step.primitive.name == "deferred":
-        inner = functools.partial(expanded, on_cpu=True, **step.params)
+    if step.primitive.name in _EXPANSIONS:
+        inner = functools.partial(_EXPANSIONS[step.primitive.name], **step.params)
         return _run(jax.make_jaxpr(inner)(*map(_member, values)), values, size)
     if step.primitive.name == "while":
         mapped = _mapped_state(step, [value.mapped for value in values])

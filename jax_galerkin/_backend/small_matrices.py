@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .loops import read, repeat
 
-_LONGEST_FOLD = 2  # sums of up to this many terms are written out. More would add much compile time
+LONGEST_FOLD = 2  # sums of up to this many terms are written out. More would add much compile time
 _LONGEST_PRODUCT = 8  # above this many terms, a matrix product is faster than a reduction
 
 
@@ -22,7 +22,7 @@ def _fold(
     pairwise: Callable[..., Array], whole: Callable[..., Array], x: Array, axis: int
 ) -> Array:
     size = x.shape[axis]
-    if size > _LONGEST_FOLD:
+    if size > LONGEST_FOLD:
         return whole(x, axis=axis)
     return functools.reduce(pairwise, [lax.index_in_dim(x, i, axis, False) for i in range(size)])
 
@@ -33,10 +33,6 @@ def total(x: Array, axis: int) -> Array:
 
 def largest(x: Array, axis: int) -> Array:
     return _fold(jnp.maximum, jnp.max, x, axis)
-
-
-def smallest(x: Array, axis: int) -> Array:
-    return _fold(jnp.minimum, jnp.min, x, axis)
 
 
 def some(x: Array, axis: int) -> Array:
@@ -58,9 +54,9 @@ def product(
     """
     if spare_zeros:
         right = jnp.where(some(left != 0, 0)[:, None] | jnp.isfinite(right), right, 0)
-    if left.shape[1] > (_LONGEST_FOLD if in_newton_loop else _LONGEST_PRODUCT):
+    if left.shape[1] > (LONGEST_FOLD if in_newton_loop else _LONGEST_PRODUCT):
         return jnp.einsum("ik...,kj...->ij...", left, right)
-    if left.shape[1] > _LONGEST_FOLD:
+    if left.shape[1] > LONGEST_FOLD:
         return (left[:, :, None] * right).sum(axis=1)
     return unrolled_product(left, right)
 
@@ -74,7 +70,7 @@ def unrolled_product(left: Array, right: Array) -> Array:
 
 def stacked_product(left: Array, right: Array) -> Array:
     """`left @ right`, for points that come first. A short sum is fused with what surrounds it."""
-    if left.shape[-1] > _LONGEST_FOLD:
+    if left.shape[-1] > LONGEST_FOLD:
         return left @ right
     terms = [left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1])]
     return sum(terms[1:], terms[0])

@@ -72,6 +72,11 @@ class Discretisation(NamedTuple):
         return self.equation.rounds if self.method.indirect else 0
 
     @property
+    def differentiates(self) -> bool:
+        """Whether the equation that is solved may have lost a condition of the one given."""
+        return self.order > 0 and not self.equation.explicit
+
+    @property
     def layers(self) -> int:
         """How many arrays a sample of the kernel has.
 
@@ -127,6 +132,7 @@ class Discretisation(NamedTuple):
         That saves no time, but keeps the digits of a trough.
         """
         wanted = self.uses_running_sums and self.scans and term.constant and not term.ends
+        wanted &= not self.equation.fractional
         return term.alpha == 0 if wanted and term.alpha is not None else None
 
     def strictest(self, demand: Array) -> Array:

@@ -29,6 +29,13 @@ class Mesh(NamedTuple):
     elements: Count
 
 
+class Between(NamedTuple):
+    """The stops on either side of an element's start. The last may be that start itself."""
+
+    last: Array
+    next: Array
+
+
 def resolution(equation: Equation, offsets: Array) -> Array:
     return _RESOLUTION * equation.eps * (jnp.abs(equation.t0) + jnp.abs(offsets))
 

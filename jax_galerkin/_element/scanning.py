@@ -18,13 +18,11 @@ from jax import Array
 
 from .._equation.equation import Equation, finite
 from .._galerkin.basis import legendre_table
-from .._galerkin.scheme import Scheme
 from .discretisation import Discretisation, Probe
 
 SCAN_POINTS = 256  # evenly spaced points on an element. `closer_look` sees to what is narrower.
 # Points on a range of lags. There are more, since that range does not shrink when y varies fast.
 LAG_POINTS = 1024
-_FLAT = 10  # coefficients within this factor of the tail have stopped falling
 # How many coefficients are summed, so that no symmetry, and no zero of one polynomial, hides a
 # feature.
 _COEFFICIENTS = 3
@@ -83,24 +81,6 @@ def roughness(samples: Array, x: np.ndarray, degree: int, *, integral: bool) -> 
     """
     table = _projection(x.tobytes(), degree, integral).astype(np.finfo(samples.dtype).dtype)
     return jnp.abs(samples @ table).sum(axis=-1)
-
-
-def tail(scheme: Scheme, values: Array) -> Array:
-    """The size of the highest terms of the polynomial through values at the nodes."""
-    # Two terms, because one vanishes by symmetry. At low degree the second is far too large.
-    count = 2 if scheme.n > 6 or scheme.family == "radau" else 1
-    return jnp.abs(values @ (scheme.to_coefficients * scheme.peaks)[:, -count:]).sum(axis=-1)
-
-
-def top_terms(scheme: Scheme, values: Array) -> Array:
-    """The two highest terms themselves, at the nodes."""
-    return values @ (scheme.to_coefficients[:, -2:] @ scheme.to_values[-2:])
-
-
-def has_stopped_falling(scheme: Scheme, values: Array) -> Array:
-    """Whether the top coefficients are flat, as they are for noise and for a kink."""
-    before = (scheme.to_coefficients * scheme.peaks)[:, max(1, scheme.n - 6) : -2]
-    return jnp.max(jnp.abs(values @ before), axis=-1, initial=0) < _FLAT * tail(scheme, values)
 
 
 def sampling_noise(samples: Array, largest_time: Array, width: Array) -> Array:

@@ -102,6 +102,7 @@ class Equation:
     lookups: Lookups | None = None
     # Whether it comes from a differential equation, which may be stiff.
     stiff: bool = static_field(default=False)
+    fractional: bool = static_field(default=False)  # whether no derivative can be of order 1
 
     @property
     def large(self) -> bool:

@@ -45,10 +45,17 @@ def of_kernel(
 
 def may_break(equation: Equation) -> bool:
     """Whether the data could have a jump or a kink along t, or a rise that is as steep."""
+    return any(x.switches for x in _along_time(equation))
+
+
+def may_be_rough(equation: Equation) -> bool:
+    """Whether the data could break along t, or hide a pulse."""
+    return any(x.switches or x.sharp for x in _along_time(equation))
+
+
+def _along_time(equation: Equation) -> list[Reading]:
     kernels = [of_kernel(equation, i, t=True, s=True) for i in range(len(equation.terms))]
-    return any(
-        x.switches for x in [*kernels, of_integrand(equation), of_pointwise_data(equation, 0)]
-    )
+    return [*kernels, of_integrand(equation), of_pointwise_data(equation, 0)]
 
 
 def levels_along_path(reading: Reading, phase: Array | None, t: Array, y: Array) -> Levels:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.reductions import Largest, reduced
+
 
 class Status(enum.IntEnum):
     """How a solve ended. `Solution.message` gives the cause and the remedy in words."""
@@ -96,18 +98,12 @@ class Check(NamedTuple):
     times: Array
 
 
-def first_failed(checks: list[Check], first: Array, last: Array) -> Fault:
-    """The first of the checks that fails, at its earliest time between `first` and `last`."""
-    # The check's place in the list and the time share one number, so one reduction finds both.
-    span = jnp.where(last > first, 2 * (last - first), 1)
-    keys = [
-        jnp.where(present, place + (times - first) / span, len(checks))
-        for place, (_, present, times) in enumerate(checks)
-    ]
-    key = jnp.min(functools.reduce(jnp.minimum, keys))
-    place = jnp.floor(key)
-    codes = [jnp.where(place == i, np.int32(check.status), 0) for i, check in enumerate(checks)]
-    return Fault(functools.reduce(jnp.add, codes), first + (key - place) * span)
+def first_failed(checks: list[Check]) -> Fault:
+    """The first of the checks that fails, at its earliest time."""
+    earliest = reduced(*(Largest(jnp.where(x.present, -x.times, -np.inf)) for x in checks))
+    pairs = zip(checks, earliest, strict=True)
+    faults = [fault(check.status, time != -np.inf, -time) for check, time in pairs]
+    return first_fault(*faults, no_fault(checks[0].times[0]))
 
 
 def first_fault(*faults: Fault) -> Fault:

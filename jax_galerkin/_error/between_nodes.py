@@ -9,10 +9,12 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._backend.fusion import stored
 from .._backend.lags import arguments_used
+from .._backend.reductions import Largest, any_of, reduced
 from .._backend.small_matrices import total
 from .._element.discretisation import Discretisation
 from .._element.element import Element
@@ -32,12 +34,14 @@ from .._equation import readings
 from .._equation.equation import Equation, derivatives, finite
 from .._equation.products import kernel_times
 from .._linear.operator import Operator
-from .._scan.closer_look import Hidden, Sighting, sighting_of
+from .._scan.closer_look import Hidden, sighting_of
 from .._scan.constraint_slope import error_from_slope
 from .._scan.element_scan import FELT_BY_NODES, SHOWN_BY_NODES, ElementScan
 from .._scan.lag_survey import look_along_lags
 from .._scan.thin_layers import thin_layer
 from .._trace.levels import Levels
+from .auditor import Auditor, Sizes
+from .defect import Defect
 
 # A tail in the data up to this many times the tail of y is assumed to have caused it.
 _PASSED_ON = 3
@@ -55,74 +59,33 @@ _EARLY_KINK_SAFETY = 5
 _LARGE_JUMP = 0.1  # a misplaced jump below this share of g hardly changes the size of y
 
 
-class Unseen(NamedTuple):
-    """Errors that the scans found between the nodes, where neither solve can see them."""
-
-    in_solution: Array  # (r,): an error in each component, which a narrower element removes
-    in_rows: Array  # (r,): an error in each row of the equation, which a narrower element removes
-    in_later_rows: Array  # (r,): the part of that which a kink in s leaves in every later integral
-    in_integrals: Array  # (r,): an error in each row that only narrower panels remove
-    in_integrand: Array  # (m,): the mean error in g, which every later integral inherits
-    before_nodes: Array  # (m,): the mean error in g that lies before the first node
-    along_probe: Array  # (r,): an error in the change of each row along the probe
-    jump_moves: Array  # ()
-    switches: Array  # (): whether g jumps by a large share of its size
-    sightings: tuple[Sighting, ...] = ()  # for each function that was looked at more closely
-
-
-class Magnitudes(NamedTuple):
-    operator: Operator  # it gives the size of ∂g/∂y
-    own_mass: Array  # the largest size of ∫ k over the element, now or at any later time
-    own_g: Array  # (m,), on the element
-    largest_g: Array  # (m,), so far
-    rows: Array  # (r,): the size of the terms in each row
-    noise: Array  # (r,): the size of the rounding in y
-    misfit: Array | None  # (r,): as in `lookups.misfit`
-
-
 def look_between_nodes(
     system: Discretisation,
     element: Element,
-    y: Array,
-    g: Array,
+    auditor: Auditor,
     scan: ElementScan | None,
-    pointwise: Pointwise,
-    sizes: Magnitudes,
-) -> Unseen:
-    """y and g are the auditor's. There is a `scan` if there is a tolerance."""
-    equation, rows, integrands = system.equation, *map(jnp.zeros_like, (sizes.rows, sizes.own_g))
-    nothing = Unseen(
-        in_solution=rows,
-        in_rows=rows,
-        in_later_rows=rows,
-        in_integrals=rows,
-        in_integrand=integrands,
-        before_nodes=integrands,
-        along_probe=rows,
-        jump_moves=jnp.array(False),
-        switches=jnp.array(False),
-    )
-    parts = [nothing]
+    misfit: Array | None,
+) -> Defect:
+    """There is a `scan` if there is a tolerance. `misfit` is as in `lookups.misfit`."""
+    equation, pointwise, sizes = system.equation, auditor.pointwise, auditor.sizes
+    y, g, parts = auditor.y.values, auditor.g.values, []
     if not system.method.graded:
         layer = thin_layer(system, element, pointwise, y, g)
-        parts.append(nothing._replace(in_integrals=layer * sizes.rows))
+        parts.append(Defect(in_integrals=layer * sizes.judged_rows))
     if scan is not None:
-        inspection = _Inspection(
-            system=system, element=element, scan=scan, sizes=sizes, nothing=nothing
-        )
+        inspection = _Inspection(system, element, scan, auditor.operator, sizes, auditor.g.height)
         parts += [inspection.pointwise_data(pointwise)] if _pointwise_data_vary(system) else []
         parts += [] if equation.linear else [inspection.integrand()]
-        parts += [] if sizes.misfit is None else [inspection.delayed_values(sizes.misfit)]
+        parts += [] if misfit is None else [inspection.delayed_values(misfit)]
         if not system.second_kind and equation.rounds == 1 and pointwise.rounds is not None:
             error = error_from_slope(system, element, y, pointwise.rounds, sizes.largest_g)
-            parts.append(nothing._replace(in_solution=error))
+            parts.append(Defect(in_y=error))
         for number, term in enumerate(equation.terms):
             parts += [inspection.along_t(number)] if term.uses_t else []
             parts += [inspection.along_s(number)] if term.uses_s else []
-            parts += (
-                [inspection.along_lags(number)] if term.uses_lag and system.pieces is None else []
-            )
-    return Unseen(*(sum(each[1:], each[0]) for each in zip(*parts, strict=True)))
+            if term.uses_lag and system.pieces is None:
+                parts.append(inspection.along_lags(number))
+    return functools.reduce(Defect.plus, parts, Defect())
 
 
 def _pointwise_data_vary(system: Discretisation) -> bool:
@@ -137,10 +100,11 @@ class _Inspection(NamedTuple):
     system: Discretisation
     element: Element
     scan: ElementScan
-    sizes: Magnitudes
-    nothing: Unseen
+    operator: Operator
+    sizes: Sizes
+    own_g: Array  # (m,): the size of g on the element
 
-    def pointwise_data(self, pointwise: Pointwise) -> Unseen:
+    def pointwise_data(self, pointwise: Pointwise) -> Defect:
         """Scan F.
 
         In a constraint, also scan the derivatives of F and of k(t, t) g that the method uses.
@@ -166,13 +130,11 @@ class _Inspection(NamedTuple):
         reading = readings.of_pointwise_data(system.equation, order)
         levels = functools.partial(readings.levels_along_path, reading)
         measured = scan.measure(sample, reading, levels, nonlinear).up_to_edge()
-        unseen = self.nothing._replace(
-            along_probe=measured.change[0], jump_moves=measured.jump_moves
-        )
+        defect = Defect(along_probe=measured.change[0], jump_moves=measured.jump_moves)
         hidden = measured.hidden
         if hidden is not None:
-            unseen = unseen._replace(
-                along_probe=unseen.along_probe + hidden.change_height()[0],
+            defect = defect._replace(
+                along_probe=defect.along_probe + hidden.change_height()[0],
                 sightings=(sighting_of(hidden, measured.samples),),
             )
             hidden = hidden.in_value()
@@ -183,7 +145,7 @@ class _Inspection(NamedTuple):
                 share = hidden.span[0] * self.element.width / system.equation.length
                 power = 1 - system.equation.alphas.max(axis=0)[:, 0]
                 error += finite(hidden.height[0] / share**power)
-            return unseen._replace(in_rows=error)
+            return defect._replace(in_rows=error)
 
         unfelt = jnp.maximum(measured.deviation - FELT_BY_NODES * measured.tail, 0)
         parts = [
@@ -195,21 +157,21 @@ class _Inspection(NamedTuple):
         effects = pointwise.effect_on_solution(jnp.stack(parts, -1)[..., None])
         deviation, own_tail, area, *of_hidden = effects.T
         # Rough data may cancel against the integral, and leave a smooth solution.
-        cancelled = SHOWN_BY_NODES * jnp.maximum(own_tail - _PASSED_ON * scan.y_tail, 0)
+        cancelled = SHOWN_BY_NODES * jnp.maximum(own_tail - _PASSED_ON * scan.at_nodes.tail, 0)
         error = jnp.maximum(deviation - cancelled, 0)
         area = jnp.minimum(area, error)
         if of_hidden:
             height, hidden_area = of_hidden
             error, area = error + height, area + _AREA_SAFETY * hidden_area
         # A pulse in an unknown that the user does not see shows only in the integrals of it.
-        in_g = self.sizes.operator.integrand_bound(area)
-        return unseen._replace(
-            in_solution=error,
-            in_rows=kernel_times(system.equation, self.sizes.own_mass, in_g),
-            in_integrand=in_g,
+        in_g = self.operator.integrand_bound(area)
+        return defect._replace(
+            in_y=error,
+            in_rows=kernel_times(system.equation, self.sizes.lasting_mass, in_g),
+            in_g=in_g,
         )
 
-    def integrand(self) -> Unseen:
+    def integrand(self) -> Defect:
         sizes, scan, equation = self.sizes, self.scan, self.system.equation
         reading = readings.of_integrand(equation)
         levels = functools.partial(readings.levels_along_path, reading)
@@ -220,20 +182,19 @@ class _Inspection(NamedTuple):
         # A smaller deviation may still be a pulse, so it counts by its area.
         unfelt = jnp.maximum(measured.deviation - FELT_BY_NODES * (measured.tail + of_y), 0)
         area = jnp.minimum(_AREA_SAFETY * measured.mean, unfelt)
-        unseen = self.nothing._replace(
-            in_integrand=jnp.maximum(error, area), jump_moves=measured.jump_moves
-        )
+        defect = Defect(in_g=jnp.maximum(error, area), jump_moves=measured.jump_moves)
         error = jnp.maximum(error, self.weighed(area, unfelt))
         if scan.early:
             # A deviation before the first node lasts at most until the next point of the scan. A
             # singular kernel weighs that short stretch more than its length suggests.
             lasting = self.system.method.cast(scan.x[1 : scan.early + 1])
-            share = lasting ** (1 - equation.alphas.max())
+            share = jnp.exp((1 - equation.alphas.max()) * np.log(lasting))
             early = jnp.maximum(measured.early - shown[:, None], 0)
             safety = _EARLY_SAFETY if equation.singular or equation.large else _EARLY_KINK_SAFETY
-            unseen = unseen._replace(before_nodes=safety * (early * lasting).max(axis=-1))
-            error += (early * share).max(axis=-1)
-            change += (measured.early_change * share).max(axis=-1)
+            products = early * lasting, early * share, measured.early_change * share
+            mean, in_integral, of_change = reduced(*map(Largest, products))
+            defect = defect._replace(in_early_g=safety * mean)
+            error, change = error + in_integral, change + of_change
         # A switch can push y past the very level that sets it off, so both solves may switch at the
         # same wrong node. It may truly lie anywhere in the element, and counts for the whole width.
         jump = scan.jump_height(measured, of_y)
@@ -242,13 +203,13 @@ class _Inspection(NamedTuple):
         if (hidden := measured.hidden) is not None:
             effects = self.hidden_in_integral(hidden)
             error, change = error + effects[0], change + effects[1:].sum(axis=0)
-            unseen = unseen._replace(
-                in_integrand=unseen.in_integrand + _AREA_SAFETY * hidden.in_value().area,
+            defect = defect._replace(
+                in_g=defect.in_g + _AREA_SAFETY * hidden.in_value().area,
                 sightings=(sighting_of(hidden, measured.samples),),
             )
-        rows, along_probe = kernel_times(equation, sizes.own_mass, jnp.stack([error, change]))
-        switches = jnp.any(jump > _LARGE_JUMP * sizes.own_g)
-        return unseen._replace(in_rows=rows, along_probe=along_probe, switches=switches)
+        rows, along_probe = (kernel_times(equation, sizes.lasting_mass, x) for x in (error, change))
+        switches = any_of(jump > _LARGE_JUMP * self.own_g)
+        return defect._replace(in_rows=rows, along_probe=along_probe, switches=switches)
 
     def weighed(self, area: Array, height: Array) -> Array:
         """A singular kernel weighs a tall, short pulse more than its area suggests."""
@@ -256,12 +217,12 @@ class _Inspection(NamedTuple):
         if not equation.singular:
             return area
         alpha = jnp.maximum(equation.alphas.max(), 0)
-        return area ** (1 - alpha) * height**alpha
+        return area * jnp.where(area > 0, height / area, 1) ** alpha
 
     def hidden_in_integral(self, hidden: Hidden) -> Array:
         return _AREA_SAFETY * self.weighed(hidden.area, hidden.height)
 
-    def delayed_values(self, misfit: Array) -> Unseen:
+    def delayed_values(self, misfit: Array) -> Defect:
         """The error of the delayed values, whose polynomials must follow y between the nodes.
 
         That matters even if g seems not to depend on them, because g may switch at a value that no
@@ -271,22 +232,23 @@ class _Inspection(NamedTuple):
         equation, sizes, width = self.system.equation, self.sizes, self.element.width
         assert equation.lookups is not None
         lags = jnp.repeat(jnp.append(0, equation.lookups.lags), equation.user_size)
-        hidden = jnp.maximum(misfit - SHOWN_BY_NODES * (self.scan.y_tail + sizes.noise), 0)
-        in_g = sizes.operator.integrand_bound(hidden)
+        y = self.scan.at_nodes
+        hidden = jnp.maximum(misfit - SHOWN_BY_NODES * (y.tail + equation.eps * y.height), 0)
+        in_g = self.operator.integrand_bound(hidden)
         rows = misfit * width / jnp.maximum(lags, width)
-        rows += kernel_times(equation, sizes.own_mass, in_g)
-        return self.nothing._replace(in_rows=rows, in_integrand=in_g)
+        rows += kernel_times(equation, sizes.lasting_mass, in_g)
+        return Defect(in_rows=rows, in_g=in_g)
 
     def magnified_errors(self) -> tuple[Array, Array | int]:
         """The error in g that is caused by the errors of y and of its tangent between the nodes."""
         scan, scheme = self.scan, self.system.method.auditor
-        magnified = functools.partial(self.sizes.operator.integrand_error, scheme)
+        magnified = functools.partial(self.operator.integrand_error, scheme)
         of_y = magnified(scan.at_nodes, scan.edge_correction[:, None] / _MISS_TO_TAIL)
-        if scan.tangent is None or not self.system.equation.large:
+        if scan.tangent_at_nodes is None or not self.system.equation.large:
             return of_y, 0  # in a small system, `tangent_error` allows for the other
-        return of_y, of_y + magnified(scan.tangent[:, : scheme.n], 0)
+        return of_y, of_y + magnified(scan.tangent_at_nodes, 0)
 
-    def along_t(self, number: int) -> Unseen:
+    def along_t(self, number: int) -> Defect:
         """Scan the kernel along t. An error there multiplies the whole integral at that time."""
         system, element, equation = self.system, self.element, self.system.equation
         term, lags = equation.terms[number], held_lags(system, number)
@@ -305,15 +267,15 @@ class _Inspection(NamedTuple):
         reading = readings.of_kernel(equation, number, t=True)
         measured = self.scan.measure(sample, reading, levels).up_to_edge()
         error = jnp.maximum(measured.deviation - FELT_BY_NODES * measured.tail, 0)
-        change, unseen = measured.change, self.nothing._replace(jump_moves=measured.jump_moves)
+        change, defect = measured.change, Defect(jump_moves=measured.jump_moves)
         if (hidden := measured.hidden) is not None:
             error, change = error + hidden.in_value().height, change + hidden.change_height()
-            unseen = unseen._replace(sightings=(sighting_of(hidden, measured.samples),))
+            defect = defect._replace(sightings=(sighting_of(hidden, measured.samples),))
         memory = jnp.minimum(element.start + element.width, 2 * lags[0, 0])
         rows = [self.in_rows(number, x.max(axis=-1), memory) for x in (error, change)]
-        return unseen._replace(in_rows=rows[0], along_probe=rows[1])
+        return defect._replace(in_rows=rows[0], along_probe=rows[1])
 
-    def along_s(self, number: int) -> Unseen:
+    def along_s(self, number: int) -> Defect:
         """Scan the kernel along s, with t at the interval's end and just after the element."""
         system, element, scan, equation = self.system, self.element, self.scan, self.system.equation
         term, lags = equation.terms[number], held_lags(system, number)
@@ -338,10 +300,10 @@ class _Inspection(NamedTuple):
         error = jnp.maximum(rough - noise, 0)
         # What may be only noise is not worth a narrower element, but it counts in the estimate.
         maybe_kinks = jnp.where(flat, jnp.maximum(rough - NOISE_IN_MEAN * noise, 0), 0)[0]
-        unseen = self.nothing
+        defect = Defect()
         if (hidden := scan.look_closer(sample, reading, levels, samples)) is not None:
             error = error.at[:2].add(self.hidden_in_integral(hidden))
-            unseen = unseen._replace(
+            defect = defect._replace(
                 sightings=(sighting_of(hidden, samples[0]),),
                 jump_moves=scan.jump_moves(sample),
             )
@@ -349,15 +311,13 @@ class _Inspection(NamedTuple):
         # points slide across a narrow peak, the quadrature's error changes far faster than the
         # integral does.
         rows = _LASTING * self.in_rows(number, error.max(axis=-1), element.width)
-        return unseen._replace(
+        return defect._replace(
             in_rows=rows[0],
-            in_later_rows=self.in_rows(
-                number, maybe_kinks.max(axis=-1), element.width, self.sizes.own_g
-            ),
+            in_blocks=self.in_rows(number, maybe_kinks.max(axis=-1), element.width, self.own_g),
             along_probe=rows[1:].sum(axis=0),
         )
 
-    def along_lags(self, number: int) -> Unseen:
+    def along_lags(self, number: int) -> Defect:
         """Scan the lags of a single element. On a mesh, `lag_survey` has looked at them."""
         system, element, equation = self.system, self.element, self.system.equation
         term = equation.terms[number]
@@ -381,7 +341,7 @@ class _Inspection(NamedTuple):
             error += look_along_lags(
                 equation, reading, sample, lines, x, samples, low, high, degree
             ).area
-        return self.nothing._replace(in_integrals=self.in_rows(number, error, high - low))
+        return Defect(in_integrals=self.in_rows(number, error, high - low))
 
     def in_rows(self, number: int, error: Array, span: Array, g: Array | None = None) -> Array:
         """The effect on each row of an `error`, (..., r, m), in one term at lags up to `span`."""

@@ -2,19 +2,20 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._backend.fusion import stored_together
+from .._backend.reductions import Total, all_of, any_of, most, reduced
 from .._element.discretisation import Discretisation
 from .._element.element import Element, follows_narrowest_start
-from .._element.scanning import has_stopped_falling, tail
+from .._element.mesh import Between
 from .._equation.status import Fault, Status, fault, first_fault, no_fault
 from .._index.survey import Survey
 from .._plan.tolerance import Tolerance, default_atol, ratio
-from .audit import Audit, effect_on_rows
+from .audit import Audit
+from .auditor import effect_on_rows
 from .tangent import Tangent, add_to_tangent
 
 _SAFETY = 1.5  # the safety factor on the difference between the main solve and the auditor
@@ -41,24 +42,44 @@ _DECAY_OFFSET, _POWER_RANGE = 1.5, (0.2, 4.0)
 _NOISE_IN_DIFFERENCE = 8
 
 
-class Troughs(NamedTuple):
-    """Tracks errors that swamp a component while it is tiny, and grow with it when it recovers.
+class Trough(NamedTuple):
+    """Tracks an error that swamps a component while it is tiny, and grows when it recovers."""
 
-    The first axis of each field has two entries: for the whole error, and for rounding alone.
-    """
+    lost_digits: Array  # (r,): whether a component has been so small that the error swamped it
+    error_regrew: Array  # (): whether such an error has then grown to the size of the solution
 
-    lost_digits: Array  # (2, r): whether a component has been so small that the error swamped it
-    error_regrew: Array  # (2,): whether such an error has then grown to the size of the solution
-
-    def add_element(self, errors: Array, height: Array, scale: Array) -> "Troughs":
-        lost_digits = self.lost_digits | ((errors > _LOST * height) & (height < _TROUGH * scale))
-        return Troughs(
-            lost_digits, self.error_regrew | (lost_digits & (errors > _LOST * scale)).any(axis=1)
+    def add_element(self, error: Array, height: Array, scale: Array) -> "Trough":
+        lost_digits = self.lost_digits | ((error > _LOST * height) & (height < _TROUGH * scale))
+        return Trough(
+            lost_digits, self.error_regrew | any_of(lost_digits & (error > _LOST * scale))
         )
 
 
+class Mismatch(NamedTuple):
+    """Checks the equation as it was given, when its constraints are solved differentiated."""
+
+    sensitivity: Array  # (r, r), as in `Audit`
+    roughness: Array
+    jump: Fault  # the first residual that only a jump in a constraint can explain
+
+    def add_element(self, audit: Audit, error: Array, at: Fault) -> tuple["Mismatch", Array]:
+        """It also gives the residual that the `error` in y cannot explain. `at` is its fault."""
+        assert audit.sensitivity is not None and audit.residual is not None
+        sensitivity = jnp.maximum(self.sensitivity, audit.sensitivity)
+        roughness = jnp.maximum(self.roughness, audit.roughness)
+        explained = effect_on_rows(sensitivity, error)
+        known = explained + audit.defect.in_rows + audit.defect.in_integrals
+        jumped = any_of(audit.residual > _BEYOND_ERROR * known + _BEYOND_TAIL * roughness)
+        jump = first_fault(self.jump, at.renamed(Status.SUCCESS, ~jumped))
+        unexplained = jnp.maximum(audit.residual - _ROW_SAFETY * explained, 0)
+        return Mismatch(sensitivity, roughness, jump), unexplained
+
+
 class Estimate(NamedTuple):
-    """Maxima over the elements so far. Each has shape (r,), unless it says otherwise."""
+    """Maxima over the elements so far. Each has shape (r,), unless it says otherwise.
+
+    A field is None if the equation has no use for it.
+    """
 
     error: Array
     # What is compared with the tolerance: the error, or under local control that of one element,
@@ -68,21 +89,18 @@ class Estimate(NamedTuple):
     scale: Array  # max |y|
     noise: Array  # the rounding of the terms that cancel in each component
     rows: Array  # the size of each row's terms
-    roughness: Array  # as in `Audit`
-    sensitivity: Array | None  # (r, r)
-    troughs: Troughs
-    unseen: Array  # (): the largest error of a row, as a share of it, that the nodes do not show
-    quadrature: Array  # (): like `unseen`, for errors of the integrals
-    swamped: Array  # (): whether rounding has, at some time, taken every digit
-    outgrown: Array  # ()
-    fastest_mode: Array  # (): as in `Audit`
-    converges_slowly: (
-        Array  # (): whether the integral over some element converged only like a power of n
-    )
+    in_rows: Array  # (): the largest defect of a row, as a share of it
+    in_integrals: Array  # (): the same, for errors of the integrals
+    converges_slowly: Array  # (): whether the integral over some element converged like a power
     good_until: Array  # (): the latest offset up to which the tolerance is met
     within_tolerance: Array  # (): whether it is still met at the end of the last element
     improvable: Array  # (): whether it was first missed for a reason other than rounding
-    jump: Fault
+    rounding_in_trough: Trough
+    error_in_trough: Trough | None
+    swamped: Array | None  # (): whether rounding has, at some time, taken every digit
+    outgrown: Array | None  # (): whether an element of a shared mesh should have been narrower
+    fastest_mode: Array | None  # (): as in `Audit`
+    mismatch: Mismatch | None
     tangent: Tangent | None
     last_digit: Array | None  # (): under local control, the offset up to which y has a digit
 
@@ -92,14 +110,18 @@ class Estimate(NamedTuple):
 
     def total(self, error: Array) -> Array:
         """An error of each component, plus the errors that are known only relative to the rows."""
-        return error + _ROW_SAFETY * (self.unseen + self.quadrature) * self.scale
+        return error + _ROW_SAFETY * (self.in_rows + self.in_integrals) * self.scale
 
 
 def first_estimate(system: Discretisation, survey: Survey) -> Estimate:
-    zero, no = jnp.zeros(system.equation.size, system.equation.real), jnp.array(False)
-    pieces = system.pieces
-    moves = no if pieces is None else pieces.jump_moves
-    from_slope = None if system.equation.lookups is None else zero
+    equation, pieces = system.equation, system.pieces
+    zero, no = jnp.zeros(equation.size, equation.real), jnp.array(False)
+    trough, mismatch, tangent = Trough(zero > 0, no), None, None
+    if system.differentiates:
+        mismatch = Mismatch(zero[:, None] + zero, zero, no_fault(equation.t0))
+    if system.probe is not None:
+        moves = no if pieces is None else pieces.jump_moves
+        tangent = Tangent(zero, zero, moves, None if equation.lookups is None else zero)
     return Estimate(
         error=zero,
         judged=zero,
@@ -107,22 +129,19 @@ def first_estimate(system: Discretisation, survey: Survey) -> Estimate:
         scale=zero,
         noise=zero,
         rows=survey.forcing,
-        roughness=zero,
-        sensitivity=None if system.equation.large else zero[:, None] + zero,
-        troughs=Troughs(jnp.stack([zero, zero]) > 0, jnp.zeros(2, bool)),
-        unseen=zero[0],
-        quadrature=zero[0] if pieces is None else pieces.missed,
-        swamped=no,
-        outgrown=no,
-        fastest_mode=zero[0],
+        in_rows=zero[0],
+        in_integrals=zero[0] if pieces is None else pieces.missed,
         converges_slowly=no,
         good_until=zero[0],
         within_tolerance=~no,
         improvable=no,
-        jump=no_fault(system.equation.t0),
-        tangent=None
-        if system.probe is None
-        else Tangent(error=zero, scale=zero, jump_moves=moves, from_slope=from_slope),
+        rounding_in_trough=trough,
+        error_in_trough=None if equation.linear else trough,
+        swamped=no if equation.linear else None,
+        outgrown=no if system.shared_mesh else None,
+        fastest_mode=zero[0] if system.looks_for_modes else None,
+        mismatch=mismatch,
+        tangent=tangent,
         last_digit=zero[0] if system.local_control else None,
     )
 
@@ -131,140 +150,124 @@ def add_element(
     system: Discretisation,
     so_far: Estimate,
     element: Element,
+    between: Between,
+    *,
     coefficients: Array,
     audit: Audit,
     start: Array,
-    stops: Array,
     tolerance: Tolerance | None,
-    sound: Array | bool = True,
+    sound: Array | bool,
 ) -> Estimate:
     """The estimate with one more element. `start` is y at its left edge, or NaN.
 
     An element that is not `sound` is known to be poor, so its rounding and residual mean nothing.
     """
-    equation, inherited = system.equation, jnp.zeros_like(audit.height)
+    equation, inherited, defect = system.equation, jnp.zeros_like(audit.height), audit.defect
     # Under local control, the errors from earlier elements are not judged.
     if audit.inherited_error is not None:
         inherited = _SAFETY * audit.inherited_error + audit.rounding + audit.shared_error
-        audit = audit._replace(
-            rounding=audit.noise, shared_error=jnp.zeros_like(audit.shared_error)
-        )
-    scale = jnp.maximum(so_far.scale, audit.height)
-    element_error = (
-        _SAFETY
-        * _difference(
-            system,
-            element,
-            coarse=coefficients,
-            audit=audit,
-            start=start,
-            stops=stops,
-            converges_slowly=so_far.converges_slowly,
-        )
-        + audit.rounding
-        + audit.shared_error
+        audit = audit._replace(rounding=audit.noise, shared_error=jnp.zeros_like(audit.noise))
+    scale, too_early = (
+        jnp.maximum(so_far.scale, audit.height),
+        follows_narrowest_start(system, element),
     )
-    element_error = jnp.maximum(element_error, _SAFETY * audit.unseen.in_solution)
-    too_early = follows_narrowest_start(system, element)
-    element_error = jnp.where(too_early, 0, element_error)
-    excused = (
-        0 if tolerance is None else _error_from_time_rounding(system, element, audit, stops, scale)
-    )
-    element_error, excused, scale = stored_together(
-        (element_error, excused + jnp.zeros_like(element_error), scale), equation.real
-    )
-    error = jnp.maximum(so_far.error, element_error + jnp.where(too_early, 0, inherited))
+    at_stop = element.start == between.last
+    difference = _difference(system, coefficients, audit, start, at_stop, so_far.converges_slowly)
+    own = _SAFETY * difference + audit.rounding + audit.shared_error
+    own = jnp.where(too_early, 0, jnp.maximum(own, _SAFETY * defect.in_y))
+    excused = jnp.zeros_like(own)
+    if tolerance is not None:
+        excused = _error_from_time_rounding(system, element, between, audit, scale)
+    own, excused, scale = stored_together((own, excused, scale), equation.real)
+    error = jnp.maximum(so_far.error, own + jnp.where(too_early, 0, inherited))
 
-    # A residual of the original equation that the error cannot explain is an error itself.
-    sensitivity = jax.tree.map(jnp.maximum, so_far.sensitivity, audit.sensitivity)
-    explained = effect_on_rows(sensitivity, jnp.minimum(error, scale))
-    unexplained = jnp.maximum(audit.residual - _ROW_SAFETY * explained, 0)
-    roughness, unseen = jnp.maximum(so_far.roughness, audit.roughness), audit.unseen
-    known = explained + unseen.in_rows + unseen.in_integrals
-    jumped = jnp.any(audit.residual > _BEYOND_ERROR * known + _BEYOND_TAIL * roughness)
+    mismatch, in_rows = so_far.mismatch, defect.in_rows
+    if mismatch is not None:
+        at = fault(Status.HIDDEN_JUMP, sound, equation.t0 + element.start)
+        mismatch, unexplained = mismatch.add_element(audit, jnp.minimum(error, scale), at)
+        in_rows += unexplained
     rows = jnp.fmax(so_far.rows, audit.row_size)
-
     noise = jnp.maximum(so_far.noise, jnp.where(sound, audit.cancellation, 0))
     lost = audit.rounding > _LOST * scale + default_atol(1.0, scale, noise)
-    errors = jnp.where(sound, jnp.stack([element_error, audit.rounding]), 0)
-    in_rows = ratio(unexplained + unseen.in_rows, rows).max()
-    new = Estimate(
+
+    def in_trough(trough: Trough, error: Array) -> Trough:
+        return trough.add_element(jnp.where(sound, error, 0), audit.height, scale)
+
+    def at_most(old: Array | None, new: Array | None) -> Array | None:
+        return None if old is None or new is None else jnp.maximum(old, new)
+
+    new = so_far._replace(
         error=error,
-        judged=jnp.maximum(so_far.judged, element_error - excused),
+        judged=jnp.maximum(so_far.judged, own - excused),
         rounding=jnp.maximum(so_far.rounding, jnp.where(sound, audit.rounding - excused, 0)),
         scale=scale,
         noise=noise,
         rows=rows,
-        roughness=roughness,
-        sensitivity=sensitivity,
-        troughs=so_far.troughs.add_element(errors, audit.height, scale),
-        unseen=jnp.maximum(so_far.unseen, jnp.where(too_early, 0, in_rows)),
-        quadrature=jnp.maximum(so_far.quadrature, ratio(unseen.in_integrals, rows).max()),
-        swamped=so_far.swamped | (sound & jnp.all(lost)),
-        outgrown=so_far.outgrown | audit.outgrows,
-        fastest_mode=jnp.maximum(so_far.fastest_mode, audit.fastest_mode),
+        in_rows=jnp.maximum(so_far.in_rows, jnp.where(too_early, 0, most(ratio(in_rows, rows)))),
+        in_integrals=jnp.maximum(so_far.in_integrals, most(ratio(defect.in_integrals, rows))),
         converges_slowly=so_far.converges_slowly | audit.converges_slowly,
-        good_until=so_far.good_until,
-        within_tolerance=so_far.within_tolerance,
-        improvable=so_far.improvable,
-        jump=first_fault(
-            so_far.jump, fault(Status.HIDDEN_JUMP, jumped & sound, equation.t0 + element.start)
-        ),
+        rounding_in_trough=in_trough(so_far.rounding_in_trough, audit.rounding),
+        error_in_trough=so_far.error_in_trough and in_trough(so_far.error_in_trough, own),
+        swamped=at_most(so_far.swamped, sound & all_of(lost)),
+        outgrown=at_most(so_far.outgrown, audit.outgrows),
+        fastest_mode=at_most(so_far.fastest_mode, audit.fastest_mode),
+        mismatch=mismatch,
         tangent=so_far.tangent and add_to_tangent(system, so_far.tangent, element, audit, scale),
-        last_digit=so_far.last_digit,
     )
-    if tolerance is None:
-        return new
-    if new.last_digit is not None:
-        gone, end = new.without_digits()[: equation.user_size].any(), element.start + element.width
-        new = new._replace(last_digit=jnp.where(gone, new.last_digit, end))
-    judged = new.total(new.judged)
-    missed = ~(judged <= tolerance.allowed(scale, noise))[: equation.user_size]
-    improvable = jnp.all(~missed | (new.rounding < ROUNDING_SHARE * judged)[: equation.user_size])
-    return new._replace(
-        good_until=jnp.where(missed.any(), so_far.good_until, element.start + element.width),
-        improvable=jnp.where(so_far.within_tolerance, improvable, so_far.improvable),
-        within_tolerance=~missed.any(),
+    return new if tolerance is None else _with_reach(system, new, element, tolerance)
+
+
+def _with_reach(
+    system: Discretisation, estimate: Estimate, element: Element, tolerance: Tolerance
+) -> Estimate:
+    """Note how far the solution is good, given that the `element` is in the estimate."""
+    user_size, end = system.equation.user_size, element.start + element.width
+    if estimate.last_digit is not None:
+        gone = any_of(estimate.without_digits()[:user_size])
+        estimate = estimate._replace(last_digit=jnp.where(gone, estimate.last_digit, end))
+    judged = estimate.total(estimate.judged)
+    missed = ~(judged <= tolerance.allowed(estimate.scale, estimate.noise))[:user_size]
+    improvable = all_of(~missed | (estimate.rounding < ROUNDING_SHARE * judged)[:user_size])
+    return estimate._replace(
+        good_until=jnp.where(any_of(missed), estimate.good_until, end),
+        improvable=jnp.where(estimate.within_tolerance, improvable, estimate.improvable),
+        within_tolerance=~any_of(missed),
     )
 
 
 def _difference(
     system: Discretisation,
-    element: Element,
     coarse: Array,
     audit: Audit,
     start: Array,
-    stops: Array,
+    at_stop: Array,
     converges_slowly: Array,
 ) -> Array:
     """How far the main solve is from the truth, as the auditor sees it."""
-    main, auditor = system.method.schemes
-    fine = audit.values @ auditor.to_coefficients
-    difference = jnp.abs(fine - jnp.pad(coarse, [(0, 0), (0, auditor.n - main.n)])) @ auditor.peaks
+    (main, auditor), y = system.method.schemes, audit.y
+    coarse = jnp.pad(coarse, [(0, 0), (0, auditor.n - main.n)])
+    gaps, low = jnp.abs(y.coefficients - coarse) * auditor.peaks, max(main.n // 3, 1)
+    difference, shift, at_left = reduced(
+        Total(gaps), Total(gaps * (np.arange(auditor.n) < low)), Total(coarse * auditor.left_edge)
+    )
     if system.scans:
         # An error from an earlier kink may fall only like 1 / n², so the auditor has most of it
         # too, and the difference must be scaled up. Such an error shows in the lowest coefficients,
         # where this element's own error does not.
-        low = max(main.n // 3, 1)
-        shift = jnp.abs(fine[:, :low] - coarse[:, :low]) @ auditor.peaks[:low]
         shift -= _NOISE_IN_DIFFERENCE * audit.rounding
         gain = 1 / (1 - (main.n / auditor.n) ** 2) - 1
         difference += jnp.where(converges_slowly, gain * jnp.maximum(shift, 0), 0)
     if system.scans and auditor.n > 6:
         # At a kink the auditor is no more accurate than the main solve, and the two may agree by
         # chance. So the tail counts as an error too.
-        flat = has_stopped_falling(auditor, audit.values)
-        beyond_noise = tail(auditor, audit.values) - audit.rounding
-        difference = jnp.maximum(difference, jnp.where(flat, beyond_noise, 0))
+        difference = jnp.maximum(difference, jnp.where(y.flat, y.tail - audit.rounding, 0))
     if auditor.family != "radau":
         return difference
-    exact = jnp.abs(coarse @ main.left_edge - start)
-    guessed = jnp.zeros_like(difference)
+    exact, guessed = jnp.abs(at_left - start), jnp.zeros_like(difference)
     if system.method.singular:
-        declared = (element.start == 0) | jnp.any(element.start == stops)
         # Under a singular kernel, a kink also makes y a fractional power.
-        declared |= audit.converges_slowly
-        guessed = jnp.where(declared, _power_error(system, fine, difference, audit.noise), 0)
+        power = _power_error(system, y.coefficients, difference, audit.noise)
+        guessed = jnp.where(at_stop | audit.converges_slowly, power, 0)
     return jnp.maximum(difference, jnp.where(jnp.isfinite(exact), exact, guessed))
 
 
@@ -278,31 +281,22 @@ def _power_error(system: Discretisation, fine: Array, difference: Array, noise: 
     low, high = max(1, auditor.n // 3), max(2, 2 * auditor.n // 3)
     sizes = jnp.abs(fine) * auditor.peaks
     decay = jnp.log(sizes[:, low] / sizes[:, high]) / float(np.log((high + 0.5) / (low + 0.5)))
-    power = jnp.clip(jnp.nan_to_num(decay - _DECAY_OFFSET), *_POWER_RANGE)
+    power = jnp.fmin(jnp.fmax(decay - _DECAY_OFFSET, _POWER_RANGE[0]), _POWER_RANGE[1])
     return jnp.maximum(difference - _NOISE_IN_DIFFERENCE * noise, 0) / (
         1 - (main.n / auditor.n) ** power
     )
 
 
-def beside_anchor(system: Discretisation, element: Element, stops: Array) -> Array:
-    """Whether the element is so near a declared edge that the rounding of t may matter."""
-    middle = element.start + element.width / 2
-    distance = jnp.minimum(middle, jnp.abs(stops - middle).min())
-    return distance <= _BESIDE * system.equation.eps**0.5 * jnp.abs(element.last)
-
-
 def _error_from_time_rounding(
-    system: Discretisation, element: Element, audit: Audit, stops: Array, scale: Array
+    system: Discretisation, element: Element, between: Between, audit: Audit, scale: Array
 ) -> Array:
     """The error that the rounding of t explains. y may be infinitely steep at a declared edge."""
-    swing = jnp.abs(audit.values - audit.values[:, -1:]).max(axis=-1)
-    blur = _TIME_ROUNDINGS * system.equation.eps * jnp.abs(element.last) / element.width
-    most = jnp.minimum(blur * swing, _MOST_EXCUSED * scale)
+    eps, y, t = system.equation.eps, audit.y.values, jnp.abs(element.last)
+    swing = jnp.abs(y - y[:, -1:]).max(axis=-1)
+    blur = jnp.minimum(_TIME_ROUNDINGS * eps * t * swing / element.width, _MOST_EXCUSED * scale)
+    behind, ahead = element.start - between.last, between.next - (element.start + element.width)
+    beside = jnp.minimum(behind, ahead) + element.width / 2 <= _BESIDE * eps**0.5 * t
     # A solution that changes this fast while it approaches an edge is about to blow up, and gets no
     # allowance.
-    end = element.start + element.width
-    approaching = jnp.min(jnp.where(stops > element.start, stops - end, np.inf)) < jnp.min(
-        jnp.where(stops <= element.start, element.start - stops, element.start)
-    )
-    runaway = approaching & (swing > _MOST_EXCUSED * scale)
-    return jnp.where(beside_anchor(system, element, stops) & ~runaway, most, 0)
+    runaway = (ahead < behind) & (swing > _MOST_EXCUSED * scale)
+    return jnp.where(beside & ~runaway, blur, 0)

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from .._backend.fusion import stored, stored_together
 from .._backend.loops import batch_any, read, repeat, while_loop, write
+from .._backend.reductions import any_of, least, most
 from .._backend.small_matrices import magnitude, total
 from .._element.discretisation import Discretisation
 from .._element.mesh import element_containing
@@ -27,8 +28,6 @@ from .._linear.kinds import kind_of_jacobian
 from .._linear.operator import FOLLOWED
 from .verdict import Outcome
 
-# How often the equation is frozen. Each time costs a large system a factorisation for every step.
-_TIMES, _TIMES_IF_LARGE = 16, 4
 # Starting rates in one octave. Only on the imaginary axis does a long delay show.
 _STARTS = np.array([1j, 1.41j, 0.9 + 0.9j])
 _MOST_OCTAVES, _MOST_STEPS = 40, 10
@@ -63,7 +62,7 @@ class _Found(NamedTuple):
 def with_unseen_growth(system: Discretisation, outcome: Outcome) -> Outcome:
     """The outcome, with the status UNSTABLE if its mesh has damped a mode that grows."""
     equation, verdict = system.equation, outcome.verdict
-    if not system.looks_for_modes:
+    if verdict.fastest_mode is None:
         return outcome
     (edges, count), reach = outcome.mesh, verdict.fastest_mode
     solved = (edges[count] == edges[-1]) & (
@@ -76,12 +75,15 @@ def with_unseen_growth(system: Discretisation, outcome: Outcome) -> Outcome:
 
     frozen = _frozen(system, outcome)
     # A solution that is exactly zero has nothing to grow from.
-    found = _search(system, frozen, jnp.where(solved & jnp.any(verdict.error > 0), reach, 0))
+    found = _search(system, frozen, jnp.where(solved & any_of(verdict.error > 0), reach, 0))
     sizes = _unseen_sizes(system, frozen, found)
     harmful = (sizes > _HARMFUL_GROWTH) & (found.fastest > 0)
-    unstable, first = jnp.any(harmful), jnp.where(harmful, frozen.t, equation.t1).min()
-    before = jnp.where(frozen.t < first, frozen.t, equation.t0).max()
-    curable = sizes.max() < _INCURABLE * float(np.log(equation.eps))
+    # Where rounding has taken every digit, the equation was frozen at values that mean nothing.
+    swamped = verdict.fault.among({Status.ROUNDING}) & verdict.coarse
+    harmful &= ~swamped | (frozen.t <= verdict.good_until)
+    unstable, first = any_of(harmful), least(jnp.where(harmful, frozen.t, equation.t1))
+    before = most(jnp.where(frozen.t < first, frozen.t, equation.t0))
+    curable = most(sizes) < _INCURABLE * float(np.log(equation.eps))
     unstable, first, before, curable = stored_together(
         (unstable, first, before, curable), equation.real
     )
@@ -120,8 +122,8 @@ def _frozen(system: Discretisation, outcome: Outcome) -> _Frozen:
     equation, scheme, (edges, count) = system.equation, system.method.main, outcome.mesh
     if equation.linear and equation.convolution and not callable(equation.A):  # it never changes
         y = jnp.zeros((1, equation.size), equation.dtype)
-        return _Frozen(equation.t1[None], y, jnp.diff(edges).max()[None])
-    times = _TIMES_IF_LARGE if equation.large else _TIMES
+        return _Frozen(equation.t1[None], y, most(jnp.diff(edges))[None])
+    times = kind_of_jacobian(equation).mode_search().times
     # The times are even in the mean of two clocks, one of which counts elements.
     clock = (edges / equation.length + jnp.arange(len(edges), dtype=edges.dtype) / count) / 2
     readings = scheme.cast((np.arange(times) + 0.99) / times)
@@ -139,18 +141,17 @@ def _search(system: Discretisation, frozen: _Frozen, reach: Array) -> _Found:
     starts = np.append(_STARTS, _STARTS.conj()) if equation.dtype.kind == "c" else _STARTS
     starts = starts.astype(np.result_type(equation.real, np.complex64))
     radians, times = domain_of(equation).fewest_radians, len(frozen.t)
-    lowest = jnp.maximum(followed / frozen.width.max(), radians / equation.length)
+    lowest = jnp.maximum(followed / most(frozen.width), radians / equation.length)
     octaves = jnp.int32(jnp.clip(jnp.ceil(jnp.log2(reach / lowest)), 0, _MOST_OCTAVES))
-    # A large system takes one pair of a time and a start in each turn, to bound its memory.
     pairs = (
         jax.tree.map(lambda x: jnp.repeat(x, len(starts), axis=0), frozen),
         np.tile(starts, times),
     )
-    turns = times * len(starts) if equation.large else 1
+    turns = 1 if kind_of_jacobian(equation).mode_search().at_once else times * len(starts)
     pairs = jax.tree.map(lambda x: jnp.reshape(x, (turns, -1, *x.shape[1:])), pairs)
 
     def sweep(turn: Array, active: Array, found: Array) -> Array:
-        group = turn % turns if equation.large else 0
+        group = turn % turns if turns > 1 else 0
         (here, start), frequency = (
             read(pairs, group),
             lowest * 2 ** (turn // turns).astype(equation.real),
@@ -168,7 +169,7 @@ def _search(system: Discretisation, frozen: _Frozen, reach: Array) -> _Found:
     nothing = jnp.full((turns, 3, times * len(starts) // turns), -np.inf, equation.real)
     found = jnp.swapaxes(repeat(octaves * turns, sweep, nothing), 0, 1).reshape(3, times, -1)
     rightmost, fastest, slowest = found.max(axis=-1)
-    return _Found(rightmost, jnp.max(fastest, initial=0), -slowest.max())
+    return _Found(rightmost, jnp.max(fastest, initial=0), -most(slowest))
 
 
 def _roots(
@@ -203,7 +204,7 @@ def _roots(
         return steps + 1, jnp.concatenate([jnp.stack(parts, axis=1), image / unit], axis=1)
 
     def more(carry: tuple[Array, Array]) -> Array:
-        return batch_any(jnp.any(carry[1][:, 0].real == _SEEKING)) & (carry[0] < _MOST_STEPS)
+        return batch_any(any_of(carry[1][:, 0].real == _SEEKING)) & (carry[0] < _MOST_STEPS)
 
     generic = 1 + 0.9 * jnp.cos(jnp.arange(equation.size, dtype=equation.real) ** 2)
     head = jnp.stack([jnp.where(wanted, _SEEKING, _LOST) + 0 * first, first], axis=1)

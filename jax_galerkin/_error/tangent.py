@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.reductions import most
 from .._element.discretisation import Discretisation
 from .._element.element import Element, follows_narrowest_start
-from .._element.scanning import has_stopped_falling, tail
 from .._plan.tolerance import ratio
-from .audit import Audit, effect_on_rows
+from .audit import Audit
+from .auditor import effect_on_rows
 
 # An element narrower than eps**this times |t| adds nothing to an integral, so its tangent is not
 # judged.
@@ -40,17 +41,15 @@ class Tangent(NamedTuple):
 def tangent_error(system: Discretisation, audit: Audit, scale: Array) -> Array:
     """The error of the tangent on one element. `scale` is the size of the tangent."""
     assert audit.tangent is not None
-    scheme = system.method.auditor
-    error = tail(scheme, audit.tangent)
-    rows = audit.own_sensitivity
-    hidden = audit.unseen.along_probe - _SHOWN_BY_TANGENT * effect_on_rows(
+    error, rows = audit.tangent.tail, audit.own_sensitivity
+    hidden = audit.defect.along_probe - _SHOWN_BY_TANGENT * effect_on_rows(
         rows, error + audit.noise
     )
-    error += ratio(jnp.maximum(hidden, 0), effect_on_rows(rows, scale)).max() * scale
+    error += most(ratio(jnp.maximum(hidden, 0), effect_on_rows(rows, scale))) * scale
     error = jnp.where(error > _TANGENT_NOISE * audit.noise, error, 0)
-    if scheme.family != "radau":
+    if system.method.auditor.family != "radau":
         return error
-    return jnp.where(has_stopped_falling(scheme, audit.tangent), _TANGENT_AT_EDGE * error, error)
+    return jnp.where(audit.tangent.flat, _TANGENT_AT_EDGE * error, error)
 
 
 def tangent_scale(largest: Array, solution: Array) -> Array:
@@ -61,7 +60,7 @@ def add_to_tangent(
     system: Discretisation, so_far: Tangent, element: Element, audit: Audit, solution: Array
 ) -> Tangent:
     assert audit.tangent is not None
-    scale = tangent_scale(jnp.maximum(so_far.scale, jnp.abs(audit.tangent).max(axis=-1)), solution)
+    scale = tangent_scale(jnp.maximum(so_far.scale, audit.tangent.height), solution)
     # Where a parameter moves a kink, the tangent jumps. That happens inside an element too thin to
     # matter, so such elements are skipped.
     thin = element.width <= system.equation.eps**_TOO_THIN * jnp.abs(element.last)
@@ -75,6 +74,6 @@ def add_to_tangent(
     return Tangent(
         error=error,
         scale=scale,
-        jump_moves=so_far.jump_moves | audit.unseen.jump_moves,
+        jump_moves=so_far.jump_moves | audit.defect.jump_moves,
         from_slope=from_slope,
     )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.fusion import stored_together
+from .._backend.reductions import all_of, any_of, most
 from .._element.discretisation import Discretisation
 from .._element.mesh import Mesh
 from .._equation.status import BREAKDOWNS, Fault, Status, fault, first_fault
@@ -33,7 +34,7 @@ class Verdict(NamedTuple):
     coarse: Array  # whether some component has no correct digit
     resolves_derivative: Array
     out_of_pieces: Array  # whether the kernel has more features than can be followed
-    fastest_mode: Array  # as in `Audit`. If the status is UNSTABLE, the rate of that mode.
+    fastest_mode: Array | None  # as in `Audit`. If the status is UNSTABLE, the rate of that mode.
 
 
 class Outcome(NamedTuple):
@@ -57,7 +58,7 @@ def unjudged(system: Discretisation, failure: Fault) -> Verdict:
         coarse=no,
         resolves_derivative=~no,
         out_of_pieces=no,
-        fastest_mode=jnp.zeros((), equation.real),
+        fastest_mode=None,
     )
 
 
@@ -75,15 +76,14 @@ def judge(
     """
     equation, user_size = system.equation, system.equation.user_size
     error = estimate.total(estimate.error)
-    # An unlocated jump in y also leaves a residual. If an element was forced at or before that
-    # time, the cause is rough data, and not a hidden jump in a constraint.
-    explained = forced_element.among({Status.ROUGH_DATA}) & (
-        forced_element.time <= estimate.jump.time + system.accuracy * equation.length
-    )
-    jump = first_fault(
-        estimate.jump.renamed(Status.ROUGH_DATA, explained & estimate.jump.present),
-        _invalid_rewriting(system, estimate),
-    )
+    jump = _invalid_rewriting(system, estimate)
+    if estimate.mismatch is not None:
+        # An unlocated jump in y also leaves a residual. If an element was forced at or before that
+        # time, the cause is rough data, and not a hidden jump in a constraint.
+        hidden = estimate.mismatch.jump
+        explained = forced_element.among({Status.ROUGH_DATA}) & hidden.present
+        explained &= forced_element.time <= hidden.time + system.accuracy * equation.length
+        jump = first_fault(hidden.renamed(Status.ROUGH_DATA, explained), jump)
     verdict = unjudged(system, first_fault(failure, jump))
     verdict = verdict._replace(
         error=error, scale=estimate.scale, coarse=_coarse(estimate, error, user_size)
@@ -93,37 +93,40 @@ def judge(
 
     allowed = tolerance.allowed(estimate.scale, estimate.noise)
     judged = estimate.total(estimate.judged)
-    excess = ratio(judged, allowed)[:user_size].max()
-    excess = (
-        jnp.where(estimate.outgrown, jnp.maximum(excess, 2), excess)
-        if system.shared_mesh
-        else excess
-    )
+    excess = most(ratio(judged, allowed)[:user_size])
+    if estimate.outgrown is not None:
+        excess = jnp.where(estimate.outgrown, jnp.maximum(excess, 2), excess)
     missed = excess > 1
     good_until = jnp.where(missed | failure.present, equation.t0 + estimate.good_until, equation.t1)
     rounding = estimate.rounding
     to_blame = (2 * rounding > allowed) | (rounding > ROUNDING_SHARE * judged)
-    by_rounding = jnp.any((to_blame & (judged > allowed) & (rounding > 0))[:user_size])
+    by_rounding = any_of((to_blame & (judged > allowed) & (rounding > 0))[:user_size])
     # Near a pole in the data, the rounding of t is amplified too, but the pole is the cause.
     beside = forced_element.time - good_until <= _BESIDE_ROUGH_DATA * equation.length
     by_rounding &= ~(forced_element.among({Status.ROUGH_DATA}) & beside)
-    by_kernel = missed & (estimate.quadrature > _KERNEL_SHARE * tolerance.relative(estimate.scale))
-    by_kernel &= 2 * estimate.quadrature > estimate.unseen
+    by_kernel = missed & (
+        estimate.in_integrals > _KERNEL_SHARE * tolerance.relative(estimate.scale)
+    )
+    by_kernel &= 2 * estimate.in_integrals > estimate.in_rows
     # If a linear equation overflows after rounding took every digit, rounding is the cause. In a
     # nonlinear one, errors also grow without bound at a true blow-up. So there they are blamed only
     # if they swamped a trough and then grew.
-    by_error, swamped = estimate.troughs.error_regrew & failure.among(BREAKDOWNS)
-    swamped |= equation.linear & estimate.swamped & failure.among({Status.OVERFLOW})
+    broke_down, by_error = failure.among(BREAKDOWNS), jnp.array(False)
+    swamped = broke_down & estimate.rounding_in_trough.error_regrew
+    if estimate.swamped is not None:
+        swamped |= estimate.swamped & failure.among({Status.OVERFLOW})
+    if estimate.error_in_trough is not None:
+        by_error = broke_down & estimate.error_in_trough.error_regrew
     cause = first_fault(
         fault(Status.ROUNDING, swamped, good_until),
-        fault(Status.TOLERANCE_NOT_MET, by_error & (not equation.linear), good_until),
+        fault(Status.TOLERANCE_NOT_MET, by_error, good_until),
         verdict.fault,
         fault(Status.ROUGH_KERNEL, by_kernel & ~forced_element.present, good_until),
         fault(Status.ROUNDING, by_rounding, good_until),
         forced_element.renamed(Status.SUCCESS, ~missed & forced_element.among({Status.ROUGH_DATA})),
         fault(Status.TOLERANCE_NOT_MET, missed, good_until),
     )
-    improvable = estimate.improvable | jnp.all((rounding < ROUNDING_SHARE * judged)[:user_size])
+    improvable = estimate.improvable | all_of((rounding < ROUNDING_SHARE * judged)[:user_size])
     verdict = verdict._replace(
         fault=cause,
         good_until=good_until,
@@ -132,14 +135,14 @@ def judge(
         fastest_mode=estimate.fastest_mode,
     )
     if system.pieces is not None:
-        verdict = verdict._replace(out_of_pieces=2 * system.pieces.missed > estimate.quadrature)
+        verdict = verdict._replace(out_of_pieces=2 * system.pieces.missed > estimate.in_integrals)
     if estimate.tangent is not None:
         change = estimate.tangent
         limit = _DERIVATIVE_TOLERANCE * tolerance.relative(estimate.scale)
-        resolved = jnp.all((change.error <= limit * change.scale)[:user_size]) & ~change.jump_moves
+        resolved = all_of((change.error <= limit * change.scale)[:user_size]) & ~change.jump_moves
         if change.from_slope is not None:
             for_slope = _SLOPE_TOLERANCE * tolerance.relative(estimate.scale) * estimate.scale
-            resolved &= jnp.all((change.from_slope <= for_slope)[:user_size])
+            resolved &= all_of((change.from_slope <= for_slope)[:user_size])
         verdict = verdict._replace(resolves_derivative=resolved)
     if estimate.last_digit is not None:
         verdict = _under_local_control(system, estimate, verdict)
@@ -149,7 +152,7 @@ def judge(
 def _under_local_control(system: Discretisation, estimate: Estimate, verdict: Verdict) -> Verdict:
     """Under local control a success may have lost every digit. `good_until` then says when."""
     equation, gone = system.equation, estimate.without_digits()
-    coarse = gone[: equation.user_size].any()
+    coarse = any_of(gone[: equation.user_size])
     assert estimate.last_digit is not None
     return verdict._replace(
         # The linearised estimate grows without bound, but two trajectories of this size can differ
@@ -168,7 +171,7 @@ def _invalid_rewriting(system: Discretisation, estimate: Estimate) -> Fault:
     equation, present = system.equation, jnp.array(False)
     if equation.vanishing:
         explained = estimate.error + system.accuracy * estimate.rows
-        present = jnp.any((estimate.scale > _VANISHING_MARGIN * explained)[-equation.vanishing :])
+        present = any_of((estimate.scale > _VANISHING_MARGIN * explained)[-equation.vanishing :])
     return fault(Status.HIDDEN_JUMP, present, equation.t0)
 
 
@@ -177,5 +180,5 @@ def _coarse(estimate: Estimate, error: Array, user_size: int) -> Array:
     scale = estimate.scale
     allowed = scale / 2 + default_atol(1.0, scale, estimate.noise)
     # A component that is zero has no digits to get right.
-    vanishes = (scale < 2 * error) & jnp.any(error < _SHARP * scale)
-    return jnp.any((~(error <= allowed) & ~vanishes)[:user_size])
+    vanishes = (scale < 2 * error) & any_of(error < _SHARP * scale)
+    return any_of((~(error <= allowed) & ~vanishes)[:user_size])

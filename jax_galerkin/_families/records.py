@@ -11,7 +11,7 @@ from .._adjoint.probe import probe_of
 from .._backend.deferred import Context
 from .._element.mesh import Mesh, anchors
 from .._equation.equation import Equation
-from .._march.fixed import Reporter
+from .._march.march import Reporter
 from .._march.pipeline import Result, result_shapes, solve_equation
 from .._plan.plan import Inputs, Parameters, Plan
 from .schedule import ALONE

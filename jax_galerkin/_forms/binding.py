@@ -50,6 +50,7 @@ class RecordedProblem:
     dtype: np.dtype = static_field()
     band: Band | None = None  # of ∂g/∂y, for a large system
     ordinary: bool = static_field(default=False)  # whether all its orders are known to be 1
+    fractional: bool = static_field(default=False)  # whether it is known that none is 1
     gammas: Any = None  # Γ of each order, if those are known. It takes a second to compile.
 
     @property
@@ -108,6 +109,7 @@ def bind(problem: RecordedProblem, args: list[Any]) -> Equation:
         band=problem.band if form.runs else None,
         lookups=form.lookups,
         stiff=form.stiff or form.runs is not None,  # a grid is usually stiff too
+        fractional=problem.fractional,
     )
 
 

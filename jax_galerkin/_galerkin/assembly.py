@@ -83,6 +83,14 @@ def indirect_matrix(scheme: Scheme, weights: list[Array], integrals: Array) -> A
     return _projected(scheme, jax.vmap(over_j, (2, 0, 3), 2)(weights, scheme.at_tests, integrals))
 
 
+def side_by_side(blocks: list[Array]) -> Array:
+    """Stacks of matrices, one for each scheme, as one stack with them on its diagonal."""
+    ends = np.cumsum([0, *(x.shape[-1] for x in blocks)]).tolist()
+    leading = [(0, 0)] * (blocks[0].ndim - 1)
+    margins = [[*leading, (ends[i], ends[-1] - ends[i + 1])] for i in range(len(blocks))]
+    return jnp.concatenate(list(map(jnp.pad, blocks, margins)), axis=-2)
+
+
 def tested(scheme: Scheme, samples: Array) -> Array:
     """The outer integral against each ℓ_i: samples at the test nodes, (..., tests), to (..., n)."""
     return samples if scheme.collocates else samples @ scheme.projection.T

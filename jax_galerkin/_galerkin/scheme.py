@@ -77,6 +77,11 @@ class Scheme:
         return self.cast(interpolation(self.nodes, gauss(self.points)[0]).T)
 
     @cached_property
+    def top_terms(self) -> np.ndarray:
+        """Multiplies values at the nodes from the right, and keeps the two highest terms."""
+        return self.to_coefficients[:, -2:] @ self.to_values[-2:]
+
+    @cached_property
     def peaks(self) -> np.ndarray:
         return self.cast(peaks(self.n))
 
@@ -122,6 +127,11 @@ class Method:
     @property
     def auditor(self) -> Scheme:
         return self.schemes[1]
+
+    @property
+    def last(self) -> Scheme:
+        """The scheme with the most terms."""
+        return self.schemes[-1]
 
     def cast(self, table: np.ndarray) -> np.ndarray:
         return self.main.cast(table)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._backend.loops import Count, select
+from .._backend.loops import Count, select, write_if
 from .._element.discretisation import Discretisation
 from .._element.element import Element
 from . import lookups
@@ -39,6 +39,10 @@ class History(NamedTuple):
             if system.equation.lookups is not None:
                 past = lookups.with_looked_up(system, element, index, memory, past)
         return past if self.sums is None else self.sums.added_to(system, past)
+
+    def with_edge(self, place: Count, edge: Array, kept: Array | bool) -> "History":
+        edges = write_if(kept, self.memory.edges, place, edge)
+        return self._replace(memory=self.memory._replace(edges=edges))
 
     def push(
         self,

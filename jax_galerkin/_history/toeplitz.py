@@ -8,7 +8,7 @@ N^(3/2), and the program does not grow at all.
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,19 @@ State = TypeVar("State")
 _DIRECT = 16
 _FEWEST_ELEMENTS = 3 * _DIRECT
 _LARGEST_TABLE = 2**27  # entries of the table of weights, which bounds its memory
+
+
+class Handed(NamedTuple):
+    """Stands in for the `History` on one element, whose past `march` has summed."""
+
+    summed: Past
+    pushed: Array | None = None
+
+    def past(self, *_: Any) -> Past:
+        return self.summed
+
+    def push(self, system: Any, element: Any, index: Any, values: Array, kept: Any) -> "Handed":
+        return self._replace(pushed=values)
 
 
 def applies(system: Discretisation, count: int) -> bool:

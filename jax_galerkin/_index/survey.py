@@ -138,7 +138,7 @@ def _linear(equation: Equation, t: Array, kernel: Array) -> Survey:
     finite = finite_points(rounds, t)
     ranks, weights = generic_ranks(rounds, finite), second_kind_weights(rounds)
     consistent = _consistent(rounds, rhs)
-    crossing = first_failed(structure_changes(rounds, ranks, t), t0, equation.t1)
+    crossing = first_failed(structure_changes(rounds, ranks, t))
     known = ranks[0 if equation.singular else -1] == r
     return Survey(
         scales=scales,
@@ -247,7 +247,9 @@ def _scales(equation: Equation, A: Array, kernel: Array, y: Array | None) -> Sca
     slopes = finite_size(
         integrand_and_jacobian(equation, middle, generic_point_near(y)[:, None])[1][..., 0]
     )
-    units = equation.copy_to_delayed(_units(A + equation.length * kernel @ slopes))
+    units = jnp.ones(equation.size, equation.real)
+    if equation.lookups is None or equation.user_size > 1:  # delayed values have the unit of y
+        units = equation.copy_to_delayed(_units(A + equation.length * kernel @ slopes))
     integrand_units = slopes @ units
     return Scales(
         A=A,

@@ -1,25 +1,27 @@
 """The Jacobian of one scheme's equations on an element, as a matrix and its factors."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._backend.fusion import stored
+from .._backend.reductions import Total, reduced
 from .._backend.small_matrices import magnitude, product, solve_each, total
 from .._element.discretisation import Discretisation
 from .._element.element import Element
 from .._element.pointwise import Pointwise
-from .._element.scanning import tail
+from .._element.profile import Profile
 from .._equation.equation import Equation, finite
 from .._galerkin.assembly import direct_matrix, indirect_matrix, tested
 from .._galerkin.scheme import Scheme
 from .._index.nonlinear import integrand_and_jacobian
 from .._index.reduction import combine
-from .factors import Factors, factor, factor_condensed, solve_factored
-from .operator import FOLLOWED, ModeSolver
+from .factors import Factors, factor, factor_condensed
+from .operator import FOLLOWED, ModeSearch, ModeSolver
 
 _WAVE_GROWTH = 3  # the wave that measures a gain grows by e**this, so the element's start fades out
 
@@ -31,12 +33,9 @@ class Dense(NamedTuple):
     factors: Factors
     slopes: Array | None  # (m, r, n): ∂g/∂y, or None for the identity
 
-    @property
-    def singular(self) -> Array:
-        return self.factors.singular
-
     def solve(self, loads: Array, *, transposed: bool = False, rough: bool = False) -> Array:
-        return solve_factored(self.factors, loads, transposed=transposed, rough=rough)
+        flat = loads.reshape(len(loads), -1)
+        return self.factors.solve(flat, transposed, rough).reshape(loads.shape)
 
     def vetted(self, solution: Array) -> Array:
         return finite(solution)
@@ -45,7 +44,7 @@ class Dense(NamedTuple):
         return False
 
     def integrand_change(self, change: Array) -> Array:
-        return change if self.slopes is None else (self.slopes * change[..., None, :, :]).sum(-2)
+        return _change_in_g(self.slopes, change)
 
     def integrand_weights(self, weights: Array, y_example: Array) -> Array:
         return jax.vjp(self.integrand_change, y_example)[1](weights)[0]
@@ -53,19 +52,16 @@ class Dense(NamedTuple):
     def integrand_bound(self, size: Array) -> Array:
         return size if self.slopes is None else total(jnp.abs(self.slopes).max(axis=-1) * size, 1)
 
-    def integrand_error(self, scheme: Scheme, values: Array, at_edge: Array | int) -> Array:
-        return self.integrand_bound(tail(scheme, values))
+    def integrand_error(self, scheme: Scheme, y: Profile, at_edge: Array | int) -> Array:
+        return self.integrand_bound(y.tail)
 
     def term_sizes(self, size: Array) -> Array:
-        return (magnitude(self.matrix) @ size.ravel()).reshape(size.shape)
+        return reduced(Total(magnitude(self.matrix) * size.ravel()))[0].reshape(size.shape)
 
     def sensitivity(self, lead: Array, mass: Array | None = None) -> Array:
         if mass is not None and self.slopes is not None:
             mass = product(mass, jnp.abs(self.slopes).max(axis=-1))
         return lead if mass is None else lead + mass
-
-    def spread(self, size: Array) -> Array:
-        return size
 
     def floored(self, size: Array) -> Array:
         return size  # so few components cannot fall as far as that floor
@@ -79,8 +75,8 @@ class Dense(NamedTuple):
     def integrand_noise(self, size: Array, response: Array) -> Array:
         return self.integrand_bound(jnp.abs(response).max(axis=-1))
 
-    def generic_signs(self, scheme: Scheme, g: Array) -> np.ndarray:
-        return scheme.cast(np.random.default_rng(1).choice([-1, 1], (len(g), 1)))
+    def generic_signs(self, scheme: Scheme, g: Profile) -> np.ndarray:
+        return scheme.cast(np.random.default_rng(1).choice([-1, 1], (len(g.values), 1)))
 
     def outgrows(self, scheme: Scheme, pointwise: Pointwise) -> Array:
         """The matrix is applied to an exponential of that rate.
@@ -94,13 +90,14 @@ class Dense(NamedTuple):
             return negative
         return negative | (jnp.linalg.det(symbol) < 0)
 
-    def gain(self, system: Discretisation, pointwise: Pointwise) -> Array:
+    def gain(self, system: Discretisation, pointwise: Pointwise) -> tuple[Array, int]:
         symbols, units = self._symbols(system.method.auditor, pointwise), system.scales.units
         eye = np.eye(len(symbols), dtype=np.int8)
         sizes = jnp.hypot(jnp.abs(symbols[..., 1] - eye), jnp.abs(symbols[..., 2]))
         # In two steps, as from a position to its velocity and back, their units cancel.
         twice = jnp.max(total(sizes * total(sizes * units, 1), 1) / units)
-        return jnp.sqrt(twice)
+        # The step from y to its delayed value has a gain of 1 at every rate.
+        return jnp.sqrt(twice), 1 if system.equation.lookups is None else 2
 
     def _symbols(self, scheme: Scheme, pointwise: Pointwise) -> Array:
         """(r, r, 3): the last node's equations, for an exponential and the two parts of a wave."""
@@ -114,9 +111,10 @@ class Dense(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    """A `Jacobian` with a `Dense` for each scheme."""
+    """A `Jacobian` with a matrix for each scheme."""
 
-    operators: list[Dense]
+    each: list[Dense]  # without their slopes
+    slopes: Array | None  # as in `Dense`, at the nodes of all schemes
 
     @staticmethod
     def sampled(equation: Equation, t: Array, y: Array) -> tuple[Array, Array]:
@@ -136,7 +134,11 @@ class Matrices(NamedTuple):
             _dense_operator(system, scheme, here, integrals[:count], own_slopes)
             for scheme, integrals, (here, own_slopes) in parts
         ]
-        return Matrices(operators)
+        return Matrices(operators, slopes)
+
+    @staticmethod
+    def mode_search() -> ModeSearch:
+        return ModeSearch(times=16, at_once=True)
 
     @staticmethod
     def mode_solver(equation: Equation, t: Array, y: Array) -> ModeSolver:
@@ -163,13 +165,38 @@ class Matrices(NamedTuple):
 
         return solve
 
-    def step(self, system: Discretisation, residual: Array) -> list[Array]:
+    @property
+    def singular(self) -> Array:
+        return functools.reduce(jnp.logical_or, [x.factors.singular for x in self.each])
+
+    def last(self, scheme: Scheme) -> Dense:
+        slopes = None if self.slopes is None else self.slopes[..., -scheme.n :]
+        return self.each[-1]._replace(slopes=slopes)
+
+    def step(self, system: Discretisation, residual: Array) -> Array:
         method = system.method
-        parts = zip(method.schemes, self.operators, method.each(residual), strict=True)
-        return [operator.solve(-tested(scheme, x)[None])[0] for scheme, operator, x in parts]
+        parts = zip(method.schemes, self.each, method.each(residual), strict=True)
+        return jnp.concatenate([one.solve(-tested(x, y)[None])[0] for x, one, y in parts], axis=1)
+
+    def integrand_change(self, change: Array) -> Array:
+        return _change_in_g(self.slopes, change)
+
+    def term_sizes(self, size: Array) -> Array:
+        sizes = lax.split(size, [len(x.matrix) // len(size) for x in self.each], axis=1)
+        return jnp.concatenate(list(map(Dense.term_sizes, self.each, sizes)), axis=1)
+
+    def spread(self, size: Array) -> Array:
+        return size
+
+    def floored(self, size: Array) -> Array:
+        return size
 
     def slow_components(self, each: Array, overall: Array) -> Array:
         return each
+
+
+def _change_in_g(slopes: Array | None, change: Array) -> Array:
+    return change if slopes is None else total(slopes * change[..., None, :, :], change.ndim - 1)
 
 
 def _dense_operator(
@@ -180,7 +207,7 @@ def _dense_operator(
     slopes: Array | None,
 ) -> Dense:
     if pointwise.lead is None and pointwise.weights is not None:
-        matrix = stored(indirect_matrix(scheme, pointwise.weights, own_integrals))
+        matrix = indirect_matrix(scheme, pointwise.weights, own_integrals)
     else:
         integrals = (
             combine(pointwise.weights, list(own_integrals), in_newton_loop=True)
@@ -192,11 +219,12 @@ def _dense_operator(
         matrix = direct_matrix(
             scheme, pointwise.A if pointwise.lead is None else pointwise.lead, integrals
         )
+    matrix = stored(matrix)
+    units, in_lanes, nodes = system.scales.units, system.method.in_lanes, system.method.last.n
     if system.equation.lookups is not None:
-        units = system.scales.units[: system.equation.user_size]
-        factors = factor_condensed(matrix, len(units) * scheme.n, units, system.method.in_lanes)
-        return Dense(matrix, factors, slopes)
-    balanced = pointwise.lead is None and slopes is None
-    return Dense(
-        matrix, factor(matrix, system.scales.units, balanced, system.method.in_lanes), slopes
-    )
+        units = units[: system.equation.user_size]
+        factors = factor_condensed(matrix, len(units) * scheme.n, units, in_lanes, nodes)
+    else:
+        balanced = pointwise.lead is None and slopes is None
+        factors = factor(matrix, units, balanced, in_lanes, nodes)
+    return Dense(matrix, factors, None)

@@ -7,11 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.fusion import stored
+from .._backend.reductions import Largest, reduced
 from . import chunk_inverse
 
 
 class Triangular(NamedTuple):
-    """lu = (row_scale * matrix)[order], as a unit lower and an upper triangle."""
+    """lu = (row_scale * matrix)[order], as a unit lower and an upper triangle.
+
+    The matrix may have been padded with the identity.
+    """
 
     lu: Array
     order: Array
@@ -27,10 +32,14 @@ class Triangular(NamedTuple):
                 self.lu, b, lower=lower, unit_diagonal=lower, transpose_a=not transposed
             )
 
+        size, b = b.shape[1], jnp.pad(b, [(0, 0), (0, len(self.lu) - b.shape[1])])
+        order = self.order.astype(np.uint32)  # JAX would compile a check for negative places
         if not transposed:
-            return triangle(triangle((b * self.row_scale)[:, self.order], lower=True), lower=False)
+            b = (b * self.row_scale).at[:, order].get(mode="promise_in_bounds")
+            return triangle(triangle(b, lower=True), lower=False)[:, :size]
         x = triangle(triangle(b, lower=False), lower=True)
-        return jnp.zeros_like(x).at[:, self.order].set(x, unique_indices=True) * self.row_scale
+        x = jnp.zeros_like(x).at[:, order].set(x, unique_indices=True)
+        return (x * self.row_scale)[:, :size]
 
 
 class Inverted(NamedTuple):
@@ -78,36 +87,30 @@ class Condensed(NamedTuple):
 Factors = Triangular | Inverted | Condensed
 
 
-def factor(matrix: Array, units: Array, balanced: bool, in_lanes: bool) -> Factors:
+def factor(matrix: Array, units: Array, balanced: bool, in_lanes: bool, nodes: int) -> Factors:
     """`units` is the size of each component. With it, pivots do not depend on the user's units.
 
-    In a `balanced` matrix, each row has the units of its own component.
+    In a `balanced` matrix, each row has the units of its own component. It is padded as if each
+    had this many `nodes`, since XLA compiles the same work only once for matrices of one size.
     """
-    m = len(matrix)
+    m, padded = len(matrix), len(units) * nodes
     size = jnp.repeat(units, m // len(units))
     if in_lanes and 1 < m <= chunk_inverse.LARGEST:
         return Inverted(chunk_inverse.invert(matrix, size), matrix)
+    spare = jnp.eye(padded, dtype=bool) & (jnp.arange(padded) >= m)
+    matrix = stored(jnp.where(spare, 1, jnp.pad(matrix, (0, padded - m))) if padded > m else matrix)
+    size = jnp.pad(size, (0, padded - m), constant_values=1)
     if not balanced:
-        size = jnp.max(jnp.abs(matrix) * size, axis=1)
+        (size,) = reduced(Largest(jnp.abs(matrix) * size))
     row_scale = 1 / jnp.where(size > 0, size, 1)
     lu, _, order = lax.linalg.lu(matrix * row_scale[:, None])
     return Triangular(lu, order, row_scale)
 
 
-def factor_condensed(matrix: Array, leading: int, units: Array, in_lanes: bool) -> Factors:
+def factor_condensed(
+    matrix: Array, leading: int, units: Array, in_lanes: bool, nodes: int
+) -> Factors:
     """For a matrix that is the identity beyond its `leading` rows and columns."""
     upper, lower = matrix[:leading, leading:], matrix[leading:, :leading]
-    return Condensed(
-        factor(
-            matrix[:leading, :leading] - upper @ lower, units, balanced=False, in_lanes=in_lanes
-        ),
-        upper,
-        lower,
-    )
-
-
-def solve_factored(
-    factors: Factors, rhs: Array, *, transposed: bool = False, rough: bool = False
-) -> Array:
-    """Solve for right-hand sides of shape (columns, r, n). `rough` asks for a few digits only."""
-    return factors.solve(rhs.reshape(len(rhs), -1), transposed, rough).reshape(rhs.shape)
+    rest = matrix[:leading, :leading] - upper @ lower
+    return Condensed(factor(rest, units, False, in_lanes, nodes), upper, lower)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.loops import batch_any
+from .._backend.reductions import Largest, any_of, most, reduced
 from .._backend.tracing import with_loops
 from .._equation.band import Band
 from .._equation.equation import finite
@@ -27,7 +28,7 @@ def fed_sizes(band: Band, slope_sizes: Banded, weights: Array, size: Array) -> A
     real = np.finfo(size.dtype)
     if band.width == 0:
         return jnp.zeros_like(size)
-    wide_range = jnp.any(size < real.eps * size.max())
+    wide_range = any_of(size < real.eps * most(size))
 
     def fed() -> Array:
         own = slope_sizes.diagonal_mask
@@ -41,12 +42,12 @@ def fed_sizes(band: Band, slope_sizes: Banded, weights: Array, size: Array) -> A
 
     with with_loops():
         sizes = lax.cond(batch_any(wide_range), fed, lambda: size)
-    return jnp.where(wide_range, sizes, size.max())
+    return jnp.where(wide_range, sizes, most(size))
 
 
 def floored_sizes(fed: Array, size: Array) -> Array:
     """Sizes, (r, ...), of y or of what is in proportion to it, raised to the rounding of `fed`."""
-    fed = fed.reshape(-1, *[1] * (size.ndim - 1))
-    in_proportion = fed * jnp.where(fed > 0, size / fed, 0).max(axis=0)
-    floor = float(np.finfo(size.dtype).eps) * jnp.minimum(in_proportion, size.max(axis=0))
-    return jnp.maximum(size, floor)
+    columns = size.reshape(len(fed), -1).T
+    share, highest = reduced(Largest(jnp.where(fed > 0, columns / fed, 0)), Largest(columns))
+    floor = float(np.finfo(size.dtype).eps) * jnp.minimum(fed[:, None] * share, highest)
+    return jnp.maximum(size, floor.reshape(size.shape))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.loops import batch_any, read, while_loop, write
+from .._backend.reductions import Total, reduced
 
 Map = Callable[[Array], Array]
 
@@ -131,7 +132,7 @@ def _minimise(matrix: Map, b: Array, aim: Array) -> tuple[Array, Array]:
 
 def _dot(a: Array, b: Array) -> Array:
     """On a CPU, `jnp.vdot` of long vectors is several times slower."""
-    return (a.conj() * b).sum(axis=0).sum()
+    return reduced(Total((a.conj() * b).sum(axis=0).ravel()))[0]
 
 
 def _length(x: Array) -> Array:

@@ -20,20 +20,22 @@ from jax import Array
 
 from .._backend.fusion import stored
 from .._backend.loops import repeat
+from .._backend.reductions import all_of, any_of, most
 from .._backend.small_matrices import magnitude
 from .._backend.tracing import Closure, static_field
 from .._element.discretisation import Discretisation
 from .._element.element import Element
 from .._element.pointwise import Pointwise
-from .._element.scanning import top_terms
+from .._element.profile import Profile
 from .._equation.band import Band
 from .._equation.equation import Equation, finite
 from .._equation.products import by_component, each_component
+from .._galerkin.assembly import side_by_side
 from .._galerkin.scheme import Scheme
 from .banded import Banded, BandFactors
 from .fronts import fed_sizes, floored_sizes
 from .krylov import gmres
-from .operator import FOLLOWED, ModeSolver
+from .operator import FOLLOWED, ModeSearch, ModeSolver
 
 # γ is the factor by which K multiplies an exponential that grows by e**this from node to node. That
 # is near the geometric mean of the eigenvalues of K, at every fractional order.
@@ -56,7 +58,7 @@ class Blend(NamedTuple):
 
     @staticmethod
     def of(system: Discretisation, element: Element, integrals: list[Array]) -> "Blend":
-        scheme, blocks = system.method.schemes[-1], [x[0, :, 0] for x in integrals]
+        scheme, blocks = system.method.last, [x[0, :, 0] for x in integrals]
         decay = scheme.cast(np.exp(-_TYPICAL_GROWTH * scheme.n * (1 - scheme.nodes)))
         typical = blocks[-1][:, -1] @ decay
         scale, shift = typical[:, None, None], system.equation.eps**_SHIFT
@@ -68,18 +70,15 @@ class Blend(NamedTuple):
             plain |= looked_up[:, None, None]
             lasting = jnp.where(looked_up, 1 / shift, lasting)
 
-        def inverse(block: Array) -> Array:
-            eye = np.eye(block.shape[-1], dtype=scheme.dtype)
-            return jnp.linalg.inv(jnp.where(plain, eye, block / scale + shift * eye))
-
-        inverses = _side_by_side([inverse(x) for x in blocks])
-        return Blend(_side_by_side(blocks), inverses, typical, lasting)
+        joined, eye = side_by_side(blocks), np.eye(len(element.t), dtype=scheme.dtype)
+        inverse = jnp.linalg.inv(jnp.where(plain, eye, joined / scale + shift * eye))
+        return Blend(joined, inverse, typical, lasting)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class MatrixFree:
-    """A `Jacobian`, which solves for all schemes together. Its part for each is an `Operator`.
+    """A `Jacobian`, which solves for all schemes together. Its part for one is an `Operator`.
 
     Inside it, columns of values are (r, columns, tests).
     """
@@ -96,7 +95,6 @@ class MatrixFree:
     has_negative_pivot: Array
     hopeless: Array  # whether the element will be rejected for that, so that solving is in vain
     runs: tuple[int, ...] = static_field()
-    nodes: tuple[int, ...] = static_field()  # how many nodes each scheme has
 
     @staticmethod
     def sampled(equation: Equation, t: Array, y: Array) -> tuple[Array, None]:
@@ -121,14 +119,13 @@ class MatrixFree:
         # Where all components only feed each other, the mode that grows fastest is real.
         entries = in_blocks * slopes.rows
         opposing = jnp.where(slopes.diagonal_mask, 0, jnp.maximum(entries.real, 0))
-        feedback = (opposing + jnp.abs(entries.imag)).sum(axis=-1).max()
-        sizes, negative = Banded(magnitude(slopes.rows)), jnp.any(pivots.real < 0)
+        feedback = most((opposing + jnp.abs(entries.imag)).sum(axis=-1))
+        sizes, negative = Banded(magnitude(slopes.rows)), any_of(pivots.real < 0)
         # y may yet have to move by as much as its residual, less what its own decay takes back.
         own = band.from_blocks((sizes.rows * sizes.diagonal_mask).sum(-1, keepdims=True), len(y))
         size = (magnitude(y) + magnitude(residual) / (1 + jnp.abs(typical[:, None]) * own)).max(-1)
         lasting = jnp.broadcast_to(by_component(runs, blend.lasting, 0), len(y))
         hopeless = negative & (system.scans and not system.mesh_is_given)
-        nodes = tuple(scheme.n for scheme in system.method.schemes)
         return MatrixFree(
             nonlinearity=g,
             band=band,
@@ -142,8 +139,12 @@ class MatrixFree:
             has_negative_pivot=negative,
             hopeless=hopeless,
             runs=runs,
-            nodes=nodes,
         )
+
+    @staticmethod
+    def mode_search() -> ModeSearch:
+        """Each time costs a factorisation for every step, and all at once would fill the memory."""
+        return ModeSearch(times=4, at_once=False)
 
     @staticmethod
     def mode_solver(equation: Equation, t: Array, y: Array) -> ModeSolver:
@@ -162,15 +163,11 @@ class MatrixFree:
 
         return solve
 
-    @property
-    def operators(self) -> list["MatrixFree"]:
-        def part(nodes: slice) -> "MatrixFree":
-            integrals, inverse = (x[:, nodes, nodes] for x in self.blend[:2])
-            blend = self.blend._replace(integrals=integrals, inverse=inverse)
-            return dataclasses.replace(self, blend=blend, t=self.t[nodes], y=self.y[:, nodes])
-
-        ends = np.cumsum([0, *self.nodes]).tolist()
-        return [part(slice(*ends[i : i + 2])) for i in range(len(self.nodes))]
+    def last(self, scheme: Scheme) -> "MatrixFree":
+        nodes = slice(-scheme.n, None)
+        integrals, inverse = (x[:, nodes, nodes] for x in self.blend[:2])
+        blend = self.blend._replace(integrals=integrals, inverse=inverse)
+        return dataclasses.replace(self, blend=blend, t=self.t[nodes], y=self.y[:, nodes])
 
     @property
     def singular(self) -> Array:
@@ -185,14 +182,13 @@ class MatrixFree:
         return solution
 
     def failed(self, *solutions: Array) -> Array:
-        return ~jnp.all(jnp.isfinite(jnp.stack(solutions)))
+        return ~all_of(jnp.isfinite(jnp.stack(solutions)))
 
-    def step(self, system: Discretisation, residual: Array) -> list[Array]:
+    def step(self, system: Discretisation, residual: Array) -> Array:
         """A step need not be more exact than the y that it is added to."""
         size = self.floored(magnitude(self.y).max(axis=-1))[:, None]
         least = float(np.finfo(size.dtype).eps) / _FOR_NEWTON * size
-        step = self._solve(-residual[:, None], _FOR_NEWTON, transposed=False, least=least)
-        return system.method.each(step[:, 0])
+        return self._solve(-residual[:, None], _FOR_NEWTON, transposed=False, least=least)[:, 0]
 
     def slow_components(self, each: Array, overall: Array) -> Array:
         """GMRES leaves errors in single components, so only all of them together tell."""
@@ -210,13 +206,13 @@ class MatrixFree:
     def integrand_bound(self, size: Array) -> Array:
         return self._bound(size[:, None])[:, 0]
 
-    def integrand_error(self, scheme: Scheme, values: Array, at_edge: Array | int) -> Array:
+    def integrand_error(self, scheme: Scheme, y: Profile, at_edge: Array | int) -> Array:
         """On a fine grid the terms of g are huge, and cancel for an error that is smooth in space.
 
         A bound by absolute values would be large enough to hide any pulse, so the signs are kept.
         """
-        error = jnp.abs(self.integrand_change(top_terms(scheme, values) + at_edge))
-        return error.max(axis=-1) + self._rounding_bound(jnp.abs(values))
+        error = jnp.abs(self.integrand_change(y.values @ scheme.top_terms + at_edge))
+        return error.max(axis=-1) + self._rounding_bound(jnp.abs(y.values))
 
     def term_sizes(self, size: Array) -> Array:
         return self._with_integrals(size, self._bound(size))
@@ -244,9 +240,9 @@ class MatrixFree:
         """The response is smooth in space too, so a bound on its terms would be far too high."""
         return self._rounding_bound(size) + jnp.abs(self.integrand_change(response)).max(axis=-1)
 
-    def generic_signs(self, scheme: Scheme, g: Array) -> Array:
+    def generic_signs(self, scheme: Scheme, g: Profile) -> Array:
         """Diffusion would cancel random signs, but not a kink that all components share."""
-        return jnp.where((g @ scheme.to_coefficients[:, -1:]).real < 0, -1, 1)
+        return jnp.where(g.coefficients[:, -1:].real < 0, -1, 1)
 
     def spread(self, size: Array) -> Array:
         return self._spread(self.factors, size[:, None])[:, 0]
@@ -258,15 +254,15 @@ class MatrixFree:
         """I + γ J is the Laplace transform of the operator, at a somewhat higher rate."""
         return self.has_negative_pivot
 
-    def gain(self, system: Discretisation, pointwise: Pointwise) -> Array:
+    def gain(self, system: Discretisation, pointwise: Pointwise) -> tuple[Array, int]:
         """γ belongs to a higher rate than that of the wave."""
         gain, terms = self.feedback, system.equation.terms
         if not all(term.constant and not term.ends for term in terms):
             # Such a kernel may turn any entry into one that opposes.
             sizes = jnp.abs(by_component(self.runs, self.blend.typical, 0))
             once = sizes * self.integrand_bound(jnp.ones(len(self.y), sizes.dtype))
-            gain = jnp.sqrt(jnp.max(sizes * self.integrand_bound(once)))
-        return _TYPICAL_GROWTH / FOLLOWED * gain
+            gain = jnp.sqrt(most(sizes * self.integrand_bound(once)))
+        return _TYPICAL_GROWTH / FOLLOWED * gain, 1
 
     def _integrand(self, y: Array) -> Array:
         return jax.vmap(self.nonlinearity, (0, 1), 1)(self.t, y)
@@ -331,10 +327,3 @@ def banded_slopes(equation: Equation, t: Array, y: Array) -> Banded:
         return finite(jax.jvp(lambda y: g(t, y), (y,), (direction,))[1])
 
     return Banded.of(band, jax.vmap(along, 1, 1), len(y), y.dtype)
-
-
-def _side_by_side(blocks: list[Array]) -> Array:
-    """Stacks of square matrices as one stack, with them on its diagonal."""
-    ends = np.cumsum([0, *(x.shape[-1] for x in blocks)]).tolist()
-    margins = [[(0, 0), (0, 0), (ends[i], ends[-1] - ends[i + 1])] for i in range(len(blocks))]
-    return jnp.concatenate(list(map(jnp.pad, blocks, margins)), axis=1)

@@ -3,14 +3,15 @@
 Sizes have an entry for each component, (r,), or for each value of g, (m,), unless a shape is given.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
 from .._element.discretisation import Discretisation
 from .._element.element import Element
 from .._element.pointwise import Pointwise
+from .._element.profile import Profile
 from .._equation.equation import Equation
 from .._galerkin.scheme import Scheme
 
@@ -19,8 +20,16 @@ FOLLOWED = 0.8  # an element follows a mode for this many radians for each of th
 ModeSolver = Callable[[Array, Array, Array], Array]
 
 
+class ModeSearch(NamedTuple):
+    times: int  # at which the equation is frozen
+    at_once: bool  # whether one solve takes all pairs of a time and a starting rate
+
+
 class Jacobian(Protocol):
-    """The `Operator` of every scheme on one element. `kinds` chooses its class for an equation."""
+    """The Jacobian of all schemes on one element. `kinds` chooses its class for an equation.
+
+    Methods that an `Operator` has too do the same here, at the nodes of all schemes.
+    """
 
     @staticmethod
     def sampled(equation: Equation, t: Array, y: Array) -> tuple[Array, Array | None]:
@@ -37,14 +46,29 @@ class Jacobian(Protocol):
         """About y, which is None in a linear equation."""
 
     @staticmethod
+    def mode_search() -> ModeSearch: ...
+
+    @staticmethod
     def mode_solver(equation: Equation, t: Array, y: Array) -> ModeSolver:
         """For the equation frozen at these times and values, which lie along the first axis."""
 
     @property
-    def operators(self) -> Sequence["Operator"]: ...
+    def singular(self) -> Array: ...
 
-    def step(self, system: Discretisation, residual: Array) -> list[Array]:
-        """Each scheme's change in y that removes a residual."""
+    def last(self, scheme: Scheme) -> "Operator":
+        """Its part for the last scheme, which is the auditor if there is one."""
+
+    def step(self, system: Discretisation, residual: Array) -> Array:
+        """The change in y that removes a residual."""
+
+    def integrand_change(self, change: Array) -> Array: ...
+
+    def term_sizes(self, size: Array) -> Array: ...
+
+    def floored(self, size: Array) -> Array: ...
+
+    def spread(self, size: Array) -> Array:
+        """The size against which to measure each component."""
 
     def slow_components(self, each: Array, overall: Array) -> Array:
         """Which of two signs of slow progress Newton's method can trust with these steps."""
@@ -52,9 +76,6 @@ class Jacobian(Protocol):
 
 class Operator(Protocol):
     """The Jacobian of one scheme's equations: a `Dense`, or in a large system a `MatrixFree`."""
-
-    @property
-    def singular(self) -> Array: ...
 
     def solve(self, loads: Array, *, transposed: bool = False, rough: bool = False) -> Array:
         """The loads are (columns, r, n). `rough` asks for a few digits only."""
@@ -76,8 +97,8 @@ class Operator(Protocol):
     def integrand_bound(self, size: Array) -> Array:
         """The most by which g changes if y changes by this much."""
 
-    def integrand_error(self, scheme: Scheme, values: Array, at_edge: Array | int) -> Array:
-        """The error in g from that of these values between their nodes, and `at_edge`."""
+    def integrand_error(self, scheme: Scheme, y: Profile, at_edge: Array | int) -> Array:
+        """The error in g from that of y between its nodes, and `at_edge`."""
 
     def term_sizes(self, size: Array) -> Array:
         """The size of the terms in each equation, (r, n), if y has this size at the nodes."""
@@ -87,9 +108,6 @@ class Operator(Protocol):
 
         None stands for the identity.
         """
-
-    def spread(self, size: Array) -> Array:
-        """The size against which to measure each component."""
 
     def floored(self, size: Array) -> Array:
         """Sizes with the floor of `fronts`."""
@@ -105,7 +123,7 @@ class Operator(Protocol):
     def integrand_noise(self, size: Array, response: Array) -> Array:
         """What rounding does to g, given its `response` in y, (r, n)."""
 
-    def generic_signs(self, scheme: Scheme, g: Array) -> Any:
+    def generic_signs(self, scheme: Scheme, g: Profile) -> Any:
         """(m, 1): signs for errors in g, with which those of two components seldom cancel."""
 
     # Modes
@@ -116,8 +134,9 @@ class Operator(Protocol):
         The discrete solution damps such a mode, so a small seed of it would vanish unnoticed.
         """
 
-    def gain(self, system: Discretisation, pointwise: Pointwise) -> Array:
+    def gain(self, system: Discretisation, pointwise: Pointwise) -> tuple[Array, int]:
         """About the most by which the integrals multiply the fastest wave that the nodes follow.
 
-        Unless that is near 1 or more, no faster wave can sustain itself.
+        Unless that is near 1 or more, no faster wave can sustain itself. It is the mean gain of a
+        step, and the second result says how many such steps share one integration.
         """

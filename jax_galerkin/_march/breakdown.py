@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.reductions import most
 from .._equation.equation import Equation
 from .._equation.status import CURABLE, Fault, Status, fault, first_fault
 from .advance import Frontier
@@ -24,33 +25,33 @@ class Trend(NamedTuple):
     """How the solution and its Jacobian have developed over the accepted elements."""
 
     growth: Array  # age |y|' / |y| on the last element, where |y| is at its largest so far
-    largest_determinant: Array  # the logarithm of the largest |determinant| of the Jacobian so far
-    last_determinant: Array  # the same for the last element
+    # How far the logarithm of the Jacobian's determinant is below its largest value so far, and
+    # that value. They are None unless the equation is implicit.
+    fall: Array | None
+    highest: Array | None
+
+    @staticmethod
+    def none(equation: Equation) -> "Trend":
+        zero = jnp.zeros((), equation.real)
+        return (
+            Trend(zero, None, None) if equation.local is None else Trend(zero, zero, zero - np.inf)
+        )
+
+    def add_element(self, width: Array, age: Array, values: Array, frontier: Frontier) -> "Trend":
+        """`age` is the time since t0 or the last jump, after which any solution may be steep."""
+        first, last = jnp.abs(values[:, 0]), jnp.abs(values[:, -1])
+        rise = most(jnp.where((last >= frontier.largest_y) & (last > 0), 1 - first / last, 0))
+        if self.highest is None or frontier.determinant is None:
+            return Trend(rise * age / width, None, None)
+        highest = jnp.maximum(self.highest, frontier.determinant.logarithm)
+        return Trend(rise * age / width, highest - frontier.determinant.logarithm, highest)
 
     def blows_up(self, equation: Equation) -> Array:
         return (self.growth > equation.eps**_EXTREME) & ~self.turns_singular(equation)
 
     def turns_singular(self, equation: Equation) -> Array:
-        fall = self.largest_determinant - self.last_determinant
-        return fall > _EXTREME * float(np.log(equation.eps))
-
-
-def no_trend(equation: Equation) -> Trend:
-    zero = jnp.zeros((), equation.real)
-    return Trend(zero, zero - np.inf, zero)
-
-
-def updated_trend(
-    trend: Trend, width: Array, age: Array, values: Array, frontier: Frontier
-) -> Trend:
-    """The trend after one more accepted element.
-
-    Its `age` is the time since t0 or the last jump, after which any solution may be steep.
-    """
-    first, last = jnp.abs(values[:, 0]), jnp.abs(values[:, -1])
-    rise = jnp.where((last >= frontier.largest_y) & (last > 0), 1 - first / last, 0).max()
-    largest = jnp.maximum(trend.largest_determinant, frontier.log_determinant)
-    return Trend(rise * age / width, largest, frontier.log_determinant)
+        limit = _EXTREME * float(np.log(equation.eps))
+        return jnp.array(False) if self.fall is None else self.fall > limit
 
 
 def diagnosed(equation: Equation, trend: Trend, failure: Fault, reached: Array) -> Fault:

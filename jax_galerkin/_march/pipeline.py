@@ -22,8 +22,10 @@ from .._index.survey import Survey, survey_equation
 from .._plan.plan import Inputs, Parameters, Plan
 from .._plan.tolerance import read_tolerance
 from .._scan.lag_survey import survey_lags
-from .fixed import Reporter, march_over
+from .given import Given
+from .march import Reporter, march
 from .refinement import FIRST_SHARE, integral_accuracy, solve_to_tolerance
+from .stops import Stops
 
 # The survey samples only a few times. If the march reports one of these, its time is the more
 # precise, so it takes precedence over a change of rank or index that the survey found.
@@ -113,7 +115,11 @@ def solve_equation(
     The mesh must also resolve the derivative along any `probe`.
     """
     equation, inputs = lax.stop_gradient((parameters.equation(), parameters.inputs))
-    survey, stops = survey_equation(equation), anchors(equation, inputs.breakpoints)
+    survey, stops = (
+        survey_equation(equation),
+        Stops(equation, anchors(equation, inputs.breakpoints)),
+    )
+    unbroken = len(stops.anchors) == 1
     system = discretise(equation, plan, survey.scales, survey.used_rows, probe)
     none = no_fault(equation.t0)
     graded = system.method.graded
@@ -138,7 +144,7 @@ def solve_equation(
             report=report,
         )
     else:
-        equal = mesh is None and inputs.edges is None and len(stops) == 1
+        equal = mesh is None and inputs.edges is None and unbroken
         mesh, bad_mesh = given_mesh(equation, plan, inputs) if mesh is None else (mesh, none)
         entry = first_fault(bad_mesh, entry)
         if tolerance is not None:
@@ -146,14 +152,12 @@ def solve_equation(
                 accuracy=integral_accuracy(system, FIRST_SHARE * tolerance.rtol)
             )
         system = with_pieces(system, plan, survey.used_rows)
-        outcome = march_over(
-            system, survey, mesh=mesh, equal=equal, stops=stops, tolerance=tolerance, report=report
-        )
+        outcome = march(system, survey, tolerance, Given.of(system, mesh, equal, stops, report))
         outcome = with_unseen_growth(system, outcome)
 
     # At an anchor or a located jump, a determinant may change sign without passing through zero. So
     # a change of sign counts only if there is neither.
-    crossing = select(outcome.has_jumps, none, survey.crossing) if len(stops) == 1 else none
+    crossing = select(outcome.has_jumps, none, survey.crossing) if unbroken else none
     of_march = outcome.verdict.fault
     crowded = [fault(Status.ROUGH_KERNEL, ~x.alone, x.t) for x in system.spots if x is not None]
     failure = first_fault(
@@ -177,7 +181,7 @@ def _result_of(
     plan: Plan,
     survey: Survey,
     *,
-    stops: Array,
+    stops: Stops,
     outcome: Outcome,
     failure: Fault,
     throw: Array,
@@ -195,7 +199,7 @@ def _result_of(
     # The error estimate holds only if the values solve the given equation on the whole interval.
     wrong = short | (failure.present & ~inaccurate)
     wrong |= jnp.any(jnp.array([False, *(~x.alone for x in system.spots if x is not None)]))
-    distance = jnp.abs(jnp.append(stops, 0) - (failure.time - equation.t0)).min()
+    distance = jnp.abs(jnp.append(stops.anchors, 0) - (failure.time - equation.t0)).min()
     return Result(
         coefficients=jnp.swapaxes(coefficients, 1, 2),
         edges=edges,

@@ -1,21 +1,24 @@
 """Passes of the adaptive march, until the global error meets the tolerance."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._backend.loops import select, until, zeros
+from .._backend.reductions import most
 from .._backend.tracing import close_over
 from .._element.discretisation import Discretisation
+from .._element.mesh import Mesh
 from .._equation.status import INACCURATE, Fault, Status, first_fault, no_fault
 from .._error.modes import with_unseen_growth
 from .._error.verdict import Outcome
 from .._index.survey import Survey
 from .._plan.tolerance import Tolerance
 from .._scan.lag_survey import survey_lags
-from .adaptive import Demands, adapt
-from .fixed import Reporter
+from .adaptive import Adaptive, Demands
+from .march import Reporter, march
+from .stops import Stops
 
 _PASSES = 6
 # Fewer for a rough kernel, because narrower panels help it at once or not at all.
@@ -78,7 +81,7 @@ def integral_accuracy(system: Discretisation, allowance: Array | float) -> Array
 def solve_to_tolerance(
     system: Discretisation,
     survey: Survey,
-    stops: Array,
+    stops: Stops,
     tolerance: Tolerance,
     capacity: int,
     skip: Array,
@@ -96,22 +99,23 @@ def solve_to_tolerance(
     def one_pass(demands: Demands) -> Outcome:
         strict = demanding(demands)
         strict = strict._replace(pieces=survey_lags(strict, survey.used_rows))
-        outcome = adapt(
-            strict,
-            survey,
+        controller = Adaptive(
+            system=strict,
             stops=stops,
             tolerance=tolerance,
             demands=demands,
             capacity=capacity,
+            row_sizes=survey.forcing,
             skip=skip,
             report=report,
         )
-        return with_unseen_growth(strict, outcome)
+        return with_unseen_growth(strict, march(strict, survey, tolerance, controller))
 
     # Under vmap, a member that is done repeats its last pass. That costs less than masking it.
-    def improve(search: _Search, _: Outcome) -> tuple[_Search, Outcome]:
-        outcome = traced_pass(search.demands)
-        return _next_search(search, outcome, system.method.main.n), outcome
+    def improve(state: tuple[_Search, Outcome], _: tuple) -> tuple[tuple[_Search, Outcome], tuple]:
+        outcome = traced_pass(state[0].demands)
+        small, large = _apart(outcome)
+        return (_next_search(state[0], outcome, system.method.main.n), small), large
 
     equation, length = system.equation, system.equation.length
     share = _CAUTIOUS_SHARE if system.local_control or equation.lookups is not None else FIRST_SHARE
@@ -135,7 +139,11 @@ def solve_to_tolerance(
         final_cause=no_fault(length),
         done=no,
     )
-    search, outcome = until(lambda x: x.done, improve, search, zeros(shapes), equation.real)
+    small, large = _apart(zeros(shapes))
+    (search, outcome), (edges, coefficients) = until(
+        lambda x: x[0].done, improve, (search, small), large, equation.real
+    )
+    outcome = outcome._replace(mesh=Mesh(edges, outcome.mesh.elements), coefficients=coefficients)
     failure = outcome.verdict.fault
     cause = first_fault(search.final_cause, failure)
     cause = select(
@@ -148,6 +156,13 @@ def solve_to_tolerance(
     cause = select(cause.present & ~cramped, first_fault(search.unstable, cause), cause)
     verdict = outcome.verdict._replace(fault=cause)
     return outcome._replace(verdict=verdict), demanding(search.demands)
+
+
+def _apart(outcome: Outcome) -> tuple[Outcome, tuple[Array, Array]]:
+    """The outcome without its large arrays, which a loop does not mask; and those."""
+    (edges, count), nothing = outcome.mesh, cast(Any, None)
+    small = outcome._replace(mesh=Mesh(nothing, count), coefficients=nothing)
+    return small, (edges, outcome.coefficients)
 
 
 def _next_search(search: _Search, outcome: Outcome, n: int) -> _Search:
@@ -171,7 +186,7 @@ def _next_search(search: _Search, outcome: Outcome, n: int) -> _Search:
     hopeful |= rough_kernel & ~outcome.verdict.out_of_pieces & (search.passes < _KERNEL_PASSES - 1)
     go_back = ~hopeful & worse & failure.among(INACCURATE)
 
-    old, widest = search.demands, jnp.max(jnp.diff(edges))
+    old, widest = search.demands, most(jnp.diff(edges))
     tightening = jnp.clip(_LEAST_TIGHTENING / excess, _MOST_TIGHTENING, _LEAST_TIGHTENING)
     # Some errors in the integral over the past show in no element's tail, so a smaller share does
     # not lower them. Only narrower elements do.
@@ -187,9 +202,10 @@ def _next_search(search: _Search, outcome: Outcome, n: int) -> _Search:
     loose = select(overshot, search.best_demands, old)
     between = loose._replace(share=jnp.sqrt(loose.share * too_strict))
     stricter = select(overshot | (stricter.share < between.share), between, stricter)
-    # The mode is followed from t0, since all depends on what is left of it when it turns unstable.
-    widest = _FOR_GROWING_MODE * n / outcome.verdict.fastest_mode
-    stricter = select(unstable, old._replace(widest_element=widest), stricter)
+    if outcome.verdict.fastest_mode is not None:
+        # It is followed from t0, since all depends on what is left of it when it turns unstable.
+        widest = _FOR_GROWING_MODE * n / outcome.verdict.fastest_mode
+        stricter = select(unstable, old._replace(widest_element=widest), stricter)
     following = _Search(
         passes=search.passes + 1,
         demands=select(go_back, search.best_demands, stricter),

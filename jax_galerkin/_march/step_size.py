@@ -5,13 +5,15 @@ what the main scheme misses. This controls the error that each element adds. Whe
 small enough is judged afterwards.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.reductions import all_of, any_of, most
 from .._element.discretisation import Discretisation
-from .._element.scanning import has_stopped_falling, tail
+from .._element.profile import Profile
 from .._error.audit import Audit
 from .._error.tangent import tangent_error, tangent_scale
 from .._plan.tolerance import Tolerance, ratio
@@ -56,7 +58,7 @@ class Sizes(NamedTuple):
 
     solution: Array
     noise: Array
-    tangent: Array
+    tangent: Any  # None unless there is a probe
     rows: Array  # the size of the terms in each row of the equation
 
 
@@ -66,32 +68,29 @@ class Trial(NamedTuple):
 
 
 def with_element(sizes: Sizes, audit: Audit) -> Sizes:
-    change = 0 if audit.tangent is None else jnp.abs(audit.tangent).max(axis=-1)
-    of_element = audit.height, audit.cancellation, change, audit.row_size
-    return Sizes(*map(jnp.fmax, sizes, of_element))
+    tangent = audit.tangent and audit.tangent.height
+    of_element = Sizes(audit.height, audit.cancellation, tangent, audit.row_size)
+    return jax.tree.map(jnp.fmax, sizes, of_element)
 
 
-def with_hints(system: Discretisation, sizes: Sizes, audit: Audit, failed: Array) -> Sizes:
+def with_hints(sizes: Sizes, audit: Audit, failed: Array) -> Sizes:
     """A rejected trial that is roughly right still shows how large the solution will be.
 
     Without that, a power of t - t0 would be measured against itself and never pass. A trial in
     which g switches is not trusted: it may have switched far too early, and be far too large.
     """
 
-    def trusted(values: Array | None) -> Array | bool:
-        if values is None:
-            return False
-        height = jnp.abs(values).max(axis=-1)
-        resolved = tail(system.method.auditor, values) < _ROUGHLY_RIGHT * height
-        return resolved & ~failed & ~audit.unseen.switches
+    def trusted(profile: Profile) -> Array:
+        return (profile.tail < _ROUGHLY_RIGHT * profile.height) & ~failed & ~audit.defect.switches
 
-    components, new = trusted(audit.values), with_element(sizes, audit)
-    return Sizes(
-        solution=jnp.where(components, new.solution, sizes.solution),
-        noise=jnp.where(jnp.all(components), new.noise, sizes.noise),
-        tangent=jnp.where(trusted(audit.tangent), new.tangent, sizes.tangent),
-        rows=jnp.where(jnp.any(components), new.rows, sizes.rows),
+    components = trusted(audit.y)
+    taken = Sizes(
+        solution=components,
+        noise=all_of(components),
+        tangent=audit.tangent and trusted(audit.tangent),
+        rows=any_of(components),
     )
+    return jax.tree.map(jnp.where, taken, with_element(sizes, audit), sizes)
 
 
 def excess_of(
@@ -109,20 +108,20 @@ def excess_of(
     """
     scheme, user_size = system.method.auditor, system.equation.user_size
     allowed = tolerance.allowed(sizes.solution, sizes.noise)
-    error, flat = tail(scheme, audit.values), has_stopped_falling(scheme, audit.values)
+    error, flat = audit.y.tail, audit.y.flat
     floor = jnp.where(flat, jnp.minimum(_FLAT_NOISE * audit.noise, allowed / 4), 0)
     floor = jnp.maximum(floor, _NOISE * audit.noise)
     if scheme.family == "radau":
         error = jnp.maximum(error, _left_error(system, audit, left_value, at_start, error, floor))
-    error = jnp.maximum(error, audit.unseen.in_solution)
+    error = jnp.maximum(error, audit.defect.in_y)
     aimed = tolerance.allowed(sizes.solution, sizes.noise / _HEADROOM)
     excess = ratio(error, jnp.maximum(jnp.where(flat, _KINK_SHARE * share, share) * aimed, floor))
-    excess = jnp.where(error <= floor, jnp.minimum(excess, _ROOM_IN_NOISE), excess)[
-        :user_size
-    ].max()
+    excess = most(
+        jnp.where(error <= floor, jnp.minimum(excess, _ROOM_IN_NOISE), excess)[:user_size]
+    )
 
     relative = jnp.maximum(tolerance.relative(sizes.solution), system.equation.eps)
-    data = ratio(audit.roughness + audit.unseen.in_rows, share * relative * sizes.rows).max()
+    data = most(ratio(audit.roughness + audit.defect.in_rows, share * relative * sizes.rows))
     excess = jnp.maximum(
         jnp.maximum(excess, data), audit.outgrows.astype(data.dtype) * 2.0 ** min(scheme.n, 100)
     )
@@ -133,7 +132,7 @@ def excess_of(
     if audit.from_slope is not None:
         limit = _TANGENT_ALLOWANCE * relative * sizes.solution
         change = jnp.maximum(change, ratio(audit.from_slope, limit))
-    return excess, change[:user_size].max()
+    return excess, most(change[:user_size])
 
 
 def _left_error(
@@ -146,7 +145,7 @@ def _left_error(
 ) -> Array:
     """The error at the left edge, which Radau nodes do not reach."""
     scheme = system.method.auditor
-    jump = jnp.abs(audit.values @ (scheme.to_coefficients @ scheme.left_edge) - left_value)
+    jump = jnp.abs((audit.y.coefficients * scheme.left_edge).sum(axis=-1) - left_value)
     jump = jnp.where(at_start, jump, jump / _EARLIER_SHARE) - _EARLIER_SHARE * floor
     # A power of t - t0 is in error by about n times its tail.
     unknown = jnp.where(error > floor, error * system.method.singular * scheme.n, 0)
@@ -183,8 +182,8 @@ def width_beside_power(
     width can grow faster than the usual rule allows.
     """
     span = 1 + trial.width / age
-    most = jnp.where(after_rejection, span, _MOST_SPAN)
-    factor, limit = ((jnp.sqrt(x) - 1) / (jnp.sqrt(x) + 1) for x in (span, most))
+    widest = jnp.where(after_rejection, span, _MOST_SPAN)
+    factor, limit = ((jnp.sqrt(x) - 1) / (jnp.sqrt(x) + 1) for x in (span, widest))
     # The solution grows on the next element too, by up to its span, and the error with it.
     factor *= (_AIM / (jnp.maximum(trial.excess, 1e-30) * _MOST_SPAN)) ** (1 / n)
     factor = jnp.minimum(factor, limit)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._element.mesh import repeated_delays, resolution
+from .._backend.reductions import Largest, reduced
+from .._element.mesh import Between, repeated_delays, resolution
 from .._equation.equation import Equation
 
 # A jump recurs after each delay. The echoes of this many of the latest jumps are followed.
@@ -19,6 +20,11 @@ class Jumps(NamedTuple):
     ahead: Array  # ()
     behind: Array  # the latest first
 
+    @staticmethod
+    def none(equation: Equation) -> "Jumps":
+        behind = jnp.full(_REMEMBERED if equation.has_delays else 1, np.inf, equation.real)
+        return Jumps(behind[0], behind)
+
     @property
     def any(self) -> Array:
         return jnp.isfinite(self.behind[0])
@@ -30,23 +36,27 @@ class Jumps(NamedTuple):
         return Jumps(jnp.where(passed, np.inf, self.ahead), behind)
 
 
-def no_jumps(equation: Equation) -> Jumps:
-    behind = jnp.full(_REMEMBERED if equation.has_delays else 1, np.inf, equation.real)
-    return Jumps(behind[0], behind)
+class Stops(NamedTuple):
+    equation: Equation
+    anchors: Array  # in order. The last is the end of the interval.
 
-
-def echo_delays(equation: Equation) -> Array | None:
-    """The delays, and their sums, after which a jump recurs."""
-    return repeated_delays(equation, _REMEMBERED) if equation.has_delays else None
-
-
-def next_stop(
-    equation: Equation, anchors: Array, jumps: Jumps, delays: Array | None, start: Array
-) -> Array:
-    """The next offset at which an element must end. `delays` come from `echo_delays`."""
-    stop = jnp.minimum(jnp.min(jnp.where(anchors > start, anchors, equation.length)), jumps.ahead)
-    if delays is None:
-        return stop
-    echoes = jumps.behind[:, None] + delays
-    apart = jnp.minimum(echoes - start, stop - echoes) > resolution(equation, stop)
-    return jnp.min(jnp.where(apart, echoes, stop))
+    def around(self, start: Array, jumps: Jumps | None = None) -> Between:
+        """The stops on either side of an offset that the march has reached."""
+        equation, passed = self.equation, self.anchors <= start
+        last, less_next = reduced(
+            Largest(jnp.where(passed, self.anchors, 0)),
+            Largest(-jnp.where(passed, equation.length, self.anchors)),
+        )
+        if jumps is None:
+            return Between(last, -less_next)
+        last = jnp.maximum(last, jnp.where(jumps.any, jumps.behind[0], 0))
+        stop = jnp.minimum(-less_next, jumps.ahead)
+        if not equation.has_delays:
+            return Between(last, stop)
+        echoes = (jumps.behind[:, None] + repeated_delays(equation, _REMEMBERED)).ravel()
+        apart = jnp.minimum(echoes - start, stop - echoes) > resolution(equation, stop)
+        last, less_next = reduced(
+            Largest(jnp.where((last < echoes) & (echoes <= start), echoes, last)),
+            Largest(-jnp.where(apart, echoes, stop)),
+        )
+        return Between(last, -less_next)

@@ -1,4 +1,4 @@
-"""Whether to try a single element first.
+"""Whether the members of a family should try a single element first.
 
 Its program has no loops, so it compiles and runs several times faster than one that chooses
 elements, and it has the same checks. A few samples of the data show whether it is worth compiling.

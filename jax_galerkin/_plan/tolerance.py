@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.reductions import any_of, least, most
 from .._equation.equation import Equation
 from .._equation.status import Fault, Status, fault
 from .plan import Inputs
@@ -27,7 +28,7 @@ class Tolerance(NamedTuple):
     def relative(self, scale: Array) -> Array:
         """The tolerance of the most demanding component, as a share of its size."""
         shares = jnp.where(scale > 0, self.atol / jnp.where(scale > 0, scale, 1), jnp.inf)
-        return self.rtol + jnp.where(self.has_atol & jnp.any(scale > 0), jnp.min(shares), 0)
+        return self.rtol + jnp.where(self.has_atol & any_of(scale > 0), least(shares), 0)
 
 
 def read_tolerance(equation: Equation, inputs: Inputs) -> tuple[Tolerance, Fault]:
@@ -47,7 +48,7 @@ def default_atol(rtol: Array | float, scale: Array, noise: Array) -> Array:
     if len(scale) == 1:
         return jnp.zeros_like(scale)
     digits = jnp.where(noise > 0, scale / jnp.where(noise > 0, noise, 1), 0)
-    best = jnp.max(digits)
+    best = most(digits)
     return jnp.where(
         digits < _CANCELLED * best, noise * jnp.minimum(_MOST_ROUNDINGS, rtol * best), 0
     )

@@ -168,6 +168,7 @@ def _recorded(problem: Any, args: Split, family: bool) -> RecordedProblem:
         dtype=dtype,
         # An ordinary derivative has a constant kernel, and so a program of its own.
         ordinary=orders is not None and bool(np.all(orders == 1)),
+        fractional=orders is not None and bool(np.all(orders != 1)),
         gammas=None if orders is None else np.array([math.gamma(x) for x in orders], dtype).real,
     )
 

@@ -1,4 +1,4 @@
-"""Running one solve. An eager one first tries a single element, where that looks likely to do."""
+"""Running one solve. An eager one is repeated with more room if its elements run out."""
 
 import dataclasses
 import functools
@@ -35,22 +35,20 @@ def run_one(plan: Plan, job: Job) -> Report:
     )
     if not is_eager():
         return call(_traced_program, plan, job)
-    run = functools.partial(solve_eagerly, call, plan, alone=True)
+    # A lower degree would save one solve less time than a new `rtol` would then take to compile.
+    run = functools.partial(solve_eagerly, call, plan._replace(loose_n=None), alone=True)
     host = None if is_placed(job) else faster_host(job, jax.local_devices()[0])
     return run(job) if host is None else jax.device_put(run_on(host, run, job))
 
 
 def solve_eagerly(call: Callable[..., Any], plan: Plan, job: Job, alone: bool) -> Report:
-    """A solve that is not `alone` is one of a family, which has its own bar and its own first try.
+    """A solve that is not `alone` is one of a family, which has its own bar.
 
     The values at `ts` come from a small program of their own, so new times compile no solver.
     """
     ts, remainder = job.inputs.ts, job.inputs.ts_remainder
-    job, report = job._replace(inputs=job.inputs._replace(ts=None, ts_remainder=None)), None
-    if alone and one_element_is_likely(call, plan, job):
-        report = call(eager_program, (plan, "one element"), job)
-    if report is None or np.asarray(report._codes)[STATUS] != Status.SUCCESS:
-        report = _with_room_needed(call, plan, job, may_show_bar=alone)
+    job = job._replace(inputs=job.inputs._replace(ts=None, ts_remainder=None))
+    report = _with_room_needed(call, plan, job, may_show_bar=alone)
     return report if ts is None else at_times(report, ts, remainder)
 
 
@@ -59,7 +57,7 @@ def _with_room_needed(call: Callable[..., Any], plan: Plan, job: Job, may_show_b
 
     def marched(plan: Plan) -> Report:
         def solve(watched: bool) -> Report:
-            return call(eager_program, (plan, "watched" if watched else "plain"), job)
+            return call(eager_program, (plan, watched), job)
 
         return progress.watched(solve, plan.capacity()) if may_show_bar else solve(False)
 
@@ -82,7 +80,7 @@ def _equation(_: tuple, job: Job) -> Equation:
 
 
 def one_element_is_likely(call: Callable[..., Any], plan: Plan, job: Job) -> bool:
-    """Whether one element is likely to be enough."""
+    """Whether one element is likely to be enough for this member of a family."""
     return (
         plan.adaptive
         and job.inputs.breakpoints is None
@@ -120,14 +118,11 @@ def _traced_program(plan: Plan, job: Job) -> Report:
 
 
 @_program
-def eager_program(static: tuple[Plan, str], job: Job) -> Report:
-    """The program of an eager solve. Its results have the shapes of a traced one in every mode."""
-    (plan, mode), (parameters, abstract_equation) = static, job.parameters()
-    trial = first_try(plan, abstract_equation, job.inputs)
-    followed = trial if trial is not None and mode == "one element" else plan
-    reporter = progress.report if mode == "watched" else None
-    record = find_record(parameters, Group(followed), report=reporter)
-    result = record.result
-    if trial is not None:
-        result = resized(result, plan.max_elements, trial.discretisation(abstract_equation).main.n)
-    return job.report(parameters, abstract_equation, followed, record._replace(result=result))
+def eager_program(static: tuple[Plan, bool], job: Job) -> Report:
+    """The program of an eager solve, which may be watched. It gives the shapes of a traced one."""
+    (plan, watched), (parameters, abstract_equation) = static, job.parameters()
+    record = find_record(parameters, Group(plan), report=progress.report if watched else None)
+    if (trial := first_try(plan, abstract_equation, job.inputs)) is not None:
+        terms = trial.discretisation(abstract_equation).main.n
+        record = record._replace(result=resized(record.result, plan.max_elements, terms))
+    return job.report(parameters, abstract_equation, plan, record)

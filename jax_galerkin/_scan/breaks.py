@@ -74,14 +74,11 @@ class _Bracket(NamedTuple):
 
 def locate_break(
     system: Discretisation, element: Element, y: Array, bounds: tuple[Array, Array], wanted: Array
-) -> Break | None:
-    """Search between two offsets in the element for a jump or a kink, along the auditor's y.
-
-    The loop takes no turn unless `wanted`. The result is None if the data can have neither.
-    """
+) -> Break:
+    """Search between two offsets in the element, along the auditor's y, if that is `wanted`."""
     equation, scheme = system.equation, system.method.auditor
     if not may_break(equation):
-        return None
+        return Break(*[element.start + np.inf] * 2)
     x = scheme.cast(np.linspace(0, 1, _SAMPLES))
     examples = jnp.zeros(_SAMPLES + 2, equation.real), jnp.zeros((len(y), _SAMPLES + 2), y.dtype)
     samplers = [each for each in _samplers(system, element) if any(arguments_used(each, *examples))]

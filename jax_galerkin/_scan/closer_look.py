@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.fusion import largest_of_each, stored
+from .._backend.fusion import stored
 from .._backend.loops import until
+from .._backend.reductions import Largest, reduced
 from .._element.mesh import element_containing
 from .._element.scanning import SCAN_POINTS, sampling_noise
 from .._equation.equation import finite
@@ -156,9 +157,8 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
         number = np.arange(_GAPS, dtype=real.dtype)
         ends_run = hides & ~jnp.append(hides[1:], False)
         columns = jnp.where(hides, number, _GAPS), jnp.where(ends_run, number, _GAPS)
-        passed, last, per_piece = (
-            -y for y in largest_of_each(-columns[0], -columns[1], -gaps_per_piece(levels))
-        )
+        least = reduced(*(Largest(-y) for y in (*columns, gaps_per_piece(levels))))
+        passed, last, per_piece = map(jnp.negative, least)
         run = last + 1 - passed
         narrower = gap * jnp.minimum((run + 1) / _GAPS, 1 / _LEAST_NARROWING)
         clear, start = passed == _GAPS, old.start + passed * gap
@@ -173,7 +173,7 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
         sums = parts @ np.tri(_GAPS, dtype=real.dtype).T
         integrals = old.integral[..., None] + gap * sums
         sizes, known = jnp.maximum(jnp.abs(parts), local), old.hidden
-        height, area, own_area = largest_of_each(sizes, jnp.abs(integrals), jnp.abs(sums))
+        height, area, own_area = reduced(*(Largest(jnp.abs(y)) for y in (sizes, integrals, sums)))
         peak = old.start + gap * (1 + jnp.argmax(sizes, axis=-1)).astype(real.dtype)
         taller = height > _TALLER * known.height
         hidden = Hidden(

@@ -14,18 +14,18 @@ import numpy as np
 from jax import Array
 
 from .._backend.fusion import stored
+from .._backend.reductions import Largest, Total, reduced
 from .._element.discretisation import Discretisation
 from .._element.element import Element
+from .._element.profile import Profile
 from .._element.scanning import (
     LEAST_MOVE,
     SCAN_POINTS,
     cell_widths,
-    has_stopped_falling,
     jumps_along,
     lower_orders,
     sampling_noise,
     scan_points,
-    tail,
     trial_move,
 )
 from .._equation.equation import Equation, finite
@@ -97,25 +97,27 @@ class ElementScan(NamedTuple):
     y: Array  # y at those times
     tangent: Array | None  # the change of y along the probe
     edge_correction: Array  # (r,): what was added to y at the left edge
-    at_nodes: Array  # the auditor's y, at its nodes
+    at_nodes: Profile  # the auditor's y
+    tangent_at_nodes: Profile | None
     main: Array  # the main solve's y, at its own nodes
 
     @staticmethod
     def of(
         system: Discretisation,
         element: Element,
-        values: list[Array],
-        tangent: Array | None,
+        main: Array,
+        y: Profile,
+        tangent: Profile | None,
         left: Array,
     ) -> "ElementScan":
-        """`values` are y at each scheme's nodes. `left` is y at the start, or NaN."""
-        (main, y), scheme, equation = values, system.method.auditor, system.equation
+        """`left` is y at the start, or NaN."""
+        scheme, equation = system.method.auditor, system.equation
         radau = scheme.family == "radau"
         x = scan_points(SCAN_POINTS, 2 * scheme.n, equation.eps, radau, tuple(scheme.nodes))
         both = np.append(scheme.nodes, x)
         t = equation.t0 + (element.start + element.width * scheme.cast(both))
         table = scheme.cast(interpolation(scheme.nodes, both).T)
-        between, edge_correction = y @ table, jnp.zeros_like(left)
+        between, edge_correction = y.values @ table, jnp.zeros_like(left)
         if radau and not equation.linear:
             # Before the first node y is extrapolated, and may miss a switch that the true y passed.
             # So it is corrected to meet the previous element.
@@ -129,15 +131,12 @@ class ElementScan(NamedTuple):
             x=x,
             t=jnp.clip(t, element.first, element.last),
             y=between,
-            tangent=None if tangent is None else tangent @ table,
+            tangent=None if tangent is None else tangent.values @ table,
             at_nodes=y,
+            tangent_at_nodes=tangent,
             edge_correction=edge_correction,
             main=main,
         )
-
-    @property
-    def y_tail(self) -> Array:
-        return tail(self.system.method.auditor, self.at_nodes)
 
     @property
     def places(self) -> np.ndarray:
@@ -164,14 +163,15 @@ class ElementScan(NamedTuple):
         expected = at_nodes @ scheme.cast(interpolation(scheme.nodes, self.x).T)
         sound = jnp.isfinite(samples[..., scheme.n :])
         noise = sampling_noise(at_nodes, self.largest_time, self.element.width)
-        flat, tails = has_stopped_falling(scheme, at_nodes), tail(scheme, at_nodes)
-        explained = noise
+        profile, explained = Profile.of(scheme, at_nodes), noise
         if len(samples) > 2:  # the further layers only look for kinks
-            explained = noise.at[2:].add(jnp.where(flat[2:], 0, SHOWN_BY_NODES * tails[2:]))
+            smooth = jnp.where(profile.flat, 0, SHOWN_BY_NODES * profile.tail)
+            explained = noise.at[2:].add(smooth[2:])
         distance = jnp.where(sound, jnp.abs(between - expected), 0)
         early = jnp.maximum(distance[..., : self.early] - explained[..., None], 0)
-        later = distance[..., self.early :]
-        deviation = jnp.maximum(later.max(axis=-1) - explained, 0)
+        later, widths = distance[..., self.early :], scheme.cast(cell_widths(self.x)[self.early :])
+        furthest, mean = reduced(Largest(later), Total(later * widths))
+        deviation = jnp.maximum(furthest - explained, 0)
 
         filled, moves = jnp.where(sound, between, expected), jnp.array(False)
         if reading.sharp:
@@ -180,9 +180,9 @@ class ElementScan(NamedTuple):
             samples=filled[0],
             noise=noise[0],
             deviation=deviation[0],
-            mean=later[0] @ scheme.cast(cell_widths(self.x)[self.early :]),
+            mean=mean[0],
             early=early[0],
-            tail=tails[0],
+            tail=profile.tail[0],
             hidden=self.look_closer(sample, reading, levels, filled),
             change=deviation[1:].sum(axis=0),
             early_change=early[1:].sum(axis=0),
@@ -234,7 +234,7 @@ class ElementScan(NamedTuple):
         by_next = cast(gaps[:-1] / gaps[1:]) * changes[..., 1:]
         by_last = cast(gaps[1:] / gaps[:-1]) * changes[..., :-1]
         explained = _JUMP_TO_SLOPE * (by_next[..., 1:] + by_last[..., :-1])
-        inner = (changes[..., 1:-1] - explained).max(axis=-1)
+        (inner,) = reduced(Largest(changes[..., 1:-1] - explained))
         noise = measured.noise + SHOWN_BY_NODES * from_y
         if self.early:  # a jump at the very edge then shows before the first node
             power = (SHOWN_BY_NODES + _POWER_AT_EDGE) * (measured.tail + from_y)

@@ -1,24 +1,23 @@
 """Solving one element by Newton's method. A linear equation takes a single step.
 
-A small explicit equation keeps its factored Jacobian for as long as that serves.
+Where factoring is costly, an explicit equation keeps its Jacobian for as long as that serves.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._backend.loops import select, until, zeros
+from .._backend.reductions import Largest, Total, all_of, most, reduced
 from .._backend.small_matrices import magnitude, total
 from .._backend.tracing import close_over
-from .._element.discretisation import Discretisation
-from .._element.element import Element
-from .._history.past import Past
+from .._element.pointwise import Pointwise
 from .._index.nonlinear import integrand_and_jacobian
+from .._linear.dense import Matrices
 from .._linear.kinds import kind_of_jacobian
 from .._linear.operator import Jacobian
-from .equations import Linearised, Solved, linearised, residual_of
+from .equations import Equations, Linearised
 
 # The most Jacobians for one element, including one for each halved step. An adaptive march allows
 # fewer, because narrowing the element is cheaper than iterating on.
@@ -30,41 +29,41 @@ _RESIDUAL_ROUNDINGS = 32  # a residual of so many roundings of its terms cannot 
 # An explicit equation keeps its factored Jacobian while that is within this share of the true one.
 # The audit uses the same factors, and needs that accuracy.
 _MOST_DRIFT = 0.02
+_COSTLY_UNKNOWNS = (
+    64  # with fewer on an element, one solve is as fast with a Jacobian for each step
+)
 _FAST = 0.2  # it is also kept only while each step is at most this share of the one before
 
 
+class Solved(NamedTuple):
+    """Each list has an entry for each scheme."""
+
+    values: list[Array]  # (r, n)
+    integrands: list[Array]  # (m, n)
+    jacobian: Jacobian
+    pointwise: Pointwise
+    converged: Array | bool = True
+    leftover: Array | None = None  # (r,): the error at which Newton's method stalled, or zero
+
+
 def solve_element(
-    system: Discretisation,
-    element: Element,
-    own_integrals: list[Array],
-    past: Past,
-    guess: Array,
-    scale: Array,
-    jacobian: Jacobian | None = None,
+    equations: Equations, guess: Array, scale: Array, jacobian: Jacobian | None = None
 ) -> Solved:
-    """`own_integrals` holds the element's own integrals, and `scale` the size of y so far.
+    """Newton's method sets out from `guess`, (r, tests) or (r, 1). `scale` is the size of y so far.
 
-    Newton's method sets out from `guess`, (r, tests) or (r, 1). A `jacobian` is that of an earlier
-    element that has the same.
+    A `jacobian` is that of an earlier element that has the same.
     """
-    if system.equation.linear:
-        linearisation = linearised(system, element, own_integrals, past, None, jacobian)
-        values = linearisation.jacobian.step(system, linearisation.pointwise.residual)
-        return Solved(
-            values=values,
-            integrands=values,
-            operators=linearisation.jacobian.operators,
-            pointwise=linearisation.pointwise,
-        )
-    y = jnp.broadcast_to(guess, (len(guess), len(element.t)))
-    return _Newton(
-        system=system, element=element, own_integrals=own_integrals, past=past, scale=scale
-    ).solve(y)
+    system = equations.system
+    if not system.equation.linear:
+        y = jnp.broadcast_to(guess, (len(guess), len(equations.element.t)))
+        return _Newton(equations, scale).solve(y)
+    pointwise, jacobian = equations.linearised(None, jacobian)
+    step = jacobian.step(system, pointwise.residual)
+    values = list(lax.split(step, [x.n for x in system.method.schemes], axis=1))
+    return Solved(values=values, integrands=values, jacobian=jacobian, pointwise=pointwise)
 
 
-class _Iterate(NamedTuple):
-    y: Array
-    step: Array  # the step that led to y
+class _Progress(NamedTuple):
     length: Array  # (r,): the length of the last full step
     share: Array  # the largest of those, over the size of its component
     leftover: Array
@@ -75,6 +74,12 @@ class _Iterate(NamedTuple):
     done: Array
 
 
+class _Iterate(NamedTuple):
+    y: Array
+    step: Array  # the step that led to y. Once the iteration is done, it is the one that is left.
+    progress: _Progress
+
+
 class _Newton(NamedTuple):
     """Newton's method, continued until each component is right to its rounding on this element.
 
@@ -82,37 +87,32 @@ class _Newton(NamedTuple):
     solution that is tiny here may grow again.
     """
 
-    system: Discretisation
-    element: Element
-    own_integrals: list[Array]
-    past: Past
+    equations: Equations
     scale: Array
 
     def solve(self, y: Array) -> Solved:
-        system, equation = self.system, self.system.equation
-        fixed = kind_of_jacobian(equation).fixed_part(system, self.element, self.own_integrals)
-        parts = system, self.element, self.own_integrals, self.past
-        linearise, shapes = close_over(functools.partial(linearised, *parts, fixed=fixed), y)
+        equations, system = self.equations, self.equations.system
+        equation, t = system.equation, equations.element.t
+        linearise, shapes = close_over(equations.linearised, y)
 
         def with_new_jacobian(old: _Iterate, _: Linearised) -> tuple[_Iterate, Linearised]:
-            linearisation = linearise(old.y)
-            old = old._replace(
-                jacobians=old.jacobians + 1, jacobian_is_fresh=~no, needs_jacobian=old.done
+            linearisation, so_far = linearise(old.y), old.progress
+            so_far = so_far._replace(
+                jacobians=so_far.jacobians + 1, jacobian_is_fresh=~no, needs_jacobian=so_far.done
             )
+            old = old._replace(progress=so_far)
             if not self.keeps_jacobian:
-                return self.improve(
-                    old, linearisation, linearisation.pointwise.residual
-                ), linearisation
+                residual = linearisation.pointwise.residual
+                return self.improve(old, linearisation, residual), linearisation
 
             def turn(old: _Iterate, _: tuple) -> tuple[_Iterate, tuple]:
-                return self.improve(old, linearisation, residual_of(*parts, old.y)), ()
+                return self.improve(old, linearisation, equations.residual(old.y)), ()
 
-            return until(lambda x: x.needs_jacobian, turn, old, (), equation.real)[0], linearisation
+            new, () = until(lambda x: x.progress.needs_jacobian, turn, old, (), equation.real)
+            return new, linearisation
 
         no, zero = jnp.array(False), jnp.zeros(len(y), equation.real)
-        first = _Iterate(
-            y=y,
-            step=jnp.zeros_like(y),
+        none = _Progress(
             length=zero,
             share=zero[0],
             leftover=zero,
@@ -122,104 +122,90 @@ class _Newton(NamedTuple):
             converged=no,
             done=no,
         )
-        last, linearisation = until(
-            lambda x: x.done, with_new_jacobian, first, zeros(shapes), equation.real
+        first = _Iterate(y, jnp.zeros_like(y), none)
+        last, (pointwise, jacobian) = until(
+            lambda x: x.progress.done, with_new_jacobian, first, zeros(shapes), equation.real
         )
 
-        operators, each = linearisation.jacobian.operators, system.method.each
-        g = equation.sample_integrand(self.element.t, last.y)
+        g, slopes = kind_of_jacobian(equation).sampled(equation, t, last.y)
         if self.keeps_jacobian:
-            g, slopes = integrand_and_jacobian(equation, self.element.t, last.y)
-            pairs = zip(linearisation.matrices, each(slopes), strict=True)
-            operators = [operator._replace(slopes=part) for operator, part in pairs]
-        schemes = zip(operators, each(g), each(last.step), strict=True)
-        integrands = [part + operator.integrand_change(step) for operator, part, step in schemes]
-        values = each(last.y + last.step)
+            jacobian = jacobian._replace(slopes=slopes)
         return Solved(
-            values=values,
-            integrands=integrands,
-            operators=operators,
-            pointwise=linearisation.pointwise,
-            converged=last.converged,
-            leftover=last.leftover,
+            values=system.method.each(last.y + last.step),
+            integrands=system.method.each(g + jacobian.integrand_change(last.step)),
+            jacobian=jacobian,
+            pointwise=pointwise,
+            converged=last.progress.converged,
+            leftover=last.progress.leftover,
         )
 
     @property
     def keeps_jacobian(self) -> bool:
         """Whether a Jacobian is reused across steps.
 
-        A large system's is cheap to make anew, and a probe or a constraint's checks need the true
-        one.
+        That takes a second loop, which only a large matrix or a chunk of members repays. A probe
+        and a constraint's checks need the true Jacobian.
         """
-        equation = self.system.equation
-        return equation.explicit and not equation.large and self.system.probe is None
+        system, equation = self.equations.system, self.equations.system.equation
+        many = system.shared_mesh or system.method.in_lanes
+        costly = many or equation.size * system.method.main.n >= _COSTLY_UNKNOWNS
+        fit = equation.explicit and kind_of_jacobian(equation) is Matrices and system.probe is None
+        return costly and fit
 
-    def improve(self, old: _Iterate, linearisation: Linearised, residual: Array) -> _Iterate:
-        system, eps = self.system, self.system.equation.eps
-        step = jnp.concatenate(linearisation.jacobian.step(system, residual), axis=-1)
-        y = old.y + step
-        length = jnp.abs(step).max(axis=-1)
-        size = linearisation.jacobian.operators[-1].spread(jnp.abs(y).max(axis=-1))
-        share = jnp.max(jnp.where(length > 0, length / jnp.maximum(size, self.scale), 0))
+    def improve(self, iterate: _Iterate, linearisation: Linearised, residual: Array) -> _Iterate:
+        system, old, jacobian = self.equations.system, iterate.progress, linearisation.jacobian
+        eps, fresh = system.equation.eps, old.jacobian_is_fresh
+        step = jacobian.step(system, residual)
+        y = iterate.y + step
+        terms = linearisation.pointwise.load_size + jacobian.term_sizes(magnitude(y))
+        above_floor = magnitude(residual) - _RESIDUAL_ROUNDINGS * eps * jacobian.floored(terms)
+        wanted = [jnp.abs(step), jnp.abs(y), above_floor]
+        if self.keeps_jacobian:
+            assert isinstance(jacobian, Matrices) and jacobian.slopes is not None
+            slopes = integrand_and_jacobian(system.equation, self.equations.element.t, y)[1]
+            wanted.append(magnitude(slopes - jacobian.slopes))
+        length, height, above_floor, *moved_slopes = reduced(*map(Largest, wanted))
+
+        size = jacobian.spread(height)
+        share = most(jnp.where(length > 0, length / jnp.maximum(size, self.scale), 0))
         rate = jnp.where(length < old.length, length / old.length, 1)
         exact = length * rate <= eps * size
         # With an old Jacobian, slow progress is no sign of rounding.
-        rate_is_meaningful = old.jacobian_is_fresh & (old.jacobians > 1)
+        rate_is_meaningful = fresh & (old.jacobians > 1)
         slow = rate_is_meaningful & (share > _STALLED_RATE * old.share)
         each = rate_is_meaningful & (rate > _STALLED_RATE)
-        stalled = linearisation.jacobian.slow_components(each, overall=slow)
+        stalled = jacobian.slow_components(each, overall=slow)
         stalled &= jnp.maximum(share, old.share) <= eps**_STALLED_STEP
-        floor = _RESIDUAL_ROUNDINGS * eps * self.term_sizes(linearisation, y)
         # In a stiff equation the rounding floor of the residual is high, and may hide an error that
         # the next step would remove. So the steps must have settled too.
-        settled = share * jnp.where(old.jacobian_is_fresh, share, share / old.share) <= eps
-        at_floor = jnp.all(magnitude(residual) <= floor) & (slow | settled | (share == 0))
-        sound = jnp.all(jnp.isfinite(step))
-        converged = sound & (jnp.all(exact | stalled) | at_floor)
+        settled = share * jnp.where(fresh, share, share / old.share) <= eps
+        at_floor = all_of(above_floor <= 0) & (slow | settled | (share == 0))
+        sound = all_of(jnp.isfinite(length))
+        converged = sound & (all_of(exact | stalled) | at_floor)
         jacobian_serves = jnp.array(False)
         if self.keeps_jacobian:
-            jacobian_serves = sound & (old.jacobian_is_fresh | (share <= _FAST * old.share))
-            jacobian_serves &= self.drift(linearisation, y) <= _MOST_DRIFT
+            jacobian_serves = sound & (fresh | (share <= _FAST * old.share))
+            jacobian_serves &= self.drift(*moved_slopes) <= _MOST_DRIFT
 
-        onward = old._replace(
-            y=y,
-            step=step,
-            length=length,
-            share=share,
-            leftover=jnp.where(converged & ~exact & ~at_floor, length, 0),
-            converged=converged,
+        useful = sound & (fresh | converged | (share < old.share))
+        limit = _MOST_STEPS_GIVEN if system.mesh_is_given else _MOST_STEPS_CHOSEN
+        lost = ~sound & fresh & (old.jacobians == 1)
+        done = converged | lost | (~jacobian_serves & (old.jacobians >= limit))
+        leftover = jnp.where(converged & ~exact & ~at_floor, length, 0)
+        new = old._replace(length=length, share=share, leftover=leftover, converged=converged)
+        new = select(useful, new, old)._replace(
+            jacobian_is_fresh=jnp.array(False), needs_jacobian=done | ~jacobian_serves, done=done
         )
         # An iterate outside a function's domain retreats toward the one before.
-        back = old._replace(y=old.y - old.step / 2, step=old.step / 2)
-        useful = sound & (old.jacobian_is_fresh | converged | (share < old.share))
-        new = select(useful, onward, select(old.jacobian_is_fresh, back, old))
-        most = _MOST_STEPS_GIVEN if system.mesh_is_given else _MOST_STEPS_CHOSEN
-        lost = ~sound & old.jacobian_is_fresh & (old.jacobians == 1)
-        done = converged | lost | (~jacobian_serves & (old.jacobians >= most))
-        return new._replace(
-            y=jnp.where(done, old.y, new.y),
-            step=jnp.where(done, step, new.step),
-            jacobian_is_fresh=jnp.array(False),
-            needs_jacobian=done | ~jacobian_serves,
-            done=done,
+        retreat = jnp.where(fresh, iterate.step / 2, 0)
+        return _Iterate(
+            y=jnp.where(done, iterate.y, jnp.where(useful, y, iterate.y - retreat)),
+            step=jnp.where(done | useful, step, iterate.step - retreat),
+            progress=new,
         )
 
-    def drift(self, linearisation: Linearised, y: Array) -> Array:
-        """How far an explicit equation's Jacobian at y is from that which was factored."""
-        system, units = self.system, self.system.scales.units
-        slopes = integrand_and_jacobian(system.equation, self.element.t, y)[1]
-        old = jnp.concatenate(
-            [x.slopes for x in linearisation.matrices if x.slopes is not None], axis=-1
-        )
-        in_g = total(magnitude(slopes - old).max(axis=-1) * units, 1)
-        mass = magnitude(self.own_integrals[-1][0]).sum(axis=-1).max(axis=-1)
-        return jnp.max(total(mass * in_g, 1) / units)
-
-    def term_sizes(self, linearisation: Linearised, y: Array) -> Array:
-        """(r, tests): the size of the terms whose sum is the residual."""
-        pairs = zip(
-            linearisation.jacobian.operators, self.system.method.each(magnitude(y)), strict=True
-        )
-        sizes = [operator.term_sizes(size) for operator, size in pairs]
-        size = linearisation.pointwise.load_size + jnp.concatenate(sizes, -1)
-        return linearisation.jacobian.operators[-1].floored(size)
+    def drift(self, moved_slopes: Array) -> Array:
+        """How far an explicit equation's Jacobian moves if ∂g/∂y moves by this much, (m, r)."""
+        units, integrals = self.equations.system.scales.units, self.equations.own_integrals[0]
+        (mass,) = reduced(Largest(*reduced(Total(magnitude(integrals)))))
+        return most(total(mass * total(moved_slopes * units, 1), 1) / units)

@@ -21,6 +21,13 @@ def test_order_is_n_in_every_component(method):
     assert_honest(fine, exact)
 
 
+def test_a_member_with_fewer_elements_than_others_keeps_its_last():
+    problem = jg.IAE.second_kind(kernel=-1, rhs=1, interval=(0, 1))
+    inside, beyond = [0.5], [2.0]
+    values = jax.vmap(lambda x: jg.solve(problem, breakpoints=x, mesh=3, n=8)(0.9))
+    np.testing.assert_allclose(values(np.array([inside, beyond])), np.exp(-0.9), rtol=1e-10)
+
+
 def test_on_given_edges_the_status_says_whether_the_tolerance_is_met():
     problem, exact = SMOOTH["shifted_start"]
     options = {"n": 6, "mesh": [-1, -0.5, 0.2, 1], "breakpoints": [0.0], "throw": False}

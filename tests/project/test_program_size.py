@@ -7,7 +7,14 @@ import pytest
 from typical_calls import CALLS
 
 # The most operations on any supported jax. Lower these whenever a program shrinks.
-BOUNDS = {"linear": 7000, "fractional": 6400, "delayed": 10_650, "grid": 11_800, "gradient": 15_000}
+BOUNDS = {
+    "linear": 5900,
+    "general kernel": 7200,
+    "fractional": 6000,
+    "delayed": 10_400,
+    "grid": 11_100,
+    "gradient": 13_300,
+}
 SLACK = 0.85  # a program below this share of its bound could grow again, and still pass
 
 
