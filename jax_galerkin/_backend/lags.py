@@ -36,23 +36,19 @@ def with_exact_lag(kernel: Callable[[Array, Array], Array], time: jax.ShapeDtype
         def apply(step: Any, operands: list[_Sum]) -> list[_Sum]:
             results = rebind(step, *(x.value for x in operands))
             signs = _SIGNS.get(step.primitive.name)
-            if signs is None or not any(x.of_t or x.of_s for x in operands):
-                return list(map(_plain, results))
-            pairs = list(zip(signs, operands, strict=True))
-            of_t, of_s = (
-                sum(sign * x.of_t for sign, x in pairs),
-                sum(sign * x.of_s for sign, x in pairs),
-            )
-            rests = [x.rest if sign > 0 else -x.rest for sign, x in pairs if x.rest is not None]
-            if of_t and of_t == -of_s:
-                return [_plain(sum(rests, of_t * lag))]
+            terms = list(zip(signs, operands, strict=True)) if signs else []
+            of_t = sum(sign * x.of_t for sign, x in terms)
+            of_s = sum(sign * x.of_s for sign, x in terms)
             if not (of_t or of_s):
                 return list(map(_plain, results))
-            return [_Sum(results[0], of_t, of_s, sum(rests[1:], rests[0]) if rests else None)]
+            rests = [sign * x.rest for sign, x in terms if x.rest is not None]
+            rest = sum(rests[1:], rests[0]) if rests else None
+            if of_t != -of_s:
+                return [_Sum(results[0], of_t, of_s, rest)]
+            return [_plain(of_t * lag if rest is None else of_t * lag + rest)]
 
-        return jnp.asarray(
-            interpret(traced, [_Sum(t, of_t=1), _Sum(s, of_s=1)], apply, _plain)[0].value
-        )
+        (result,) = interpret(traced, [_Sum(t, of_t=1), _Sum(s, of_s=1)], apply, _plain)
+        return jnp.asarray(result.value)
 
     return evaluate
 

@@ -57,21 +57,25 @@ def all_of(x: Array) -> Array:
 
 
 def one_by_one(*samples: Array, sums: tuple[bool, ...]) -> list[Array]:
-    return [
-        (total if adds else largest)(x, x.ndim - 1) for x, adds in zip(samples, sums, strict=True)
-    ]
+    return list(map(_alone, samples, sums))
+
+
+def _alone(x: Array, adds: bool) -> Array:
+    return (total if adds else largest)(x, x.ndim - 1)
 
 
 def _joined(*samples: Array, sums: tuple[bool, ...]) -> list[Array]:
-    results, groups = one_by_one(*samples, sums=sums), collections.defaultdict(list)
+    results, groups = {}, collections.defaultdict(list)
     for place, x in enumerate(samples):
         if x.shape[-1] > LONGEST_FOLD and 0 < x.size <= _LARGEST_JOINED:
             groups[math.prod(x.shape[:-1])].append(place)
+        else:
+            results[place] = _alone(x, sums[place])
     for rows, places in groups.items():
         group = [samples[i].reshape(rows, -1) for i in places]
         for i, result in zip(places, _rows(group, [sums[i] for i in places]), strict=True):
             results[i] = result.reshape(samples[i].shape[:-1])
-    return results
+    return [results[place] for place in range(len(samples))]
 
 
 def _rows(samples: list[Array], sums: list[bool]) -> list[Array]:
@@ -93,7 +97,7 @@ def _rows(samples: list[Array], sums: list[bool]) -> list[Array]:
     return lax.reduce(padded, neutral, combine, (1, 2))
 
 
-def _for_members(samples: Any, axes: Any, *, sums: tuple[bool, ...]) -> Any:
+def _for_members(_: Any, samples: Any, axes: Any, *, sums: tuple[bool, ...]) -> Any:
     pairs = zip(samples, axes, strict=True)
     leading = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
     return _reduced.bind(*leading, sums=sums), [None if axis is None else 0 for axis in axes]
@@ -107,4 +111,4 @@ _reduced.def_abstract_eval(
 )
 mlir.register_lowering(_reduced, mlir.lower_fun(one_by_one))
 mlir.register_lowering(_reduced, mlir.lower_fun(_joined), platform="cpu")
-batching.fancy_primitive_batchers[_reduced] = lambda _, *x, sums: _for_members(*x, sums=sums)
+batching.fancy_primitive_batchers[_reduced] = _for_members

@@ -126,6 +126,11 @@ class Equation:
         return float(np.finfo(self.dtype).eps)
 
     @property
+    def underflow(self) -> float:
+        """An error below this may come from terms that were flushed to zero."""
+        return float(np.finfo(self.real).tiny) / self.eps
+
+    @property
     def least_width(self) -> Array:
         """The least width of an element at t0. Powers of a smaller width would underflow."""
         return float(np.finfo(self.real).tiny) ** _DEEPEST * self.length

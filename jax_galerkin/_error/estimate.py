@@ -89,7 +89,8 @@ class Estimate(NamedTuple):
     scale: Array  # max |y|
     noise: Array  # the rounding of the terms that cancel in each component
     rows: Array  # the size of each row's terms
-    in_rows: Array  # (): the largest defect of a row, as a share of it
+    row_defects: Array  # the largest defect of each row
+    in_rows: Array  # (): the largest defect of a row, as a share of its size at that time
     in_integrals: Array  # (): the same, for errors of the integrals
     converges_slowly: Array  # (): whether the integral over some element converged like a power
     good_until: Array  # (): the latest offset up to which the tolerance is met
@@ -107,6 +108,11 @@ class Estimate(NamedTuple):
     def without_digits(self) -> Array:
         """(r,): whether earlier errors have swamped a component that each element had resolved."""
         return (self.error > self.scale / 2) & (self.judged < _LOST * self.scale)
+
+    def in_hindsight(self) -> "Estimate":
+        """At the end. A rejected trial may have foreseen a size that its row never reached."""
+        beyond_integrals = most(ratio(self.row_defects, self.rows)) - self.in_integrals
+        return self._replace(in_rows=jnp.fmax(self.in_rows, beyond_integrals))
 
     def total(self, error: Array) -> Array:
         """An error of each component, plus the errors that are known only relative to the rows."""
@@ -129,6 +135,7 @@ def first_estimate(system: Discretisation, survey: Survey) -> Estimate:
         scale=zero,
         noise=zero,
         rows=survey.forcing,
+        row_defects=zero,
         in_rows=zero[0],
         in_integrals=zero[0] if pieces is None else pieces.missed,
         converges_slowly=no,
@@ -157,10 +164,12 @@ def add_element(
     start: Array,
     tolerance: Tolerance | None,
     sound: Array | bool,
+    foreseen_rows: Array | float,
 ) -> Estimate:
     """The estimate with one more element. `start` is y at its left edge, or NaN.
 
     An element that is not `sound` is known to be poor, so its rounding and residual mean nothing.
+    `foreseen_rows` are the sizes that rejected trials have shown the rows to reach.
     """
     equation, inherited, defect = system.equation, jnp.zeros_like(audit.height), audit.defect
     # Under local control, the errors from earlier elements are not judged.
@@ -186,7 +195,9 @@ def add_element(
         at = fault(Status.HIDDEN_JUMP, sound, equation.t0 + element.start)
         mismatch, unexplained = mismatch.add_element(audit, jnp.minimum(error, scale), at)
         in_rows += unexplained
-    rows = jnp.fmax(so_far.rows, audit.row_size)
+    in_rows, rows = jnp.where(too_early, 0, in_rows), jnp.fmax(so_far.rows, audit.row_size)
+    foreseen_rows = jnp.fmax(rows, foreseen_rows) + equation.underflow / equation.eps
+    either = jnp.maximum(in_rows, defect.in_integrals)
     noise = jnp.maximum(so_far.noise, jnp.where(sound, audit.cancellation, 0))
     lost = audit.rounding > _LOST * scale + default_atol(1.0, scale, noise)
 
@@ -203,8 +214,11 @@ def add_element(
         scale=scale,
         noise=noise,
         rows=rows,
-        in_rows=jnp.maximum(so_far.in_rows, jnp.where(too_early, 0, most(ratio(in_rows, rows)))),
-        in_integrals=jnp.maximum(so_far.in_integrals, most(ratio(defect.in_integrals, rows))),
+        row_defects=jnp.maximum(so_far.row_defects, either - equation.underflow),
+        in_rows=jnp.maximum(so_far.in_rows, most(ratio(in_rows, foreseen_rows))),
+        in_integrals=jnp.maximum(
+            so_far.in_integrals, most(ratio(defect.in_integrals, foreseen_rows))
+        ),
         converges_slowly=so_far.converges_slowly | audit.converges_slowly,
         rounding_in_trough=in_trough(so_far.rounding_in_trough, audit.rounding),
         error_in_trough=so_far.error_in_trough and in_trough(so_far.error_in_trough, own),

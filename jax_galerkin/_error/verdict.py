@@ -75,6 +75,7 @@ def judge(
     that had to be accepted although it was not accurate enough.
     """
     equation, user_size = system.equation, system.equation.user_size
+    estimate = estimate.in_hindsight()
     error = estimate.total(estimate.error)
     jump = _invalid_rewriting(system, estimate)
     if estimate.mismatch is not None:

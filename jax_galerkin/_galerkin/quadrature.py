@@ -49,13 +49,8 @@ def singular_weights(alpha: Array, n: int) -> Array:
     and can differ from one entry of the kernel to the next. Shape `alpha.shape + (n,)`.
     """
     nodes, weights = gauss(n)
-    table = (legendre_table(nodes, n) * peaks(n) * weights[:, None]).astype(alpha.dtype)
-    # Each Legendre moment k is the one before it, times (1 - alpha - k) / (1 - alpha + k).
-    # From k = 2 on that is negative, and sums of logarithms compile to less than running products.
-    k, alpha = np.arange(2, n, dtype=alpha.dtype), alpha[..., None]
-    logs = jnp.log((k - 1 + alpha) / (k + 1 - alpha))
-    products = jnp.exp((logs[..., None, :] * np.tri(n - 1, n - 2, -1, alpha.dtype)).sum(axis=-1))
-    signed = table[:, 1:] * (-1) ** np.arange(1, n, dtype=np.int8)
-    return (table[:, 0] + alpha / (2 - alpha) * (products[..., None, :] * signed).sum(-1)) / (
-        1 - alpha
-    )
+    k = jnp.arange(n, dtype=alpha.dtype)
+    alpha = alpha[..., None]
+    moments = jnp.cumprod(jnp.where(k == 0, 1, 1 - alpha - k) / (1 - alpha + k), axis=-1)
+    table = (legendre_table(nodes, n) * peaks(n) * weights[:, None]).T
+    return moments @ table.astype(alpha.dtype)

@@ -97,9 +97,11 @@ def factor(matrix: Array, units: Array, balanced: bool, in_lanes: bool, nodes: i
     size = jnp.repeat(units, m // len(units))
     if in_lanes and 1 < m <= chunk_inverse.LARGEST:
         return Inverted(chunk_inverse.invert(matrix, size), matrix)
-    spare = jnp.eye(padded, dtype=bool) & (jnp.arange(padded) >= m)
-    matrix = stored(jnp.where(spare, 1, jnp.pad(matrix, (0, padded - m))) if padded > m else matrix)
-    size = jnp.pad(size, (0, padded - m), constant_values=1)
+    if padded > m:
+        spare = jnp.eye(padded, dtype=bool) & (jnp.arange(padded) >= m)
+        matrix = jnp.where(spare, 1, jnp.pad(matrix, (0, padded - m)))
+        size = jnp.pad(size, (0, padded - m), constant_values=1)
+    matrix = stored(matrix)
     if not balanced:
         (size,) = reduced(Largest(jnp.abs(matrix) * size))
     row_scale = 1 / jnp.where(size > 0, size, 1)

@@ -80,7 +80,7 @@ def march(
         if estimate is not None and step.audit is not None:
             estimate = add_element(
                 system,
-                estimate._replace(rows=jnp.fmax(estimate.rows, judgement.rows)),
+                estimate,
                 proposal.element,
                 proposal.between,
                 coefficients=step.coefficients,
@@ -88,6 +88,7 @@ def march(
                 start=step.left_value,
                 tolerance=tolerance,
                 sound=judgement.sound,
+                foreseen_rows=judgement.rows,
             )
         kept = select(judgement.accept, (step.frontier, estimate), (state.frontier, state.estimate))
         keep = judgement.accept & active

@@ -107,10 +107,11 @@ def excess_of(
     `sizes` include this element, and `share` is the part of the tolerance that it may use.
     """
     scheme, user_size = system.method.auditor, system.equation.user_size
+    underflow = system.equation.underflow
     allowed = tolerance.allowed(sizes.solution, sizes.noise)
     error, flat = audit.y.tail, audit.y.flat
     floor = jnp.where(flat, jnp.minimum(_FLAT_NOISE * audit.noise, allowed / 4), 0)
-    floor = jnp.maximum(floor, _NOISE * audit.noise)
+    floor = jnp.maximum(floor, _NOISE * audit.noise + underflow)
     if scheme.family == "radau":
         error = jnp.maximum(error, _left_error(system, audit, left_value, at_start, error, floor))
     error = jnp.maximum(error, audit.defect.in_y)
@@ -121,7 +122,9 @@ def excess_of(
     )
 
     relative = jnp.maximum(tolerance.relative(sizes.solution), system.equation.eps)
-    data = most(ratio(audit.roughness + audit.defect.in_rows, share * relative * sizes.rows))
+    data = most(
+        ratio(audit.roughness + audit.defect.in_rows, share * relative * sizes.rows + underflow)
+    )
     excess = jnp.maximum(
         jnp.maximum(excess, data), audit.outgrows.astype(data.dtype) * 2.0 ** min(scheme.n, 100)
     )

@@ -34,6 +34,9 @@ def test_a_kernel_keeps_its_value_and_shows_whether_it_is_a_convolution(kernel):
     assert (uses_t or uses_s) == (kernel in OTHERS)
 
 
-def test_a_small_scale_keeps_its_digits_at_a_late_time():
-    exact = with_exact_lag(lambda t, s: 1 / (1e-9 + t - s), TIME)
+@pytest.mark.parametrize(
+    "kernel", [lambda t, s: 1 / (1e-9 + t - s), lambda t, s: 0.5 / ((t - 1e8) - (s - 1e8))]
+)
+def test_a_short_lag_keeps_its_digits_at_a_late_time(kernel):
+    exact = with_exact_lag(kernel, TIME)
     np.testing.assert_allclose(exact(T + 1e8, T + 1e8, jnp.asarray(1e-9)), 5e8, rtol=1e-15)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from delays import DELAYS, by_steps, linear_series
-from search import search, search_derivatives
+from search import error_over_tolerance, search, search_derivatives
 
 import jax_galerkin as jg
 
@@ -25,6 +25,24 @@ def test_mackey_glass():
     sol = solve("Mackey-Glass", 300, BLOOD)
     assert sol(300.0) == pytest.approx(1.152515099993, abs=1e-8) and sol([1, 2]).shape == (2,)
     assert {17, 34, 51} <= set(sol.mesh.tolist())
+
+
+@pytest.mark.parametrize(
+    ("rtol", "delay", "height", "width"),
+    [
+        # The first trial meets the spike with one node, and comes out 45 times too large.
+        (8.4e-4, 0.8106984496116638, 0.47459155321121216, 0.0010031533893197775),
+        (9.07e-4, 0.7933984398841858, 0.2730741500854492, 0.0008988282643258572),
+        # These have elements on which the foot of the spike underflows.
+        (3.43e-4, 0.6061393022537231, 0.9695241451263428, 0.0031154737807810307),
+        (1.04e-3, 0.6944292783737183, 0.25441688299179077, 0.004028627183288336),
+    ],
+)
+def test_a_spike_from_rest_comes_back_in_float32(rtol, delay, height, width):
+    model, t = DELAYS["delayed spike"], np.linspace(0, 1, 1001)
+    p = {"delay": delay, "height": height, "width": width, "length": 1}
+    sol = jg.solve(model.on(1.0), jax.tree.map(np.float32, p), rtol=rtol)
+    assert error_over_tolerance(sol(t), model.truth(t, p), rtol) <= 1
 
 
 def test_a_long_run_takes_the_elements_that_it_needs():
