@@ -61,8 +61,8 @@ def time_one(trick, case):
     elif case == "warm Abel family":
         problem, family = families.abel(jg), families.pairs(1000)
         print(*race(lambda: jg.solve_batch(problem, family), rounds=30))
-    elif case == "first solve on a grid":
-        print(once(lambda: CALLS["grid"](2.0)))
+    elif case == "first solve with a delay":
+        print(once(lambda: CALLS["delayed"](2.0)))
     elif case == "first solve with gamma":
         print(once(lambda: jg.solve(with_gamma(), 0.6)))
     else:
@@ -82,7 +82,7 @@ def main():
         ("warm family", ["lanes", "chunk inverse", "stored", "wide vectors"]),
         ("warm Abel family", ["threads", "undivided operations"]),
         ("first solve", ["packing", "inlining"]),
-        ("first solve on a grid", ["joined reductions"]),
+        ("first solve with a delay", ["joined reductions"]),
         ("first solve with gamma", ["hoisting"]),
     ]:
         for trick in tricks:

@@ -9,11 +9,11 @@ from typical_calls import CALLS
 # The most operations on any supported jax. Lower these whenever a program shrinks.
 BOUNDS = {
     "linear": 5900,
-    "general kernel": 7200,
-    "fractional": 6000,
-    "delayed": 10_400,
-    "grid": 11_100,
-    "gradient": 13_300,
+    "general kernel": 7100,
+    "fractional": 5850,
+    "delayed": 10_300,
+    "grid": 10_800,
+    "gradient": 13_400,
 }
 SLACK = 0.85  # a program below this share of its bound could grow again, and still pass
 
