@@ -21,6 +21,7 @@ from .._element.profile import Profile
 from .._element.scanning import held_lags
 from .._equation.products import entrywise, kernel_times
 from .._history.columns import Carried
+from .._index.structure import determinant_dips
 from .._linear.operator import FOLLOWED
 from .._scan.element_scan import ElementScan
 from .._step.equations import integrate
@@ -36,6 +37,7 @@ _RESIDUAL_ROUNDINGS = 64  # a residual below this many roundings of its row's te
 # be a kink, and counts in the estimate. Above the second it cannot be noise, and the element is
 # narrowed.
 _MAYBE_KINK, _ABOVE_NOISE = 2, 300
+_ROUNDINGS_OF_Y = 2  # the noise that is assumed in y until the response to rounding is known
 # A kink or a jump moves the mean of g by at most this many times its tail, over n.
 _KINK_IN_MEAN = 3
 # If the integrals amplify rounding by more than this, the equation is growing. Only the part below
@@ -105,7 +107,7 @@ def audit(
         scan = ElementScan.of(system, element, solved.values[0], y, tangent, so_far.left_value)
 
     rounding, direct = rounding_errors(system, element, index, auditor, solved.leftover)
-    of_rounded_y = operator.integrand_bound(_MAYBE_KINK * eps * y.height)
+    of_rounded_y = operator.integrand_bound(_ROUNDINGS_OF_Y * eps * y.height)
     from_kinks = _KINK_IN_MEAN / scheme.n * _kinks(auditor, _MAYBE_KINK, of_rounded_y)
     defect = Defect(rounding=rounding, in_integrals=so_far.in_integrals, in_g=from_kinks)
     defect = defect.plus(look_between_nodes(system, element, auditor, scan, so_far.misfit))
@@ -209,9 +211,7 @@ def _outgrows(system: Discretisation, auditor: Auditor) -> Array:
     if not system.equation.linear or pointwise.rounds is None:
         return outgrows
     # Where the determinant nearly touches zero, y may have a spike that the data lack.
-    logs = pointwise.rounds[-1].elimination.log_determinant
-    highest, less_lowest = reduced(Largest(logs), Largest(-logs))
-    return outgrows | (highest + less_lowest > -float(np.log(_DEEPEST_DIP)))
+    return outgrows | determinant_dips(pointwise.rounds, _DEEPEST_DIP)
 
 
 def _fastest_mode(system: Discretisation, element: Element, auditor: Auditor) -> Array:

@@ -1,10 +1,12 @@
 """Where the ranks of a reduced equation change."""
 
 import functools
+import math
 
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.reductions import Largest, reduced
 from .._backend.small_matrices import some
 from .._equation.status import Check, Status
 from .elimination import noise_level
@@ -37,6 +39,13 @@ def generic_ranks(rounds: list[Round], finite: Array) -> Array:
 def opposite(x: Array, y: Array) -> Array:
     """Whether x and y have opposite signs. Complex numbers must point in opposite directions."""
     return (jnp.sign(x) * jnp.sign(y).conj()).real < noise_level(x.dtype) - 1
+
+
+def determinant_dips(rounds: list[Round], share: float) -> Array:
+    """Whether the last round's determinant is somewhere below this share of its largest size."""
+    logs = rounds[-1].elimination.log_determinant
+    highest, less_lowest = reduced(Largest(logs), Largest(-logs))
+    return highest + less_lowest > -math.log(share)
 
 
 def structure_changes(rounds: list[Round], ranks: Array, t: Array) -> list[Check]:

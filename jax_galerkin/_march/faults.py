@@ -12,7 +12,7 @@ from .._element.element import Element
 from .._equation.products import by_component
 from .._equation.status import Check, Fault, Status, fault, first_failed, first_fault, no_fault
 from .._history.past import Past
-from .._index.structure import nonfinite, opposite, structure_changes
+from .._index.structure import determinant_dips, nonfinite, opposite, structure_changes
 from .._step.newton import Solved
 
 _HUGE = 0.8  # a product may overflow once a value exceeds the largest float to this power
@@ -81,11 +81,9 @@ def broken_structure(
     failure = first_failed(structure_changes(rounds, ranks, t))
     if system.equation.linear:
         return failure
-    last = rounds[-1].elimination
-    dip = -sum(reduced(Largest(last.log_determinant), Largest(-last.log_determinant)))
     # With a singular kernel, a constraint's y may be a power of t - t0, and its Jacobian zero.
     exempt = system.equation.singular & (ranks[0] < system.equation.size) & (element.start == 0)
-    dips = (dip < float(np.log(_DIP_GIVEN if system.mesh_is_given else _DIP_CHOSEN))) & ~exempt
-    turned = False if phase is None else opposite(phase, last.determinant[0])
+    dips = determinant_dips(rounds, _DIP_GIVEN if system.mesh_is_given else _DIP_CHOSEN) & ~exempt
+    turned = False if phase is None else opposite(phase, rounds[-1].elimination.determinant[0])
     failure = first_fault(failure, fault(Status.SINGULAR_JACOBIAN, dips | turned, element.first))
     return failure.renamed(Status.SINGULAR_JACOBIAN, failure.present)

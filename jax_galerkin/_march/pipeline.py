@@ -115,10 +115,8 @@ def solve_equation(
     The mesh must also resolve the derivative along any `probe`.
     """
     equation, inputs = lax.stop_gradient((parameters.equation(), parameters.inputs))
-    survey, stops = (
-        survey_equation(equation),
-        Stops(equation, anchors(equation, inputs.breakpoints)),
-    )
+    survey = survey_equation(equation)
+    stops = Stops(equation, anchors(equation, inputs.breakpoints))
     unbroken = len(stops.anchors) == 1
     system = discretise(equation, plan, survey.scales, survey.used_rows, probe)
     none = no_fault(equation.t0)

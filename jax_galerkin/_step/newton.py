@@ -29,10 +29,9 @@ _RESIDUAL_ROUNDINGS = 32  # a residual of so many roundings of its terms cannot 
 # An explicit equation keeps its factored Jacobian while that is within this share of the true one.
 # The audit uses the same factors, and needs that accuracy.
 _MOST_DRIFT = 0.02
-_COSTLY_UNKNOWNS = (
-    64  # with fewer on an element, one solve is as fast with a Jacobian for each step
-)
 _FAST = 0.2  # it is also kept only while each step is at most this share of the one before
+# With fewer unknowns on an element, one solve is as fast with a new Jacobian for each step.
+_COSTLY_UNKNOWNS = 64
 
 
 class Solved(NamedTuple):
