@@ -6,6 +6,7 @@ fill the memory. The programs are kept here instead, and their number is bounded
 
 import collections
 import functools
+import os
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -21,6 +22,8 @@ _SUSPICIOUS_COUNT = 3
 _MOST_SOURCES = 1024
 # XLA leaves half of an AVX-512 register empty unless told.
 _WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# On a CPU the kernels are simple loops, which LLVM's higher levels compile slower and run no faster.
+_LIGHT_OPTIMISER: dict[str, Any] = {"xla_backend_optimization_level": 1}
 # XLA's own loops and the two libraries that it calls each use several threads unless told not to.
 _ONE_CORE: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -46,10 +49,11 @@ def call_compiled(
     `structure` stands for the equation among the arguments. With `one_core`, an eager program
     leaves the other cores of a CPU free.
     """
-    key = (structure, function, static, one_core, is_eager())
+    options = _compiler_options(one_core)
+    key = (structure, function, static, *options)
     with _lock:
         if (program := _programs.get(key)) is None:
-            program = _programs[key] = _jit(function, static, one_core, eager=key[-1])
+            program = _programs[key] = _jit(function, static, options)
         _programs.move_to_end(key)
         while len(_programs) > _MOST_PROGRAMS:
             _programs.popitem(last=False)[1].clear_cache()
@@ -68,15 +72,23 @@ def keeps_changing(source: Any, variant: Hashable) -> bool:
         return len(variants) == _SUSPICIOUS_COUNT
 
 
-def _jit(function: Callable[..., Any], static: Any, one_core: bool, eager: bool) -> Any:
+def _jit(function: Callable[..., Any], static: Any, options: dict[str, Any]) -> Any:
     def program(*arguments: Any) -> Any:
         return function(static, *arguments)
 
     program.__name__ = function.__name__
-    wishes = _WIDE_VECTORS | (_ONE_CORE if one_core else {})
-    # Only an outermost jit may pass options to the compiler.
-    options = {name: value for name, value in wishes.items() if eager and _is_known(name, value)}
     return jax.jit(program, compiler_options=options or None)
+
+
+def _compiler_options(one_core: bool) -> dict[str, Any]:
+    """Only an outermost jit may have any. What the user has set in XLA_FLAGS stays as it is."""
+    if not is_eager():
+        return {}
+    device = jax.default_device.value or jax.default_backend()
+    on_cpu = getattr(device, "platform", device) == "cpu"
+    wishes = _WIDE_VECTORS | (_LIGHT_OPTIMISER if on_cpu else {}) | (_ONE_CORE if one_core else {})
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: x for name, x in wishes.items() if name not in flags and _is_known(name, x)}
 
 
 @functools.cache
