@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 
 Tree = TypeVar("Tree")
 _MOST_OPERANDS = 8  # XLA does not fuse a longer concatenation
-_LARGEST_PACKED = 64  # entries; a larger array is worth a kernel of its own
+_LARGEST_PACKED = 64  # entries; a larger matrix is worth a kernel of its own
 
 
 def stored(x: Array) -> Array:
@@ -47,12 +47,13 @@ batching.defvectorized(_stored)
 def pack(tree: Tree, real: np.dtype) -> tuple[list[Array], Callable[[list[Array]], Tree]]:
     """The small arrays of a tree as a few vectors, so that few kernels make them; and the way back.
 
-    Integers must be exact in `real`. Complex and large arrays stay as they are.
+    Integers must be exact in `real`. Complex arrays and large matrices stay as they are.
     """
     leaves, structure = jax.tree.flatten(tree)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     types = [(leaf.shape, leaf.dtype) for leaf in leaves]
-    apart = [i for i, x in enumerate(leaves) if x.dtype.kind == "c" or x.size > _LARGEST_PACKED]
+    large = [x.ndim > 1 and x.size > _LARGEST_PACKED for x in leaves]
+    apart = [i for i, x in enumerate(leaves) if x.dtype.kind == "c" or large[i]]
     small = [i for i in range(len(leaves)) if i not in apart]
     groups = [small[i : i + _MOST_OPERANDS] for i in range(0, len(small), _MOST_OPERANDS)]
 

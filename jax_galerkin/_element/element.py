@@ -38,6 +38,10 @@ class Element(NamedTuple):
     nudge: Array  # for each, a step toward the middle that is larger than any rounding
     declared: Declared
 
+    @property
+    def largest_time(self) -> Array:
+        return jnp.maximum(jnp.abs(self.first), jnp.abs(self.last))
+
 
 def edge_margin(equation: Equation, offset: Array) -> Array:
     return _EDGE_MARGIN * equation.eps * (jnp.abs(equation.t0) + offset)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.lags import arguments_used
 from .._backend.tracing import Closure
 from .._trace.levels import Levels
 from .._trace.reading import Course, Reading
@@ -50,7 +51,22 @@ def may_break(equation: Equation) -> bool:
 
 def may_be_rough(equation: Equation) -> bool:
     """Whether the data could break along t, or hide a pulse."""
-    return any(x.switches or x.sharp for x in _along_time(equation))
+    return any(x.rough for x in _along_time(equation))
+
+
+def integrand_has_own_features(equation: Equation) -> bool:
+    """A smooth function of y alone has none: whatever it does between the nodes, y does too."""
+    if equation.nonlinearity is None:
+        return False
+    y = jax.ShapeDtypeStruct((equation.size,), equation.dtype)
+    return arguments_used(equation.nonlinearity, equation.t0, y)[0] or of_integrand(equation).rough
+
+
+def pointwise_data_vary(equation: Equation, order: int) -> bool:
+    """Often F is only y less its initial value."""
+    if equation.rhs is None or callable(equation.A) or order:
+        return True
+    return arguments_used(equation.rhs, equation.t0)[0]
 
 
 def _along_time(equation: Equation) -> list[Reading]:

@@ -179,7 +179,7 @@ def _noise_in_rows(system: Discretisation, element: Element, auditor: Auditor) -
         terms += kernel_times(
             equation, sizes.mass, auditor.operator.integrand_bound(auditor.y.height)
         )
-    of_time = time_rounding_error(element, auditor.t, auditor.pointwise.forcing)
+    of_time = time_rounding_error(system, element, auditor.pointwise.forcing)
     return _RESIDUAL_ROUNDINGS * (equation.eps * terms + of_time)
 
 

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from .._backend.fusion import stored
-from .._backend.lags import arguments_used
 from .._backend.reductions import Largest, any_of, reduced
 from .._backend.small_matrices import total
 from .._element.discretisation import Discretisation
@@ -74,8 +73,10 @@ def look_between_nodes(
         parts.append(Defect(in_integrals=layer * sizes.judged_rows))
     if scan is not None:
         inspection = _Inspection(system, element, scan, auditor.operator, sizes, auditor.g.height)
-        parts += [inspection.pointwise_data(pointwise)] if _pointwise_data_vary(system) else []
-        parts += [] if equation.linear else [inspection.integrand()]
+        if readings.pointwise_data_vary(equation, system.order):
+            parts.append(inspection.pointwise_data(pointwise))
+        if readings.integrand_has_own_features(equation):
+            parts.append(inspection.integrand())
         parts += [] if misfit is None else [inspection.delayed_values(misfit)]
         if not system.second_kind and equation.rounds == 1 and pointwise.rounds is not None:
             error = error_from_slope(system, element, y, pointwise.rounds, sizes.largest_g)
@@ -86,14 +87,6 @@ def look_between_nodes(
             if term.uses_lag and system.pieces is None:
                 parts.append(inspection.along_lags(number))
     return functools.reduce(Defect.plus, parts, Defect())
-
-
-def _pointwise_data_vary(system: Discretisation) -> bool:
-    """Often F is only y less its initial value, which needs no scan."""
-    equation = system.equation
-    if equation.rhs is None or callable(equation.A) or system.order:
-        return True
-    return arguments_used(equation.rhs, equation.t0)[0]
 
 
 class _Inspection(NamedTuple):
@@ -195,10 +188,12 @@ class _Inspection(NamedTuple):
             mean, in_integral, of_change = reduced(*map(Largest, products))
             defect = defect._replace(in_early_g=safety * mean)
             error, change = error + in_integral, change + of_change
-        # A switch can push y past the very level that sets it off, so both solves may switch at the
-        # same wrong node. It may truly lie anywhere in the element, and counts for the whole width.
-        jump = scan.jump_height(measured, of_y)
-        error = jnp.maximum(error, jump)
+        if reading.rough:
+            # A switch can push y past the very level that sets it off, so both solves may switch at
+            # the same wrong node. It may lie anywhere in the element, and counts for its whole width.
+            jump = scan.jump_height(measured, of_y)
+            error = jnp.maximum(error, jump)
+            defect = defect._replace(switches=any_of(jump > _LARGE_JUMP * self.own_g))
         change = jnp.maximum(change - SHOWN_BY_NODES * of_tangent, 0)
         if (hidden := measured.hidden) is not None:
             effects = self.hidden_in_integral(hidden)
@@ -208,8 +203,7 @@ class _Inspection(NamedTuple):
                 sightings=(sighting_of(hidden, measured.samples),),
             )
         rows, along_probe = (kernel_times(equation, sizes.lasting_mass, x) for x in (error, change))
-        switches = any_of(jump > _LARGE_JUMP * self.own_g)
-        return defect._replace(in_rows=rows, along_probe=along_probe, switches=switches)
+        return defect._replace(in_rows=rows, along_probe=along_probe)
 
     def weighed(self, area: Array, height: Array) -> Array:
         """A singular kernel weighs a tall, short pulse more than its area suggests."""
@@ -295,7 +289,7 @@ class _Inspection(NamedTuple):
         )
         rough = roughness(samples, scan.x, degree, integral=True)
         lower = roughness(samples, scan.x, max(degree - _KINK_DEGREES, 0), integral=True)
-        noise = sampling_noise(samples, scan.largest_time, element.width)
+        noise = sampling_noise(samples, element.largest_time, element.width)
         flat = lower < _KINK_DECAY * rough
         error = jnp.maximum(rough - noise, 0)
         # What may be only noise is not worth a narrower element, but it counts in the estimate.

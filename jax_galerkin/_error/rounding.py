@@ -9,6 +9,7 @@ from .._backend.reductions import Total, reduced
 from .._backend.small_matrices import magnitude, product, total
 from .._element.discretisation import Discretisation
 from .._element.element import Element
+from .._equation.readings import pointwise_data_vary
 from .auditor import Auditor
 
 _SIGN_PATTERNS = 62  # random patterns of signs for rounding errors. A longer mesh repeats them
@@ -42,7 +43,7 @@ def rounding_errors(
         sums = of_blocks / jnp.sqrt(jnp.asarray(1 + index * scheme.n, scheme.dtype))
         size += pointwise.reduced_size((sums + past)[:, :, None])[:, 0]
     error, steady_signs = eps / 2 * size, _random_signs(system, 0)[:, :1]
-    unsigned = error + time_rounding_error(element, auditor.t, pointwise.load)[:, None]
+    unsigned = error + time_rounding_error(system, element, pointwise.load)[:, None]
     random, steady = unsigned * signs, error * steady_signs
     if not alone and system.second_kind:
         # The sum over the past is rounded alike at all nodes, and differently on the next element.
@@ -60,17 +61,18 @@ def rounding_errors(
     return jnp.stack([random, steady]).astype(auditor.y.values.dtype), direct
 
 
-def time_rounding_error(element: Element, t: Array, samples: Array) -> Array:
+def time_rounding_error(system: Discretisation, element: Element, samples: Array) -> Array:
     """The error that rounding t causes in samples of f.
 
     The slope comes from the half of the element that varies less, so that a jump does not inflate
     it.
     """
+    if not pointwise_data_vary(system.equation, system.order):
+        return jnp.zeros(len(samples), system.equation.real)
     moves = jnp.abs(jnp.diff(samples, axis=-1))
     half = moves.shape[-1] // 2
     swing = jnp.minimum(*reduced(Total(moves[:, :half]), Total(moves[:, half : 2 * half])))
-    largest_time = jnp.maximum(jnp.abs(t[0]), jnp.abs(t[-1]))
-    return float(jnp.finfo(largest_time.dtype).eps) * swing * largest_time / element.width
+    return system.equation.eps * swing * element.largest_time / element.width
 
 
 def changing_level(system: Discretisation, index: Count) -> Array | np.ndarray:

@@ -51,6 +51,7 @@ def singular_weights(alpha: Array, n: int) -> Array:
     nodes, weights = gauss(n)
     k = jnp.arange(n, dtype=alpha.dtype)
     alpha = alpha[..., None]
-    moments = jnp.cumprod(jnp.where(k == 0, 1, 1 - alpha - k) / (1 - alpha + k), axis=-1)
+    ratios = jnp.where(k == 0, 1, 1 - alpha - k) / (1 - alpha + k)
+    moments = jnp.where(np.tri(n, dtype=bool), ratios[..., None, :], 1).prod(axis=-1)
     table = (legendre_table(nodes, n) * peaks(n) * weights[:, None]).T
     return moments @ table.astype(alpha.dtype)

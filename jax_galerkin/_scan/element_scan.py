@@ -149,10 +149,6 @@ class ElementScan(NamedTuple):
         scheme = self.system.method.auditor
         return int(np.sum(self.x < scheme.nodes[0])) if scheme.family == "radau" else 0
 
-    @property
-    def largest_time(self) -> Array:
-        return jnp.maximum(jnp.abs(self.element.first), jnp.abs(self.element.last))
-
     def measure(
         self, sample: Sampler, reading: Reading, levels: LevelSampler, nonlinear: bool = False
     ) -> Deviations:
@@ -162,7 +158,7 @@ class ElementScan(NamedTuple):
         at_nodes, between = jnp.split(finite(samples), [scheme.n], axis=-1)
         expected = at_nodes @ scheme.cast(interpolation(scheme.nodes, self.x).T)
         sound = jnp.isfinite(samples[..., scheme.n :])
-        noise = sampling_noise(at_nodes, self.largest_time, self.element.width)
+        noise = sampling_noise(at_nodes, self.element.largest_time, self.element.width)
         profile, explained = Profile.of(scheme, at_nodes), noise
         if len(samples) > 2:  # the further layers only look for kinks
             smooth = jnp.where(profile.flat, 0, SHOWN_BY_NODES * profile.tail)
@@ -311,7 +307,7 @@ class ElementScan(NamedTuple):
         if probe is None:
             return jnp.array(False)
         element, eps = self.element, self.system.equation.eps
-        share, x = element.width / self.largest_time, self.places
+        share, x = element.width / element.largest_time, self.places
         move, t, speed, watched = trial_move(share), self.t, 0 * self.t, jnp.array(True)
         if probe.anchors is not None:
             # A jump may move with an edge, or stay while the edge moves. So the samples move too.
@@ -324,7 +320,7 @@ class ElementScan(NamedTuple):
             first, last = jnp.interp(ends, times, finite(speeds))
             speed = first + (last - first) * self.system.method.cast(x)
             inset = (
-                _INSET_SHARE * move * jnp.abs(speed) + _INSET_ROUNDINGS * eps * self.largest_time
+                _INSET_SHARE * move * jnp.abs(speed) + _INSET_ROUNDINGS * eps * element.largest_time
             )
             t = jnp.clip(t, element.first + inset, element.last - inset)
             unknown = jnp.interp(ends, times, jnp.isnan(speeds).astype(t.dtype)) > 0.5

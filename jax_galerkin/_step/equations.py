@@ -10,7 +10,6 @@ from .._element.discretisation import Discretisation
 from .._element.element import Element
 from .._element.pointwise import Pointwise, linearise_pointwise, residual_at
 from .._equation.products import weighted
-from .._galerkin.assembly import side_by_side
 from .._history.past import Past
 from .._linear.kinds import kind_of_jacobian
 from .._linear.operator import Jacobian
@@ -29,16 +28,16 @@ class Equations(NamedTuple):
     system: Discretisation
     element: Element
     past: Past
-    own_integrals: Array  # (order + 1, *kernel, tests, nodes)
+    own_integrals: list[Array]  # for each scheme, (order + 1, *kernel, tests, n)
     fixed: Any  # the part of the Jacobian that is the same at every y
 
     @staticmethod
     def of(
         system: Discretisation, element: Element, own_integrals: list[Array], past: Past
     ) -> "Equations":
-        joined = side_by_side([x[: system.order + 1] for x in own_integrals])
+        needed = [x[: system.order + 1] for x in own_integrals]
         fixed = kind_of_jacobian(system.equation).fixed_part(system, element, own_integrals)
-        return Equations(system, element, past, joined, fixed)
+        return Equations(system, element, past, needed, fixed)
 
     def linearised(self, y: Array | None, known: Jacobian | None = None) -> Linearised:
         """To first order about y, or about zero for None. A `known` Jacobian is not made again."""
@@ -58,7 +57,10 @@ class Equations(NamedTuple):
         """The integrals at the test nodes, less a part that is to be added to the residual last."""
         system, past, method = self.system, self.past, self.system.method
         before = past.of_g[: system.order + 1]
-        recent = jnp.zeros_like(before) if g is None else integrate(system, self.own_integrals, g)
+        recent = jnp.zeros_like(before)
+        if g is not None:
+            pairs = zip(self.own_integrals, method.each(g), strict=True)
+            recent = jnp.concatenate([integrate(system, *pair) for pair in pairs], axis=-1)
         if past.low is None or not system.equation.explicit:
             return before + recent, 0
         # In a trough the past nearly cancels f. The small terms keep their digits only if they are

@@ -205,6 +205,6 @@ class _Newton(NamedTuple):
 
     def drift(self, moved_slopes: Array) -> Array:
         """How far an explicit equation's Jacobian moves if ∂g/∂y moves by this much, (m, r)."""
-        units, integrals = self.equations.system.scales.units, self.equations.own_integrals[0]
+        units, integrals = self.equations.system.scales.units, self.equations.own_integrals[-1][0]
         (mass,) = reduced(Largest(*reduced(Total(magnitude(integrals)))))
         return most(total(mass * total(moved_slopes * units, 1), 1) / units)

@@ -79,6 +79,10 @@ class Reading(NamedTuple):
             has_levels=found.sharp and bool(found.switches or found.ramps),
         )
 
+    @property
+    def rough(self) -> bool:
+        return self.sharp or self.switches
+
     def levels(self, phase: Array | None, *arguments: Array) -> Levels:
         """The levels at one point. With a `phase`, they are those of that `jittered` twin."""
 
