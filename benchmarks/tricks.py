@@ -33,7 +33,9 @@ def switch_off(trick):
     if trick == "threads":
         sweep.usable_cores = lambda: 1
     if trick in ("threads", "undivided operations"):
-        program_cache._ONE_CORE = {}
+        program_cache.ONE_CORE.clear()
+    if trick == "light compiling":
+        program_cache.FOR_SMALL_ARRAYS.clear()
     if trick == "packing":
         loops._packed = lambda state, _: (state, lambda state: state)
     if trick == "joined reductions":
@@ -81,7 +83,7 @@ def main():
     for case, tricks in [
         ("warm family", ["lanes", "chunk inverse", "stored", "wide vectors"]),
         ("warm Abel family", ["threads", "undivided operations"]),
-        ("first solve", ["packing", "inlining"]),
+        ("first solve", ["packing", "inlining", "light compiling"]),
         ("first solve with a delay", ["joined reductions"]),
         ("first solve with gamma", ["hoisting"]),
     ]:

@@ -8,7 +8,7 @@ import collections
 import functools
 import os
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -22,13 +22,17 @@ _SUSPICIOUS_COUNT = 3
 _MOST_SOURCES = 1024
 # XLA leaves half of an AVX-512 register empty unless told.
 _WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-# On a CPU the kernels are simple loops, which LLVM's higher levels compile slower and run no faster.
-_LIGHT_OPTIMISER: dict[str, Any] = {"xla_backend_optimization_level": 1}
 # XLA's own loops and the two libraries that it calls each use several threads unless told not to.
-_ONE_CORE: dict[str, Any] = {
+ONE_CORE: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# On small arrays a CPU takes longer to start a kernel than to run it. LLVM's higher levels then gain
+# nothing. Nor does lifting constants out of loops, which compiles a kernel for each such scalar.
+FOR_SMALL_ARRAYS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
 }
 
 _lock = threading.RLock()
@@ -42,18 +46,19 @@ def call_compiled(
     static: Hashable,
     *arguments: Any,
     run: bool = True,
-    one_core: bool = False,
+    options: Mapping[str, Any] | None = None,
 ) -> Any:
     """`function(static, *arguments)`, compiled; or without `run`, the shapes of its results.
 
-    `structure` stands for the equation among the arguments. With `one_core`, an eager program
-    leaves the other cores of a CPU free.
+    `structure` stands for the equation among the arguments. The compiler's `options` apply only to
+    an eager program.
     """
-    options = _compiler_options(one_core)
-    key = (structure, function, static, *options)
+    # Only an outermost jit may pass options to the compiler.
+    wishes = _WIDE_VECTORS | dict(options or {}) if is_eager() else {}
+    key = (structure, function, static, *wishes.items())
     with _lock:
         if (program := _programs.get(key)) is None:
-            program = _programs[key] = _jit(function, static, options)
+            program = _programs[key] = _jit(function, static, wishes)
         _programs.move_to_end(key)
         while len(_programs) > _MOST_PROGRAMS:
             _programs.popitem(last=False)[1].clear_cache()
@@ -72,23 +77,14 @@ def keeps_changing(source: Any, variant: Hashable) -> bool:
         return len(variants) == _SUSPICIOUS_COUNT
 
 
-def _jit(function: Callable[..., Any], static: Any, options: dict[str, Any]) -> Any:
+def _jit(function: Callable[..., Any], static: Any, wishes: dict[str, Any]) -> Any:
     def program(*arguments: Any) -> Any:
         return function(static, *arguments)
 
     program.__name__ = function.__name__
+    users_own = os.environ.get("XLA_FLAGS", "")
+    options = {key: x for key, x in wishes.items() if key not in users_own and _is_known(key, x)}
     return jax.jit(program, compiler_options=options or None)
-
-
-def _compiler_options(one_core: bool) -> dict[str, Any]:
-    """Only an outermost jit may have any. What the user has set in XLA_FLAGS stays as it is."""
-    if not is_eager():
-        return {}
-    device = jax.default_device.value or jax.default_backend()
-    on_cpu = getattr(device, "platform", device) == "cpu"
-    wishes = _WIDE_VECTORS | (_LIGHT_OPTIMISER if on_cpu else {}) | (_ONE_CORE if one_core else {})
-    flags = os.environ.get("XLA_FLAGS", "")
-    return {name: x for name, x in wishes.items() if name not in flags and _is_known(name, x)}
 
 
 @functools.cache

@@ -49,7 +49,7 @@ def singular_weights(alpha: Array, n: int) -> Array:
     and can differ from one entry of the kernel to the next. Shape `alpha.shape + (n,)`.
     """
     nodes, weights = gauss(n)
-    k = jnp.arange(n, dtype=alpha.dtype)
+    k = np.arange(n, dtype=alpha.dtype)
     alpha = alpha[..., None]
     ratios = jnp.where(k == 0, 1, 1 - alpha - k) / (1 - alpha + k)
     moments = jnp.where(np.tri(n, dtype=bool), ratios[..., None, :], 1).prod(axis=-1)

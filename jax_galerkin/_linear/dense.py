@@ -24,7 +24,6 @@ from .factors import Factors, factor, factor_condensed
 from .operator import FOLLOWED, ModeSearch, ModeSolver
 
 _WAVE_GROWTH = 3  # the wave that measures a gain grows by e**this, so the element's start fades out
-_SMALL_MATRIX = 64  # up to this many unknowns, it is no quicker to eliminate the delayed ones first
 
 
 class Dense(NamedTuple):
@@ -222,7 +221,7 @@ def _dense_operator(
         )
     matrix = stored(matrix)
     units, in_lanes, nodes = system.scales.units, system.method.in_lanes, system.method.last.n
-    if system.equation.lookups is not None and (in_lanes or len(matrix) > _SMALL_MATRIX):
+    if system.equation.lookups is not None:
         units = units[: system.equation.user_size]
         factors = factor_condensed(matrix, len(units) * scheme.n, units, in_lanes, nodes)
     else:

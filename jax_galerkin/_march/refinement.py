@@ -119,24 +119,23 @@ def solve_to_tolerance(
 
     equation, length = system.equation, system.equation.length
     share = _CAUTIOUS_SHARE if system.local_control or equation.lookups is not None else FIRST_SHARE
+    zero, no = jnp.zeros((), equation.real), jnp.array(False)
     first = Demands(
-        share=0 * length + share,
+        share=zero + share,
         widest_element=length,
         widest_panel=length,
         scale=jnp.zeros(equation.size, equation.real),
     )
     traced_pass, shapes = close_over(one_pass, first)
-    no = jnp.array(False)
-    nothing = _Score(no, jnp.inf * length, -jnp.inf * length)
     search = _Search(
         passes=jnp.int32(0),
         demands=first,
         best_demands=first,
-        best=nothing,
-        too_strict=0 * length,
-        ran_out=no_fault(length),
-        unstable=no_fault(length),
-        final_cause=no_fault(length),
+        best=_Score(no, zero + jnp.inf, zero - jnp.inf),
+        too_strict=zero,
+        ran_out=no_fault(zero),
+        unstable=no_fault(zero),
+        final_cause=no_fault(zero),
         done=no,
     )
     small, large = _apart(zeros(shapes))

@@ -1,9 +1,10 @@
-"""Where one eager solve runs when JAX's default device is an accelerator.
+"""Where one eager solve runs, and how it is compiled there.
 
 A small solve is thousands of tiny steps, each of which waits for the last. The host's CPU compiles
 and runs those several times faster, so it takes the solve unless the user has chosen a device.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._backend.jaxprs import primitives_in
+from .._backend.jaxprs import primitives_in, steps_in
+from .._backend.program_cache import FOR_SMALL_ARRAYS
 from .._backend.tracing import committed_devices
+from .._plan.plan import Plan
 from .job import Job
 from .report import Report
 
@@ -20,6 +23,10 @@ from .report import Report
 # problem holds more numbers than the second, as with the weights of a network.
 _MOST_ENTRIES, _MOST_NUMBERS = 200, 1_000_000
 _WRITTEN_FOR_A_DEVICE = frozenset({"pallas_call", "ffi_call"})
+_SMALL_ARRAY = (
+    256  # entries. A CPU works through so many in about the time that a kernel takes to start.
+)
+_REMEMBERED = 64  # recordings, since every call records its functions again
 
 
 def is_placed(job: Job) -> bool:
@@ -44,6 +51,23 @@ def run_on(device: Any, run: Callable[[Job], Report], job: Job) -> Report:
         return jax.tree.map(
             np.asarray, run(jax.device_get(job) if device.platform == "cpu" else job)
         )
+
+
+def compiler_options(plan: Plan, job: Job) -> dict[str, Any] | None:
+    """Those for a quick first call, if they would not slow the later ones."""
+    placed = committed_devices(job) or {jax.default_device.value or jax.default_backend()}
+    on_cpu = all(getattr(device, "platform", device) == "cpu" for device in placed)
+    sizes = [math.prod(np.shape(x)) for x in job.problem.parts]
+    sizes += [_largest_array(x.closure.function) for x in job.problem.functions]
+    sizes += [(count or 0) ** 2 for count in (plan.n, plan.quadrature)]
+    return FOR_SMALL_ARRAYS if on_cpu and max(sizes) <= _SMALL_ARRAY else None
+
+
+@functools.lru_cache(_REMEMBERED)
+def _largest_array(recording: Any) -> int:
+    steps = [each for step in recording.eqns for each in steps_in(step)]
+    variables = [x for step in steps for x in (*step.invars, *step.outvars)]
+    return max((math.prod(getattr(x.aval, "shape", ())) for x in variables), default=0)
 
 
 def _is_small(job: Job) -> bool:

@@ -24,7 +24,7 @@ from . import progress
 from .evaluation import at_times
 from .fitting import elements_needed, most_room, with_more_room, with_problem_defaults
 from .job import Job, compiled
-from .placement import faster_host, is_placed, run_on
+from .placement import compiler_options, faster_host, is_placed, run_on
 from .report import DETAIL, FAULT_TIME, MOST_DECADES, START, STATUS, Report
 
 
@@ -57,7 +57,7 @@ def _with_room_needed(call: Callable[..., Any], plan: Plan, job: Job, may_show_b
 
     def marched(plan: Plan) -> Report:
         def solve(watched: bool) -> Report:
-            return call(eager_program, (plan, watched), job)
+            return call(eager_program, (plan, watched), job, options=compiler_options(plan, job))
 
         return progress.watched(solve, plan.capacity()) if may_show_bar else solve(False)
 

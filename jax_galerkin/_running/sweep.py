@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from .._backend.cores import side_by_side, usable_cores
+from .._backend.program_cache import ONE_CORE
 from .._element.mesh import Mesh
 from .._equation.status import Status
 from .._families.records import on_shared_mesh
@@ -161,7 +162,8 @@ class _Runner:
                 everywhere = jax.sharding.Mesh(np.array(layout.devices), ("members",))
                 job = jax.device_put(job, jax.NamedSharding(everywhere, jax.P()))
             count = np.int32(len(some))
-            return self.call(slab_program, layout, job, mesh, count, one_core=by_core)
+            options = ONE_CORE if by_core else None
+            return self.call(slab_program, layout, job, mesh, count, options=options)
 
         with (
             side_by_side(start, groups, layout.devices[0], cores)

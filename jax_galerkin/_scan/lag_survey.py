@@ -134,9 +134,9 @@ def survey_lags(
         done=no,
     )
     unused = jnp.full(PLACES, np.inf, real)
-    # The state is not packed. Under vmap, packing would give each member its own copy of the values
-    # that all of them share.
-    last, (starts, widths) = until(lambda x: x.done, attempt, first, (unused, unused), None)
+    # On a shared mesh, packing would give each member its own copy of the values that all share.
+    packing = None if system.shared_mesh else real
+    last, (starts, widths) = until(lambda x: x.done, attempt, first, (unused, unused), packing)
     return LagPieces(
         starts=starts,
         widths=widths,
