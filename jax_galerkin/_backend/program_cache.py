@@ -28,7 +28,7 @@ ONE_CORE: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# On small arrays a CPU takes longer to start a kernel than to run it. LLVM's higher levels then gain
+# On small arrays a CPU takes longer to start a kernel than to run it, so LLVM's higher levels gain
 # nothing. Nor does lifting constants out of loops, which compiles a kernel for each such scalar.
 FOR_SMALL_ARRAYS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,

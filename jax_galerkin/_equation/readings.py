@@ -54,14 +54,6 @@ def may_be_rough(equation: Equation) -> bool:
     return any(x.rough for x in _along_time(equation))
 
 
-def integrand_has_own_features(equation: Equation) -> bool:
-    """A smooth function of y alone has none: whatever it does between the nodes, y does too."""
-    if equation.nonlinearity is None:
-        return False
-    y = jax.ShapeDtypeStruct((equation.size,), equation.dtype)
-    return arguments_used(equation.nonlinearity, equation.t0, y)[0] or of_integrand(equation).rough
-
-
 def pointwise_data_vary(equation: Equation, order: int) -> bool:
     """Often F is only y less its initial value."""
     if equation.rhs is None or callable(equation.A) or order:

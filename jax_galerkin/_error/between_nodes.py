@@ -75,7 +75,8 @@ def look_between_nodes(
         inspection = _Inspection(system, element, scan, auditor.operator, sizes, auditor.g.height)
         if readings.pointwise_data_vary(equation, system.order):
             parts.append(inspection.pointwise_data(pointwise))
-        if readings.integrand_has_own_features(equation):
+        # A plain g, such as a polynomial in y, has no feature that the nodes would miss.
+        if not (equation.linear or readings.of_integrand(equation).plain):
             parts.append(inspection.integrand())
         parts += [] if misfit is None else [inspection.delayed_values(misfit)]
         if not system.second_kind and equation.rounds == 1 and pointwise.rounds is not None:
@@ -190,7 +191,7 @@ class _Inspection(NamedTuple):
             error, change = error + in_integral, change + of_change
         if reading.rough:
             # A switch can push y past the very level that sets it off, so both solves may switch at
-            # the same wrong node. It may lie anywhere in the element, and counts for its whole width.
+            # the same wrong node. It may truly lie anywhere, so it counts for the whole element.
             jump = scan.jump_height(measured, of_y)
             error = jnp.maximum(error, jump)
             defect = defect._replace(switches=any_of(jump > _LARGE_JUMP * self.own_g))

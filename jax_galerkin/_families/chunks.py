@@ -13,6 +13,7 @@ from .._backend.lanes import vmap_in_lanes
 from .._backend.loops import repeat
 from .._backend.tracing import with_loops
 from .._equation.equation import Equation
+from .._plan.limits import HISTORY_COPIES
 from .._plan.plan import Plan
 
 # A chunk's work should stay in a CPU's cache, and should fill an accelerator. On an H100 a larger
@@ -21,9 +22,6 @@ _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**22, 2**30
 _NARROWEST_WIDE_CHUNK = 16  # fewer members do not fill the vector lanes
 _FEW_CHUNKS = 4
 _SCAN_SAMPLES = 1024  # samples of each entry of the kernel that a scan holds at a time
-# The most copies of g that the history keeps for each element: up to eight functions with a
-# derivative and local control, and two blocks for each element.
-_MOST_HISTORY_COPIES = 16
 _KRYLOV_COPIES, _BAND_COPIES = 64, 4  # copies of y, and of the band, in the solve of a large system
 _PANEL_COPIES = 3  # copies of an element's samples that a march holds at a time
 
@@ -85,7 +83,7 @@ def _bytes_of_member(plan: Plan, equation: Equation) -> tuple[int, int]:
         solver = r * (_KRYLOV_COPIES * main.n + _BAND_COPIES * equation.band.block(r))
     work = 2 * (solver + samples) + r * main.n * plan.elements
     work += plan.has_tolerance * max(entries, r) * _SCAN_SAMPLES
-    history = _MOST_HISTORY_COPIES * plan.max_elements * equation.integrands * main.points
+    history = HISTORY_COPIES * plan.max_elements * equation.integrands * main.points
     return word * work, word * history
 
 

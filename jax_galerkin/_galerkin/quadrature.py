@@ -32,6 +32,12 @@ def gauss(n: int) -> tuple[np.ndarray, np.ndarray]:
     return ((z + 1) / 2).astype(float), (1 / ((1 - z * z) * slope**2)).astype(float)
 
 
+def highest_terms(n: int) -> np.ndarray:
+    """(n, 2): from values at the n Gauss nodes to the two highest Legendre coefficients."""
+    nodes, weights = gauss(n)
+    return weights[:, None] * legendre_table(nodes, n)[:, -2:]
+
+
 def radau_nodes(n: int) -> np.ndarray:
     """Nodes that include the right end."""
     return np.append(_jacobi_zeros(n - 1, 1, 0), 1.0)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .basis import interpolation, legendre_table, peaks
-from .quadrature import gauss, lobatto_nodes, radau_nodes
+from .quadrature import gauss, highest_terms, lobatto_nodes, radau_nodes
 
 Family = Literal["gauss", "radau", "lobatto"]
 
@@ -149,9 +149,8 @@ class Method:
     @cached_property
     def top_terms(self) -> np.ndarray:
         """Multiplies values at a panel's points from the right, and keeps the two highest terms."""
-        nodes, weights = gauss(self.main.points)
-        table = legendre_table(nodes, len(nodes))[:, -2:]
-        return self.cast(weights[:, None] * table @ table.T)
+        points = self.main.points
+        return self.cast(highest_terms(points) @ legendre_table(gauss(points)[0], points)[:, -2:].T)
 
     @cached_property
     def triangle_rule(self) -> tuple[np.ndarray, np.ndarray]:

@@ -21,8 +21,7 @@ from .._element.element import Element, is_narrowest_start
 from .._element.scanning import sampling_noise
 from .._equation.equation import Equation, Term, confine, derivatives
 from .._galerkin.assembly import inner_integrals
-from .._galerkin.basis import legendre_table
-from .._galerkin.quadrature import gauss, singular_weights
+from .._galerkin.quadrature import gauss, highest_terms, singular_weights
 from .lookups import own_weights
 from .past import Weights
 
@@ -318,9 +317,8 @@ def _weighted_samples(
     if system.scans and system.method.graded and term.uses_t and term.uses_s:
         # The scans miss a feature along a slanted line in (t, s), such as s = t / 2. The top
         # coefficients of this rule's own samples reveal it.
-        row, (nodes, plain) = samples[0, :, :, -1], gauss(lag.shape[-1])
-        top = (legendre_table(nodes, len(nodes)) * plain[:, None])[:, -2:]
-        tail = jnp.abs(row @ system.method.cast(top)).sum(axis=-1)
+        row = samples[0, :, :, -1]
+        tail = jnp.abs(row @ system.method.cast(highest_terms(lag.shape[-1]))).sum(axis=-1)
         noise = sampling_noise(row, jnp.abs(t[-1, 0]), jnp.abs(lag[-1, -1] - lag[-1, 0]))
         mass = jnp.abs(jnp.where(active, scaled, 0) + 0 * lag)[..., -1, :].sum(axis=-1)
         unresolved = jnp.where(tail > noise, tail * mass, 0)

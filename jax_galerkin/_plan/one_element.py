@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._equation.equation import Equation
-from .._galerkin.basis import legendre_table
-from .._galerkin.quadrature import gauss
+from .._galerkin.quadrature import gauss, highest_terms
 from .plan import DEFAULT_N, Inputs, Plan
 
 _EXTRA_DEGREE = 6  # added to the default degree, so that one element does the work of two or three
@@ -39,7 +38,7 @@ def looks_easy(equation: Equation, inputs: Inputs, n: int) -> Array:
     A = jnp.broadcast_to(equation.sample_A(t), (equation.size, equation.size, len(t)))
     samples = jnp.concatenate([*kernel, A, equation.sample_rhs(t)[0][:, None]], axis=1)
 
-    top = (legendre_table(nodes, n + 2) * weights[:, None])[:, n:].astype(equation.real)
+    top = highest_terms(n + 2).astype(equation.real)
     size = (jnp.abs(samples) * weights.astype(equation.real)).sum(axis=-1)
     tails = jnp.abs((samples[..., None] * top).sum(axis=-2))
     smooth = tails <= _SLACK * inputs.rtol * size[..., None]

@@ -11,8 +11,8 @@ from .._element.element import Element
 from .._element.pointwise import Pointwise
 from .._equation.equation import finite
 from .._equation.products import kernel_times
-from .._galerkin.basis import interpolation, legendre_table
-from .._galerkin.quadrature import gauss
+from .._galerkin.basis import interpolation
+from .._galerkin.quadrature import gauss, highest_terms
 
 _RATIO = 8.0  # the ratio of successive lags that are sampled below the first Gauss point
 _SHOWN_BY_TAIL = 10  # a difference up to this many times the rule's own tail is already counted
@@ -23,7 +23,7 @@ def thin_layer(
 ) -> Array:
     """The relative weight of a layer at s = t that is too thin for the rule to touch."""
     equation, scheme = system.equation, system.method.auditor
-    nodes, weights = gauss(scheme.points)
+    nodes = gauss(scheme.points)[0]
     thin = nodes[0] * _RATIO ** -np.arange(1, 12 if equation.real == np.float64 else 5)
     lag = element.width * scheme.cast(np.append(nodes, thin))[None]
     t = element.t[-1:, None]
@@ -35,7 +35,7 @@ def thin_layer(
     )
     at_nodes, below = jnp.split(stored(last.reduced(samples)[:, :, 0]), [len(nodes)], axis=-1)
 
-    top = (legendre_table(nodes, len(nodes)) * weights[:, None])[:, -2:] * np.sqrt(2 * len(nodes))
+    top = highest_terms(len(nodes)) * np.sqrt(2 * len(nodes))
     expected = at_nodes @ scheme.cast(np.concatenate([interpolation(nodes, thin).T, top], axis=1))
     height = jnp.abs(at_nodes).max(axis=-1, keepdims=True)
     slack = _SHOWN_BY_TAIL * total(jnp.abs(expected[..., -2:]), 2)[..., None]

@@ -34,6 +34,11 @@ _LINEAR = frozenset(
     | {"broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack", "pad", "select_n"}
     | {"transpose", "dynamic_slice", "gather", "real", "imag", "complex", "optimization_barrier"}
 )
+# These have no singular point, not even off the real axis, and no peak.
+_PLAIN = _LINEAR | frozenset(
+    {"mul", "dot_general", "square", "sin", "cos", "conj", "cumsum", "rev", "split", "tile", "fft"}
+    | {"dynamic_update_slice", "scatter", "scatter-add", "unstack", "conv_general_dilated"}
+)
 _KINKS = frozenset({"max", "min", "abs", "clamp"})
 # An array of more kinks in y than this is a network or an upwind grid, whose kinks are all slight.
 _FEW_KINKS = 12
@@ -60,13 +65,16 @@ class Reading(NamedTuple):
     switches: bool  # whether it could have a jump or a kink, or a rise in t that is as steep
     opaque: bool  # whether it has a part that cannot be read
     has_levels: bool  # whether it is sharp in a part that can
+    plain: bool  # whether it depends on y alone, by sums, products, sines and cosines
 
     @staticmethod
     def of(function: Callable[..., Any], courses: Sequence[Course], *examples: Any) -> "Reading":
         found, real = _Findings(), np.finfo(examples[0].dtype).dtype
 
         def read(*arguments: Array) -> None:
-            found.run(jax.make_jaxpr(function)(*arguments), map(_Value, arguments, courses))
+            traced = jax.make_jaxpr(function)(*arguments)
+            results = found.run(traced, map(_Value, arguments, courses))
+            found.plain &= not any(x.follows_time for x in results)
 
         jax.eval_shape(read, *examples)
         return Reading(
@@ -77,6 +85,7 @@ class Reading(NamedTuple):
             switches=found.may_jump,
             opaque=found.opaque,
             has_levels=found.sharp and bool(found.switches or found.ramps),
+            plain=found.plain and not (found.sharp or found.may_jump),
         )
 
     @property
@@ -100,6 +109,10 @@ class _Value(NamedTuple):
     array: Any
     course: Course = Course.FIXED
 
+    @property
+    def follows_time(self) -> bool:
+        return Course.STEPPED < self.course < Course.WITH_Y
+
 
 @dataclasses.dataclass
 class _Findings:
@@ -109,6 +122,7 @@ class _Findings:
     sharp: bool = False
     may_jump: bool = False
     opaque: bool = False
+    plain: bool = True
 
     def run(self, traced: Any, arguments: Any) -> list[_Value]:
         return interpret(traced, list(arguments), self._apply, _Value)
@@ -121,6 +135,7 @@ class _Findings:
             return [_Value(x, course) for x in results]
         if name in _CALLS:
             return self.run(step.params.get("call_jaxpr") or step.params["jaxpr"], operands)
+        self.plain &= name not in ("cond", "scan")
         if name == "cond":
             for branch in step.params["branches"]:
                 self.run(branch, operands[1:])
@@ -177,6 +192,9 @@ class _Findings:
             ramps = [levels.high_power_of(x, params["y"])] * levels.is_high_power(params["y"])
         elif name == "rsqrt" and sharp:
             poles = [x]
+        if any(x.course is Course.WITH_Y for x in operands):
+            product = name == "integer_pow" or (name == "div" and second is Course.FIXED)
+            self.plain &= (product or name in _PLAIN) and not any(x.follows_time for x in operands)
         self.switches += map(levels.pole_of, poles)
         self.ramps += ramps
         self.sharp |= sharp and bool(poles or ramps)

@@ -9,6 +9,8 @@ import pytest
 
 import jax_galerkin as jg
 from jax_galerkin._running import placement, single, sweep
+from jax_galerkin._running.job import Job, read_problem
+from jax_galerkin._running.options import read_options
 
 ACCELERATOR = SimpleNamespace(platform="gpu")
 DECAY = jg.IAE.second_kind(kernel=lambda t, s, p: -p, rhs=1, interval=(0, 1))
@@ -101,3 +103,16 @@ def test_a_random_key_goes_to_the_host_too():
         kernel=-1, rhs=lambda t, key: jax.random.normal(key), interval=(0, 1)
     )
     np.testing.assert_allclose(jg.solve(noisy, key, n=12, ts=1).ys, jax.random.normal(key) / np.e)
+
+
+def test_only_small_arrays_on_a_cpu_are_compiled_lightly():
+    def is_light(problem, **options):
+        plan, inputs = read_options(problem.interval, **options)
+        job = Job.of(*read_problem(problem, None), plan, inputs)
+        with jax.default_device("cpu"):
+            return placement.compiler_options(plan, job) is not None
+
+    assert is_light(relaxing(lambda t, y: -y)) and is_light(relaxing(lambda t, y: -y, 12), n=8)
+    assert not is_light(relaxing(lambda t, y: -y), n=64)
+    # The sum is the same at every step, so it must be lifted out of the loops.
+    assert not is_light(relaxing(lambda t, y: -jnp.exp(-jnp.arange(10_000.0)).sum() * y))

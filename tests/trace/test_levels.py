@@ -129,3 +129,22 @@ def test_a_callback_is_sampled_more_closely():
 )
 def test_a_function_without_a_peak_needs_no_search(function):
     assert not read(function).sharp and not read(function).switches
+
+
+OF_Y = {
+    "polynomial": (lambda t, y: 1 - y**2 / 3 + jnp.pad(y[1:] * y[:-1], (1, 0)), True),
+    "waves": (lambda t, y: np.eye(3) @ jnp.sin(y - y[0]), True),
+    "forced": (lambda t, y: jnp.cos(t) - y, False),
+    "of t alone": (lambda t, y: [y[0], t * jnp.exp(-t)], False),
+    "t in a branch": (lambda t, y: lax.cond(True, lambda: t**2, lambda: y[0]), False),
+    "logarithm": (lambda t, y: jnp.log(1e-20 + y**2), False),
+    "pole": (lambda t, y: (1 + y**2) ** -1, False),
+    "high power": (lambda t, y: jnp.cos(y) ** 1000, False),
+    "kink": (lambda t, y: jnp.abs(y), False),
+}
+
+
+@pytest.mark.parametrize("name", OF_Y)
+def test_only_a_plain_function_of_y_goes_without_a_scan(name):
+    (function, plain), y = OF_Y[name], jax.ShapeDtypeStruct((3,), float)
+    assert Reading.of(function, [Course.STRAIGHT, Course.WITH_Y], TIME, y).plain == plain
