@@ -85,16 +85,17 @@ def _rows(samples: list[Array], sums: list[bool]) -> list[Array]:
     length += -length % folds
     pairs = zip(samples, sums, strict=True)
     neutral = [np.array(0 if adds or x.dtype == bool else -np.inf, x.dtype) for x, adds in pairs]
-    padded = [
-        lax.pad(x, filler, [(0, 0, 0), (0, length - x.shape[1], 0)]).reshape(len(x), folds, -1)
-        for x, filler in zip(samples, neutral, strict=True)
-    ]
+
+    def folded(x: Array, filler: np.ndarray) -> Array:
+        if missing := length - x.shape[1]:
+            x = lax.pad(x, filler, [(0, 0, 0), (0, missing, 0)])
+        return x.reshape(len(x), folds, -1)
 
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
         triples = zip(left, right, sums, strict=True)
         return [lax.add(x, y) if adds else lax.max(x, y) for x, y, adds in triples]
 
-    return lax.reduce(padded, neutral, combine, (1, 2))
+    return lax.reduce(list(map(folded, samples, neutral)), neutral, combine, (1, 2))
 
 
 def _for_members(_: Any, samples: Any, axes: Any, *, sums: tuple[bool, ...]) -> Any:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.fusion import stored
 from .._backend.small_matrices import stacked_product
 from .._backend.tracing import with_loops
 from .._equation.band import PANEL, Band
@@ -42,7 +43,7 @@ class Banded(NamedTuple):
         columns = block * jnp.arange(len(sums))[:, None, None] + offsets
         inside = (abs(offsets - np.arange(block)[:, None]) <= width) & (columns >= 0)
         entries = jnp.take_along_axis(sums, columns % count, 2, mode="promise_in_bounds")
-        return Banded(jnp.where(inside & (columns < size), entries, 0))
+        return Banded(stored(jnp.where(inside & (columns < size), entries, 0)))
 
     @property
     def width(self) -> int:

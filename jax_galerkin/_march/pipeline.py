@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.fusion import stored_together
-from .._backend.loops import select
 from .._backend.tracing import inlined
 from .._element.discretisation import Discretisation, Probe
 from .._element.mesh import Mesh, anchors, fixed_mesh
@@ -153,15 +152,14 @@ def solve_equation(
         outcome = march(system, survey, tolerance, Given.of(system, mesh, equal, stops, report))
         outcome = with_unseen_growth(system, outcome)
 
+    of_march, crossing = outcome.verdict.fault, []
     # At an anchor or a located jump, a determinant may change sign without passing through zero. So
     # a change of sign counts only if there is neither.
-    crossing = select(outcome.has_jumps, none, survey.crossing) if unbroken else none
-    of_march = outcome.verdict.fault
+    if unbroken and not equation.explicit:
+        superseded = of_march.among(_MORE_PRECISE) | outcome.has_jumps
+        crossing = [survey.crossing.renamed(Status.SUCCESS, superseded)]
     crowded = [fault(Status.ROUGH_KERNEL, ~x.alone, x.t) for x in system.spots if x is not None]
-    failure = first_fault(
-        entry, select(of_march.among(_MORE_PRECISE), of_march, crossing), of_march, *crowded
-    )
-    failure = stored_together(failure, equation.real)
+    failure = stored_together(first_fault(entry, *crossing, of_march, *crowded), equation.real)
     return _result_of(
         system, plan, survey, stops=stops, outcome=outcome, failure=failure, throw=inputs.throw != 0
     )

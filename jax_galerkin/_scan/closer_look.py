@@ -167,9 +167,8 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
         following = jnp.where(in_table < _SHARE_OF_PIECE * gap, in_table, narrower)
         following = jnp.where(clear, jnp.minimum(old.growth * gap, in_table), following)
 
-        parts, local = (
-            jnp.where(number < passed, y[..., 1:], 0) for y in departure(places, basis, values)
-        )
+        departures = departure(places, basis, values)
+        parts, local = (stored(jnp.where(number < passed, y[..., 1:], 0)) for y in departures)
         sums = parts @ np.tri(_GAPS, dtype=real.dtype).T
         integrals = old.integral[..., None] + gap * sums
         sizes, known = jnp.maximum(jnp.abs(parts), local), old.hidden

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.fusion import stored
 from .._backend.loops import select, until, zeros
 from .._backend.reductions import Largest, Total, all_of, most, reduced
 from .._backend.small_matrices import magnitude, total
@@ -130,8 +131,8 @@ class _Newton(NamedTuple):
         if self.keeps_jacobian:
             jacobian = jacobian._replace(slopes=slopes)
         return Solved(
-            values=system.method.each(last.y + last.step),
-            integrands=system.method.each(g + jacobian.integrand_change(last.step)),
+            values=system.method.each(stored(last.y + last.step)),
+            integrands=system.method.each(stored(g + jacobian.integrand_change(last.step))),
             jacobian=jacobian,
             pointwise=pointwise,
             converged=last.progress.converged,

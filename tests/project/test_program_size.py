@@ -8,11 +8,11 @@ from typical_calls import CALLS
 
 # The most operations on any supported jax. Lower these whenever a program shrinks.
 BOUNDS = {
-    "linear": 5900,
-    "general kernel": 7100,
-    "fractional": 5850,
-    "delayed": 10_300,
-    "grid": 10_800,
+    "linear": 5850,
+    "general kernel": 7050,
+    "fractional": 5400,
+    "delayed": 10_100,
+    "grid": 10_200,
     "gradient": 13_400,
 }
 SLACK = 0.85  # a program below this share of its bound could grow again, and still pass
