@@ -142,7 +142,20 @@ def _likely_solution(equation: Equation, t: Array) -> Array:
         return finite(y / gain) if equation.linear else y
     # What starts at zero grows as its integral does.
     grown = equation.copy_to_delayed(terms[-1].max(axis=-1, keepdims=True))
-    return jnp.where(y == 0, grown, y)
+    fed = 0 if equation.linear else _fed_by_sources(equation, t, y)
+    return jnp.where(y == 0, grown, jnp.where(jnp.abs(y) < fed, fed, y))
+
+
+def _fed_by_sources(equation: Equation, t: Array, y_example: Array) -> Array:
+    """(r, 1): the size that y gets from the part of g that is there without it."""
+
+    def integral(size: Array | int) -> Array:
+        terms = _terms(equation, equation, t, jnp.zeros_like(y_example) + size)
+        return equation.copy_to_delayed(finite(jnp.abs(terms[-1])).max(axis=-1, keepdims=True))
+
+    # In a stiff equation, the terms with y balance the source long before it has grown so far.
+    unchecked = integral(0)
+    return unchecked * jnp.fmin(unchecked / integral(unchecked), 1)
 
 
 def _terms(equation: Equation, still: Equation, t: Array, y: Array) -> Array:

@@ -24,8 +24,10 @@ _TOO_THIN = 0.75
 _SLIGHT_CHANGE = 1e-4
 # Roughness in the data up to this many times the tangent's tail is already counted in that tail.
 _SHOWN_BY_TANGENT = 10
-# A tangent like t log t is wrong by this many times its tail before the first Radau node.
+# A tangent that is rough is wrong by this many times its tail before the first Radau node.
 _TANGENT_AT_EDGE = 5
+# A derivative by an exponent has a term like t log t, for which that factor is this many times n.
+_LOGARITHM_AT_EDGE = 2
 _TANGENT_NOISE = 300  # a tail below this many rounding errors of the solution is noise
 
 
@@ -49,7 +51,9 @@ def tangent_error(system: Discretisation, audit: Audit, scale: Array) -> Array:
     error = jnp.where(error > _TANGENT_NOISE * audit.noise, error, 0)
     if system.method.auditor.family != "radau":
         return error
-    return jnp.where(audit.tangent.flat, _TANGENT_AT_EDGE * error, error)
+    singular, n = system.equation.singular, system.method.auditor.n
+    gain = _LOGARITHM_AT_EDGE * n if singular else _TANGENT_AT_EDGE
+    return jnp.where(audit.tangent.flat, gain * error, error)
 
 
 def tangent_scale(largest: Array, solution: Array) -> Array:
