@@ -142,7 +142,9 @@ def _likely_solution(equation: Equation, t: Array) -> Array:
         return finite(y / gain) if equation.linear else y
     # What starts at zero grows as its integral does.
     grown = equation.copy_to_delayed(terms[-1].max(axis=-1, keepdims=True))
-    fed = 0 if equation.linear else _fed_by_sources(equation, t, y)
+    if equation.linear:
+        return jnp.where(y == 0, grown, y)
+    fed = _fed_by_sources(equation, t, y)
     return jnp.where(y == 0, grown, jnp.where(jnp.abs(y) < fed, fed, y))
 
 
