@@ -39,6 +39,7 @@ from .._scan.element_scan import FELT_BY_NODES, SHOWN_BY_NODES, ElementScan
 from .._scan.lag_survey import look_along_lags
 from .._scan.thin_layers import thin_layer
 from .._trace.levels import Levels
+from .._trace.reading import Reading
 from .auditor import Auditor, Sizes
 from .defect import Defect
 
@@ -76,8 +77,8 @@ def look_between_nodes(
         if readings.pointwise_data_vary(equation, system.order):
             parts.append(inspection.pointwise_data(pointwise))
         # A plain g, such as a polynomial in y, has no feature that the nodes would miss.
-        if not (equation.linear or readings.of_integrand(equation).plain):
-            parts.append(inspection.integrand())
+        if not equation.linear and not (reading := readings.of_integrand(equation)).plain:
+            parts.append(inspection.integrand(reading))
         parts += [] if misfit is None else [inspection.delayed_values(misfit)]
         if not system.second_kind and equation.rounds == 1 and pointwise.rounds is not None:
             error = error_from_slope(system, element, y, pointwise.rounds, sizes.largest_g)
@@ -165,9 +166,8 @@ class _Inspection(NamedTuple):
             in_g=in_g,
         )
 
-    def integrand(self) -> Defect:
+    def integrand(self, reading: Reading) -> Defect:
         sizes, scan, equation = self.sizes, self.scan, self.system.equation
-        reading = readings.of_integrand(equation)
         levels = functools.partial(readings.levels_along_path, reading)
         measured = scan.measure(Equation.sample_integrand, reading, levels, nonlinear=True)
         of_y, of_tangent = self.magnified_errors()

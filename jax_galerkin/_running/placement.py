@@ -23,9 +23,8 @@ from .report import Report
 # problem holds more numbers than the second, as with the weights of a network.
 _MOST_ENTRIES, _MOST_NUMBERS = 200, 1_000_000
 _WRITTEN_FOR_A_DEVICE = frozenset({"pallas_call", "ffi_call"})
-_SMALL_ARRAY = (
-    256  # entries. A CPU works through so many in about the time that a kernel takes to start.
-)
+# A CPU works through this many entries in about the time that a kernel takes to start.
+_SMALL_ARRAY = 256
 _REMEMBERED = 64  # recordings, since every call records its functions again
 
 
