@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,16 +12,15 @@ from jax import Array
 
 from . import _messages
 from ._backend.sharding import NO_MESH
-from ._backend.tracing import committed_devices, is_eager, split
+from ._backend.tracing import committed_devices, is_eager
 from ._diagnose import SIGNS_OF_CANCELLATION, with_cause
 from ._equation.status import Status
-from ._forms.host_values import for_jax
 from ._forms.signatures import warn
-from ._plan.plan import Inputs, Plan
 from ._problem import IAE, check_problem
+from ._running.axes import member_leaves
 from ._running.devices import Layout, traced_program
 from ._running.fitting import with_problem_defaults
-from ._running.job import Job, compiled, read_problem
+from ._running.job import Job, compiled, read_family
 from ._running.options import count, read_options
 from ._running.report import COARSE, STATUS
 from ._running.sweep import sweep
@@ -33,6 +32,7 @@ def solve_batch(
     problem: IAE,
     args: Any,
     *,
+    in_axes: Any = 0,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
@@ -46,12 +46,15 @@ def solve_batch(
     Args:
         problem: The equation.
         args: A pytree of arrays with a common leading axis. Scalars in it are shared by all.
+        in_axes: As in `jax.vmap`: a prefix of `args`, with 0 where members differ and None where
+            they share an array.
         chunk_size: How many members a device solves at once. The default suits the backend.
         devices: The devices to use; `jax.devices()` spans hosts. By default, those that `args` are
             committed to or that `jax.set_mesh` or `jax.default_device` names. Failing those, an
             eager call uses all local ones.
         progress: Whether to show a progress bar. By default, for a long sweep on a terminal.
-        **solve_options: As for `solve`.
+        **solve_options: As for `solve`. If `ts` or `breakpoints` is a function of `args`, each
+            member has its own, and NaN pads a short list.
     """
     known = sorted(solve.__kwdefaults__ or ())
     if unknown := sorted(solve_options.keys() - known):
@@ -60,65 +63,61 @@ def solve_batch(
         )
     check_problem(problem)
     plan, inputs = read_options(problem.interval, **solve_options)
-    args, chosen = _family(args), _devices(devices)
+    # A plain list of numbers is a pytree of scalars, but can only be meant as the batch axis.
+    if isinstance(args, list | range) and all(isinstance(x, int | float | complex) for x in args):
+        args = np.asarray(args)
+    differ, chosen = member_leaves(args, in_axes), _devices(devices)
     chunk = None if chunk_size is None else count("chunk_size", chunk_size)
+    times: dict[str, Any] = {name: solve_options.get(name) for name in ("ts", "breakpoints")}
 
-    with _explaining_grids(args):
-        return _solve_family(
-            problem, args, plan, inputs, chunk=chunk, chosen=chosen, progress=progress
-        )
+    def prepared(devices: tuple[Any, ...]) -> tuple[Job, Layout]:
+        recorded, numbers, members = read_family(problem, args, differ, **times)
+        job = Job.of(recorded, numbers, plan, inputs)
+        fitted = with_problem_defaults(plan, recorded, job.inputs, repeatable=False)
+        return job, Layout(plan=fitted, members=members, chunk=chunk, devices=devices)
+
+    with _explaining_grids(args, differ):
+        if is_eager():
+            return _eagerly(prepared, chosen, committed_devices(args), progress)
+        return _in_one_program(*prepared(chosen))
 
 
 @contextlib.contextmanager
-def _explaining_grids(args: Any) -> Iterator[None]:
+def _explaining_grids(args: Any, differ: Sequence[bool]) -> Iterator[None]:
     """Arrays from `meshgrid` give each member a whole row, which fails as an error of shapes."""
     try:
         yield
     except (TypeError, ValueError) as error:
-        grids = [x.shape for x in jax.tree.leaves(args) if getattr(x, "ndim", 0) > 1]
+        leaves = zip(jax.tree.leaves_with_path(args), differ, strict=True)
+        grids = [(path, x.shape) for (path, x), own in leaves if own and x.ndim > 1]
         if grids and "shape" in str(error):
+            name, shape = f"args{jax.tree_util.keystr(grids[0][0])}", grids[0][1]
             error.add_note(
-                f"Only the leading axis of `args` counts members, so from an array of shape "
-                f"{grids[0]} each member got one of shape {grids[0][1:]}. To sweep over a grid of "
-                "parameters, flatten each array with ravel()."
+                f"Only the leading axis of `args` counts members, so from {name}, of shape "
+                f"{shape}, each member got an array of shape {shape[1:]}. To sweep over a grid of "
+                "parameters, flatten each array with ravel(). To share one, mark it with None in "
+                "`in_axes`."
             )
         raise
 
 
-def _solve_family(
-    problem: IAE,
-    args: Any,
-    plan: Plan,
-    inputs: Inputs,
-    *,
-    chunk: int | None,
+def _in_one_program(job: Job, layout: Layout) -> Solution:
+    return solution_of(compiled(job.problem)(traced_program, layout, job))
+
+
+def _eagerly(
+    prepared: Callable[[tuple[Any, ...]], tuple[Job, Layout]],
     chosen: tuple[Any, ...],
+    committed: set[Any],
     progress: bool | None,
 ) -> Solution:
-    def prepared() -> tuple[Job, Layout]:
-        job = Job.of(*read_problem(problem, args, family=True), plan, inputs)
-        members = tuple(place for place, x in enumerate(job.args) if np.ndim(x))
-        return job, Layout(
-            plan=with_problem_defaults(plan, job.problem, job.inputs, repeatable=False),
-            members=members,
-            chunk=chunk,
-            devices=chosen,
-        )
-
-    def in_one_program() -> Solution:
-        job, layout = prepared()
-        return solution_of(compiled(job.problem)(traced_program, layout, job))
-
-    if not is_eager():
-        return in_one_program()
     mesh = jax.sharding.get_mesh()
     chosen = chosen or (() if mesh.empty else tuple(mesh.devices.flat))
-    everywhere = chosen or committed_devices(args)
-    if any(device.process_index != jax.process_index() for device in everywhere):
-        return _reported_across_hosts(in_one_program())
+    if any(device.process_index != jax.process_index() for device in chosen or committed):
+        return _reported_across_hosts(_in_one_program(*prepared(chosen)))
     # A sweep divides the members itself, so it works outside the caller's mesh.
     with jax.set_mesh(NO_MESH), jax.debug_nans(False):
-        job, layout = prepared()
+        job, layout = prepared(chosen)
         layout = layout._replace(devices=chosen or _local_devices(job))
         solution = _reported(job, layout.members, solution_of(sweep(job, layout, progress)))
     return (
@@ -126,27 +125,6 @@ def _solve_family(
         if mesh.empty
         else jax.device_put(solution, _placement(mesh, layout.member_args(job)[0]))
     )
-
-
-def _family(args: Any) -> Any:
-    # A plain list of numbers is a pytree of scalars, but can only be meant as the batch axis.
-    if isinstance(args, list | range) and all(isinstance(x, int | float | complex) for x in args):
-        args = np.asarray(args)
-    numbers = split(jax.tree.map(for_jax, args), trace_integers=True).numbers
-    shapes = [np.shape(leaf) for leaf in numbers]
-    sizes = {shape[0] for shape in shapes if shape}
-    if len(sizes) != 1:
-        raise ValueError(
-            "The arrays in `args` need the same leading axis, with one entry for each member, but "
-            f"their shapes are {shapes}. Scalars are shared. Broadcast a shared array with "
-            "jnp.broadcast_to, or let the problem's functions close over it. Pass a table as "
-            "dict(table)."
-        )
-    if sizes == {0}:
-        raise ValueError(
-            "`args` is empty: its leading axis has length 0. Give at least one member."
-        )
-    return args
 
 
 def _local_devices(job: Job) -> tuple[Any, ...]:
@@ -199,7 +177,7 @@ def _with_causes(job: Job, members: tuple[int, ...], solution: Solution) -> Solu
     statuses, firsts = np.unique(codes[:, STATUS], return_index=True)
     for status, first in zip(statuses.tolist(), firsts.tolist(), strict=True):
         if status in SIGNS_OF_CANCELLATION:
-            args = jax.device_get([x[first] if np.ndim(x) else x for x in job.args])
+            args = jax.device_get([x[first] if i in members else x for i, x in enumerate(job.args)])
             found = np.asarray(
                 with_cause(solution[first], jax.device_get(job.problem), args)._codes
             )

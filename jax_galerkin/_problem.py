@@ -9,7 +9,7 @@ import numpy as np
 
 from ._backend.tracing import Split, is_traced, split
 from ._forms.delay import check_shape_of_delays
-from ._forms.host_values import for_jax
+from ._forms.host_values import described, for_jax
 from ._forms.kernels import Structured, Window
 
 HIGHEST_INDEX = 3
@@ -26,7 +26,7 @@ class IAE:
         kernel: `kernel(t, s)`, of shape (r, r), or a `Convolution`, a `WeaklySingular`, a
             `Window`, or a sum with one of those. A scalar multiplies the identity.
         rhs: `rhs(t)`, of shape (r,).
-        interval: `(t0, t1)`.
+        interval: `(t0, t1)`, or a function of `args` that gives them.
         index: How many differentiations the solver may use, from 0 to 3.
 
     The class methods build the other kinds of equation, nonlinear and fractional ones among them.
@@ -220,7 +220,7 @@ class IAE:
                 "how many differentiations the solver may use; `diagnose` finds the number needed."
             )
         self._form, self.index = form, int(index)
-        self.interval = checked_interval(interval)
+        self.interval = interval if callable(interval) else checked_interval(interval)
         optional = {*_OPTIONAL, *["y0"] * (form == "delay")}
         self._data: Split = split(
             {x: None if data[x] is None and x in optional else _checked(x, data[x]) for x in data}
@@ -229,18 +229,21 @@ class IAE:
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         data = self._data
-        return (data.numbers, self.interval), (self._form, self.index, data.structure, data.others)
+        interval = split(self.interval) if callable(self.interval) else self.interval
+        return (data.numbers, interval), (self._form, self.index, data.structure, data.others)
 
     @classmethod
     def tree_unflatten(cls, structure: tuple, children: tuple) -> "IAE":
         problem = cls.__new__(cls)
         problem._form, problem.index = structure[:2]
-        problem._data, problem.interval = Split(children[0], *structure[2:]), children[1]
+        problem._data, interval = Split(children[0], *structure[2:]), children[1]
+        problem.interval = interval.join() if isinstance(interval, Split) else interval
         return problem
 
     def __repr__(self) -> str:
         name = _CONSTRUCTORS.get(self._form, f"IAE.{self._form}")
-        return f"{name}(interval=({self.interval[0]}, {self.interval[1]}), index={self.index})"
+        ends = "of args" if callable(self.interval) else ", ".join(map(str, self.interval))
+        return f"{name}(interval=({ends}), index={self.index})"
 
 
 def check_problem(problem: Any) -> None:
@@ -262,8 +265,8 @@ def checked_interval(interval: Any) -> tuple[Any, Any]:
         real = False
     if not real:
         raise TypeError(
-            f"`interval` must be two real numbers, (t0, t1), but it is {interval!r}. "
-            "For many intervals, use jax.vmap."
+            f"`interval` must be two real numbers, (t0, t1), but it is {described(interval)}. For "
+            "an interval that depends on `args`, give one function of `args` that returns both."
         )
     t0, t1 = _plain(t0), _plain(t1)
     if not is_traced((t0, t1)) and not -np.inf < float(t0) < float(t1) < np.inf:

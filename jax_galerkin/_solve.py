@@ -51,9 +51,10 @@ def solve(
         atol: One number, or one for each component. By default zero, except that a component
             which cancels to almost nothing is held to the rounding of its terms.
         quadrature: Gauss points for each panel of an integral. On one element, n by default.
-        breakpoints: Times at which the data jump or kink. They become edges.
+        breakpoints: Times at which the data jump or kink. They become edges. It may be a function
+            of `args`, and NaN then pads the list.
         ts: Times at which the values are wanted. The solution then holds `ts` and `ys` in place
-            of coefficients, and cannot be called.
+            of coefficients, and cannot be called. It may be a function of `args`.
         error_control: With "local", only the error that each element adds meets the tolerance, as
             in an ODE solver. Use it for chaos. `error` still estimates the whole error.
         max_elements: The most elements that may be chosen. By default an eager call takes what it
@@ -78,7 +79,7 @@ def solve(
         estimate=estimate,
         throw=throw,
     )
-    job = Job.of(*read_problem(problem, args), plan, inputs)
+    job = Job.of(*read_problem(problem, args, ts=ts, breakpoints=breakpoints), plan, inputs)
     with jax.debug_nans(False):  # a failure has its own report
         solution = solution_of(run_one(plan, job))
     if is_traced(solution):  # under `grad` alone, the values are and the status is not

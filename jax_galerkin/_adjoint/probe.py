@@ -45,7 +45,9 @@ def probe_of(parameters: Parameters, argnums: tuple[int, ...], order: int) -> Pr
         return jax.tree.unflatten(structure, substitute(leaves, places, changed)).equation()
 
     generic = list(map(_generic, values, places))
-    own_sizes = [x * jnp.where(y == 0, 1, jnp.abs(y)) for x, y in zip(generic, values, strict=True)]
+    own_sizes = [
+        x * jnp.where(jnp.abs(y) > 0, jnp.abs(y), 1) for x, y in zip(generic, values, strict=True)
+    ]
     units = list(map(jnp.multiply, generic, _units(still, moved_by, values)))
 
     def moved(share: Any, amount: Any) -> Equation:
@@ -115,14 +117,14 @@ def _units(
 
     pairs = list(zip(values, counts, strict=True))
     alone = np.repeat([count == x.size for x, count in pairs], counts)
-    usual = [jnp.maximum(jnp.abs(x).ravel(), 1) if n == x.size else np.ones(1) for x, n in pairs]
+    usual = [jnp.fmax(jnp.abs(x).ravel(), 1) if n == x.size else np.ones(1) for x, n in pairs]
     factors = jnp.minimum(1 / strongest, jnp.where(broad, np.inf, jnp.concatenate(usual)))
     # One entry of a long array may have a far greater influence than the rest.
     return steps(jnp.where(alone, factors, jnp.maximum(factors, 1)).astype(still.real))
 
 
 def _typical(x: Array) -> Array:
-    largest = jnp.abs(x).max()
+    largest = finite(jnp.abs(x)).max()  # NaN may pad a list
     return jnp.where(largest > 0, largest, 1) + jnp.zeros(x.shape, _real(x))
 
 

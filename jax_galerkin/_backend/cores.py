@@ -7,7 +7,7 @@ microseconds, and handing them over costs more than it saves.
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -25,7 +25,7 @@ def usable_cores() -> int:
 
 @contextlib.contextmanager
 def side_by_side(
-    start: Callable[[Any], Any], inputs: Iterable[Any], device: Any, cores: int
+    start: Callable[[Any], Any], inputs: Collection[Any], device: Any, cores: int
 ) -> Iterator[Iterator[Any]]:
     """The result of `start` for each input, in order. It starts a program and does not wait.
 
@@ -40,6 +40,9 @@ def side_by_side(
                 result = start(each)
             return jax.block_until_ready(result)
 
+    if min(cores, len(inputs)) <= 1:
+        yield map(run, inputs)
+        return
     pool = ThreadPoolExecutor(cores)
     try:
         yield pool.map(run, inputs)

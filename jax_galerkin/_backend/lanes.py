@@ -145,7 +145,7 @@ def _mapped_results(step: Any, mapped: list[bool]) -> list[bool]:
     """Which results of a step may differ among members, given which operands do."""
     if step.primitive.name == "while" and (state := _mapped_state(step, mapped)) is not None:
         return state
-    return [any(mapped) and step.primitive.name != "batch_max"] * len(step.outvars)
+    return [any(mapped) and step.primitive.name != "over_batch"] * len(step.outvars)
 
 
 def _mapped_state(step: Any, mapped: list[bool]) -> list[bool] | None:

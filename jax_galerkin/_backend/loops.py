@@ -23,24 +23,32 @@ Count = int | Array
 
 
 def batch_max(value: Array) -> Array:
-    """The value itself, or under `vmap` the largest in the batch. It has no derivative."""
-    return _batch_max.bind(lax.stop_gradient(value))
+    """The value itself, or under `vmap` the largest in the batch. It must not be negative."""
+    return _over_batch.bind(lax.stop_gradient(value), fold=_largest)
+
+
+def batch_mean(value: Array) -> Array:
+    return _over_batch.bind(lax.stop_gradient(value), fold=jnp.mean)
 
 
 def batch_any(condition: Array) -> Array:
     return batch_max(jnp.int32(condition)) > 0
 
 
-def _over_batch(_: Any, values: Any, axes: Any) -> tuple[Array, None]:
-    value = values[0] if axes[0] is None else jnp.max(values[0], axis=axes[0], initial=0)
-    return batch_max(value), None
+def _largest(values: Array, axis: int) -> Array:
+    return jnp.max(values, axis, initial=0)
 
 
-_batch_max = Primitive("batch_max")
-_batch_max.def_impl(lambda value: value)
-_batch_max.def_abstract_eval(lambda value: value)
-mlir.register_lowering(_batch_max, lambda _, value: [value])
-batching.fancy_primitive_batchers[_batch_max] = _over_batch
+def _folded(_: Any, values: Any, axes: Any, *, fold: Any) -> tuple[Array, None]:
+    value = values[0] if axes[0] is None else fold(values[0], axes[0])
+    return _over_batch.bind(value, fold=fold), None
+
+
+_over_batch = Primitive("over_batch")
+_over_batch.def_impl(lambda value, fold: value)
+_over_batch.def_abstract_eval(lambda value, fold: value)
+mlir.register_lowering(_over_batch, lambda _, value, fold: [value])
+batching.fancy_primitive_batchers[_over_batch] = _folded
 
 
 def select(condition: Array | bool, chosen: State, other: State) -> State:

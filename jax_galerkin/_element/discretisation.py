@@ -58,6 +58,7 @@ class Discretisation(NamedTuple):
     widest_panel: Array  # no panel of an integral may be wider
     shared_mesh: bool  # whether the members of a batch are on one mesh
     mesh_is_given: bool  # whether that mesh is the user's, so that no element can be tried again
+    stretched: bool  # whether it is stretched to each member's stops, so only its count is shared
     scans: bool  # whether to look between the nodes, as a tolerance demands
     spots: tuple[Spot | None, ...]  # for each term
     probe: Probe | None = None
@@ -89,6 +90,11 @@ class Discretisation(NamedTuple):
     def second_kind(self) -> bool:
         """Whether the equation that is assembled has an invertible matrix in front of y."""
         return self.method.indirect or self.equation.explicit
+
+    @property
+    def is_trial(self) -> bool:
+        """Whether a member that fails on this mesh will be solved again on another."""
+        return self.shared_mesh and not self.mesh_is_given and self.method.audited
 
     @property
     def follows_shared_errors(self) -> bool:
@@ -141,6 +147,13 @@ class Discretisation(NamedTuple):
         They then cut their integrals alike, and can share all tables of the basis.
         """
         return batch_max(demand) if self.shared_mesh else demand
+
+    def in_step(self, count: Array) -> Array:
+        """The largest `count` among members on a stretched mesh.
+
+        They then read the same places of their histories, which is far faster than each its own.
+        """
+        return batch_max(jnp.int32(count)) if self.stretched else count
 
     def with_probe(self, sample: Callable[[Equation], Array]) -> list[Array]:
         """`sample` of the equation and, if there is a probe, its change along it."""

@@ -68,7 +68,10 @@ def with_unseen_growth(system: Discretisation, outcome: Outcome) -> Outcome:
     solved = (edges[count] == edges[-1]) & (
         ~verdict.fault.present | verdict.fault.among(INACCURATE)
     )
-    solved &= ~verdict.fault.among({Status.MAX_ELEMENTS})
+    # A member that has failed a trial already must not keep its chunk searching.
+    solved &= ~(
+        verdict.fault.present if system.is_trial else verdict.fault.among({Status.MAX_ELEMENTS})
+    )
     if not system.method.graded:  # one element is only a first try, and a mesh will be searched
         doubt = fault(Status.TOLERANCE_NOT_MET, reach > 0, equation.t0)
         return outcome._replace(verdict=verdict._replace(fault=first_fault(verdict.fault, doubt)))

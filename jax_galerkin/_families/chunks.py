@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._backend.lanes import vmap_in_lanes
 from .._backend.loops import repeat
@@ -16,9 +16,11 @@ from .._equation.equation import Equation
 from .._plan.limits import HISTORY_COPIES
 from .._plan.plan import Plan
 
-# A chunk's work should stay in a CPU's cache, and should fill an accelerator. On an H100 a larger
-# one gains little, and slows the rounds that are left with few members.
-_CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**22, 2**30
+_CPU_CHUNK_BYTES = 2**22  # a chunk's work should stay in the cache
+# On an accelerator a chunk takes this share of the memory, since each one costs hundreds of waits
+# for the host. The rest is for a derivative, which needs more, and for the caller.
+_SHARE_OF_MEMORY = 1 / 6
+_USUAL_MEMORY = 2**34  # of an accelerator that is not at hand, or that does not tell
 _NARROWEST_WIDE_CHUNK = 16  # fewer members do not fill the vector lanes
 _FEW_CHUNKS = 4
 _SCAN_SAMPLES = 1024  # samples of each entry of the kernel that a scan holds at a time
@@ -43,13 +45,13 @@ class Chunks(NamedTuple):
     def fold(self, body: Callable[..., Any], members: Array, count: Any, state: Any) -> Any:
         """Run `state = body(rows, is_member, state)` on chunks of the first `count` `members`.
 
-        The last chunk is filled with copies of its last member, for which `is_member` is false.
+        The last chunk is filled with copies of the first members, for which `is_member` is false.
         """
 
         @with_loops()
         def turn(index: Array, active: Array | bool, state: Any) -> Any:
             places = index * self.size + jnp.arange(self.size, dtype=jnp.int32)
-            rows = members[jnp.clip(count - 1, 0, places)]
+            rows = members[lax.rem(places, jnp.maximum(jnp.int32(count), 1))]
             return body(rows, active & (places < count), state)
 
         return repeat((count + self.size - 1) // self.size, turn, state)
@@ -61,7 +63,9 @@ def chunks_for(
     if on_cpu and plan.chooses_elements:
         return Chunks(plan, 1)  # members whose meshes differ are faster one at a time
     work, history = _bytes_of_member(plan, equation)
-    fits = _CPU_CHUNK_BYTES // work if on_cpu else _ACCELERATOR_CHUNK_BYTES // (work + history)
+    fits = _CPU_CHUNK_BYTES // work
+    if not on_cpu:
+        fits = int(_SHARE_OF_MEMORY * accelerator_memory()) // (work + history)
     size = 1 << (max(fits, 1).bit_length() - 1)
     if on_cpu and fits >= 128:
         # An odd multiple of 32: rows a large power of two apart compete for cache lines.
@@ -70,6 +74,12 @@ def chunks_for(
         size = math.ceil(members / max(round(members / size), 1))  # so that little is padding
     size = min(requested or size, members)
     return Chunks(plan._replace(in_lanes=on_cpu and size >= _NARROWEST_WIDE_CHUNK), size)
+
+
+def accelerator_memory() -> int:
+    """The bytes that JAX may use on the smallest local device."""
+    each = [device.memory_stats() or {} for device in jax.local_devices()]
+    return min(int(x.get("bytes_limit", _USUAL_MEMORY)) for x in each)
 
 
 def _bytes_of_member(plan: Plan, equation: Equation) -> tuple[int, int]:
@@ -83,6 +93,11 @@ def _bytes_of_member(plan: Plan, equation: Equation) -> tuple[int, int]:
         solver = r * (_KRYLOV_COPIES * main.n + _BAND_COPIES * equation.band.block(r))
     work = 2 * (solver + samples) + r * main.n * plan.elements
     work += plan.has_tolerance * max(entries, r) * _SCAN_SAMPLES
+    if (plan.own_stops or plan.chooses_elements) and plan.marches(equation):
+        swept = any(
+            not term.constant or term.ends or term.alpha is not None for term in equation.terms
+        )
+        work += swept * _PANEL_COPIES * main.tests * main.points**2  # its own tables of the basis
     history = HISTORY_COPIES * plan.max_elements * equation.integrands * main.points
     return word * work, word * history
 

@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +12,16 @@ from jax import Array, lax
 from .._adjoint.derivatives import differentiable_coefficients, differentiable_edges, values_at_ts
 from .._backend.deferred import Context, as_result_of, search
 from .._backend.members import for_any_member
+from .._backend.recording import example_of
+from .._backend.tracing import Closure, close_over
 from .._equation.equation import Equation
 from .._march.pipeline import Result, result_shapes
 from .._plan.one_element import one_element_plan
 from .._plan.plan import Inputs, Parameters, Plan
 from .chunks import padded
-from .records import Group, Record, find_record, for_report, record_shapes, resized
+from .records import Group, Record, find_record, record_shapes, resized
 from .schedule import ONE_ELEMENT
+from .stops import stops_differ
 from .traced import Family
 
 # The most elements of a shared mesh under a trace. Every member pays for that room, so it is
@@ -28,36 +33,62 @@ _SHARED_ROOM, _SHARED_ROOM_IF_QUICK = 256, 64
 _KEPT_BYTES, _KEPT_BYTES_IF_QUICK = 2**29, 2**23
 
 
+class Members(NamedTuple):
+    """The members of a family, each as the `Parameters` of one solve."""
+
+    arrays: list[Array]  # those that differ, with a leading axis of members
+    parameters_of: Closure  # from one row of each
+    abstract: Parameters  # these two hold only shapes and types
+    abstract_equation: Equation
+
+    @staticmethod
+    def of(parameters_of: Callable[[list[Array]], Parameters], arrays: list[Array]) -> "Members":
+        closure, abstract = close_over(parameters_of, [example_of(x, 1) for x in arrays])
+        return Members(arrays, closure, abstract, jax.eval_shape(Parameters.equation, abstract))
+
+    @property
+    def size(self) -> int:
+        return len(self.arrays[0])
+
+    def have_own_stops(self) -> bool:
+        examples = [example_of(x, 1) for x in self.arrays]
+        return stops_differ(self.parameters_of, examples, [True] * len(examples))
+
+
 def solve_one(parameters: Parameters, abstract_equation: Equation, plan: Plan) -> Record:
     """Solve one problem under a trace. `abstract_equation` holds only shapes and types."""
     return _solve_member(parameters, _family_of(parameters, abstract_equation, plan))
 
 
 def solve_family(
-    members: Parameters, abstract_equation: Equation, plan: Plan, chunk: int | None
-) -> Record:
-    """`members.member` has a leading axis, and so has the result."""
-    size, terms = len(members.member[0]), most_terms(plan, abstract_equation, members.inputs)
-    family = _family_of(members, abstract_equation, plan)._replace(
-        terms=terms, chunk=chunk, always_chunked=True
+    members: Members, plan: Plan, chunk: int | None, report: Callable[[Parameters, Record], Any]
+) -> Any:
+    """The `report` of each member, along a leading axis."""
+    size, equation, inputs = members.size, members.abstract_equation, members.abstract.inputs
+    family = _family_of(members.abstract, equation, plan)._replace(
+        terms=most_terms(plan, equation, inputs),
+        chunk=chunk,
+        always_chunked=True,
+        own_stops=members.have_own_stops(),
     )
-    element_bytes = abstract_equation.dtype.itemsize * (abstract_equation.size * terms + 1)
+    element_bytes = equation.dtype.itemsize * (equation.size * family.terms + 1)
     slabs = 1
-    if members.inputs.ts is not None:
+    if inputs.ts is not None:
         most = _KEPT_BYTES_IF_QUICK if family.tries_one_element(size) else _KEPT_BYTES
         if family.shares_meshes(size) and size * family.room * element_bytes > most:
             family = family._replace(room=family.shared_room)
         slabs = min(math.ceil(size * family.room * element_bytes / _KEPT_BYTES), size)
 
     @jax.vmap
-    def solve_slab(member: list[Array]) -> Record:
-        return _solve_member(members._replace(member=member), family)
+    def solve_slab(own: list[Array]) -> Any:
+        parameters = members.parameters_of(own)
+        return report(parameters, _solve_member(parameters, family))
 
     if slabs == 1:
-        return solve_slab(members.member)
-    parts = [padded(x, slabs).reshape(slabs, -1, *x.shape[1:]) for x in members.member]
-    records = lax.map(jax.checkpoint(lambda x: for_report(solve_slab(x)), prevent_cse=False), parts)
-    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:size], records)
+        return solve_slab(members.arrays)
+    parts = [padded(x, slabs).reshape(slabs, -1, *x.shape[1:]) for x in members.arrays]
+    reports = lax.map(jax.checkpoint(solve_slab, prevent_cse=False), parts)
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:size], reports)
 
 
 def first_try(plan: Plan, abstract_equation: Equation, inputs: Inputs) -> Plan | None:
@@ -148,6 +179,7 @@ def _in_shapes_of_round(
     # stands in another round than the one that solved it gets a NaN derivative.
     belongs = (record.round == ONE_ELEMENT) == (group.plan.trial and group.plan.one_element)
     if group.mesh is not None:
-        belongs &= jnp.all(result.edges == group.mesh.edges)
-        result = result._replace(edges=group.mesh.edges, elements=jnp.int32(group.mesh.elements))
+        edges = result.edges if group.plan.own_stops else group.mesh.edges
+        belongs &= jnp.all(result.edges == edges) & (result.elements == group.mesh.elements)
+        result = result._replace(edges=edges, elements=jnp.int32(group.mesh.elements))
     return result._replace(setting=result.setting._replace(usable=result.setting.usable & belongs))

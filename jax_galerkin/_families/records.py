@@ -9,12 +9,13 @@ from jax import Array
 from .._adjoint.derivatives import values_at_ts
 from .._adjoint.probe import probe_of
 from .._backend.deferred import Context
-from .._element.mesh import Mesh, anchors
+from .._element.mesh import Mesh
 from .._equation.equation import Equation
 from .._march.march import Reporter
 from .._march.pipeline import Result, result_shapes, solve_equation
 from .._plan.plan import Inputs, Parameters, Plan
 from .schedule import ALONE
+from .stops import stops_of, stretched
 
 
 class Group(NamedTuple):
@@ -22,6 +23,7 @@ class Group(NamedTuple):
 
     plan: Plan
     mesh: Mesh | None = None
+    stops: Array | None = None  # those that the mesh was made for, if members have their own
 
 
 class Record(NamedTuple):
@@ -43,11 +45,16 @@ def find_record(
     probe = None
     if context is not None and group.plan.has_tolerance:
         probe = probe_of(parameters, context.argnums, context.order)
-    result = solve_equation(parameters, group.plan, probe, group.mesh, report)
-    if group.mesh is not None:
-        # A member whose own delays or breakpoints are not edges of the shared mesh fails on it.
-        stops = anchors(parameters.equation(), parameters.inputs.breakpoints)
-        fits = jnp.all(jnp.any(stops[:, None] == group.mesh.edges[None], axis=1))
+    if (mesh := group.mesh) is None:
+        result = solve_equation(parameters, group.plan, probe, report=report)
+    else:
+        stops = stops_of(parameters)
+        if group.stops is not None:
+            mesh = mesh._replace(edges=stretched(jnp, mesh.edges, group.stops, stops))
+        result = solve_equation(parameters, group.plan, probe, mesh)
+        # A member fails on a mesh that misses one of its stops, or has lost an element to rounding.
+        fits = jnp.all(jnp.any(stops[:, None] == mesh.edges[None], axis=1))
+        fits &= jnp.sum(jnp.diff(mesh.edges) > 0) == mesh.elements
         status = jnp.where(fits, result.fault.status, -1)
         result = result._replace(fault=result.fault._replace(status=status))
     values = None if parameters.inputs.ts is None else values_at_ts(result, parameters)

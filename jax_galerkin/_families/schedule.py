@@ -84,14 +84,10 @@ class _State(NamedTuple):
     one_element_tried: Any
 
 
-def shares_meshes(members: int, chunk_size: int | None) -> bool:
-    return min(members - PILOTS, chunk_size or members) >= WORTH_SHARING
-
-
 def solve_in_rounds(
     runner: Runner, progress: Progress, no_mesh: Mesh, looks_easy: bool
 ) -> Progress:
-    """A family that `looks_easy` tries one element before any pilot."""
+    """Solve the pending members. A family that `looks_easy` tries one element before any pilot."""
     xp, zero = runner.xp, runner.xp.int32(0)
 
     def next_round(state: _State) -> _State:
@@ -106,7 +102,7 @@ def solve_in_rounds(
         passed=xp.float32(0),
         refinements=zero,
         failures=zero,
-        meshes=zero,
+        meshes=xp.maximum(progress.rounds.max() - ONE_ELEMENT, zero),
         one_element_tried=xp.asarray(not runner.has_one_element),
     )
     return runner.loop(lambda state: state.progress.pending.any(), next_round, start).progress

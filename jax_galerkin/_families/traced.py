@@ -10,14 +10,13 @@ from jax import Array, lax
 
 from .._backend.deferred import Batch, Context, Function, vmapped
 from .._backend.fusion import pack
-from .._backend.lags import arguments_used
 from .._backend.loops import Count, repeat, select, zeros
 from .._backend.recording import example_of
 from .._backend.tracing import close_over, substitute
 from .._element.mesh import Mesh
 from .._equation.equation import Equation
 from .._march.pipeline import Result
-from .._plan.plan import Plan
+from .._plan.plan import Parameters, Plan
 from .chunks import Chunks, chunks_for, stored_in
 from .records import Group, Record, for_report, on_shared_mesh, resized
 from .schedule import (
@@ -25,15 +24,17 @@ from .schedule import (
     FIRST_MESH,
     ONE_ELEMENT,
     PILOTS,
+    WORTH_SHARING,
     Progress,
     Trial,
-    shares_meshes,
     solve_in_rounds,
 )
+from .stops import kind_of, stops_differ, stops_of, stretched, worth_stretching
 
 # A trace must compile every way to solve that it might need, and each takes seconds. With fewer
 # members than these, a shared mesh, or one element, would not repay that in a thousand calls.
 _FEWEST_TO_SHARE, _FEWEST_FOR_ONE_ELEMENT = 16, 200
+_STOPS_AT_ONCE = 4096  # members whose stops are sorted at a time. Each may have a thousand.
 
 
 class Family(NamedTuple):
@@ -49,13 +50,20 @@ class Family(NamedTuple):
     shared_room: int
     chunk: int | None = None
     always_chunked: bool = False  # whether even members on a given mesh are solved in chunks
+    own_stops: bool = False  # whether the members that it is mapped over differ in their stops
 
     def kept_shapes(self) -> Record:
         result = jax.eval_shape(lambda x: resized(x, self.room, self.terms), self.shapes.result)
         return self.shapes._replace(result=result)
 
     def shares_meshes(self, size: int) -> bool:
-        return self.plan.adaptive and size >= _FEWEST_TO_SHARE and shares_meshes(size, self.chunk)
+        if self.own_stops and not worth_stretching(self.abstract_equation.singular, size):
+            return False
+        return (
+            self.plan.adaptive
+            and size >= _FEWEST_TO_SHARE
+            and (self.chunk or size) >= WORTH_SHARING
+        )
 
     def tries_one_element(self, size: int) -> bool:
         possible = self.one_element is not None and self.shares_meshes(size)
@@ -65,41 +73,29 @@ class Family(NamedTuple):
         self, function: Function, batch: Batch, context: Context, operands: list[Array]
     ) -> list[Array]:
         """The `Mapper` of the search for a record. Its operands are the parameters."""
-        if not self._is_scheduled(operands, batch.mapped):
+        if not (self.always_chunked or self.plan.adaptive):
             return vmapped(function, batch, context, operands)
-        runner = _Runner(
-            _Members(
-                family=self, function=function, batch=batch, context=context, operands=operands
-            )
-        )
-        return jax.tree.leaves(runner.run())
+        family = self._mapped_over(operands, batch.mapped)
+        return jax.tree.leaves(_solved(_Members(family, function, batch, context, operands)))
 
     def over_rounds(
         self, function: Function, batch: Batch, context: Context, operands: list[Array]
     ) -> list[Array]:
         """The `Mapper` of any derivative. Its operands begin with the record and the parameters."""
+        if not (self.always_chunked or self.plan.adaptive):
+            return vmapped(function, batch, context, operands)
         layout: Any = jax.tree.structure(self.shapes)
         count = layout.num_leaves
-        if not self._is_scheduled(operands[count:], batch.mapped[count:]):
-            return vmapped(function, batch, context, operands)
-        members = _Members(
-            family=self, function=function, batch=batch, context=context, operands=operands
-        )
+        family = self._mapped_over(operands[count:], batch.mapped[count:])
+        members = _Members(family, function, batch, context, operands)
         return _over_rounds(members, jax.tree.unflatten(layout, operands[:count]))
 
-    def _is_scheduled(self, operands: list[Array], mapped: tuple[bool, ...]) -> bool:
-        """Members whose intervals or breakpoints differ have no mesh in common."""
-        if self.always_chunked or not self.plan.adaptive:
-            return self.always_chunked
-        count = self.structure.num_leaves
-        examples = list(map(example_of, operands[:count], mapped))
+    def parameters_of(self, leaves: list[Array]) -> Parameters:
+        return jax.tree.unflatten(self.structure, leaves)
 
-        def times(*leaves: Array) -> Array:
-            parameters = jax.tree.unflatten(self.structure, leaves)
-            equation, breakpoints = parameters.equation(), parameters.inputs.breakpoints
-            return equation.t0 + equation.t1 + (0 if breakpoints is None else breakpoints.sum())
-
-        return not any(map(min, arguments_used(times, *examples), mapped))
+    def _mapped_over(self, operands: list[Array], mapped: tuple[bool, ...]) -> "Family":
+        examples = list(map(example_of, operands[: self.structure.num_leaves], mapped))
+        return self._replace(own_stops=stops_differ(self.parameters_of, examples, mapped))
 
 
 class _Members(NamedTuple):
@@ -119,18 +115,49 @@ class _Members(NamedTuple):
         family = self.family
         shared = on_shared_mesh(family.plan, family.shared_room)
         plan = {ALONE: family.plan, ONE_ELEMENT: family.one_element or shared}.get(round, shared)
-        return chunks_for(
-            plan, family.abstract_equation, self.context.on_cpu, self.batch.size, family.chunk
+        plan, equation = plan._replace(own_stops=family.own_stops), family.abstract_equation
+        return chunks_for(plan, equation, self.context.on_cpu, self.batch.size, family.chunk)
+
+    def results(self, chunks: Chunks, group: Group, rows: Array) -> list[Array]:
+        function = functools.partial(self.function, self.context._replace(group=group))
+        return chunks.mapped(self._of_own(function), self._own(rows))
+
+    def stops(self, rows: Array) -> Array:
+        """Those of some members, if the operands are their parameters."""
+        stops = self._of_own(lambda leaves: stops_of(self.family.parameters_of(leaves)))
+        return jax.vmap(stops)(self._own(rows))
+
+    def _of_own(self, function: Callable[[list[Array]], Any]) -> Callable[[list[Array]], Any]:
+        return lambda own: function(substitute(self.operands, self._places, own))
+
+    def _own(self, rows: Array) -> list[Array]:
+        return [self.operands[place][rows] for place in self._places]
+
+    @property
+    def _places(self) -> list[int]:
+        return [place for place, mapped in enumerate(self.batch.mapped) if mapped]
+
+
+def _solved(members: _Members) -> Record:
+    size, runner = members.batch.size, _Runner(members, None)
+    everyone, progress = jnp.arange(size, dtype=jnp.int32), runner.start()
+    if not members.share_meshes:
+        return runner.records(runner.alone(progress, everyone, size)[0])
+    if not members.family.own_stops:
+        return runner.records(runner.in_rounds(progress))
+    kinds = lax.map(
+        lambda row: kind_of(jnp, members.stops(row[None])[0]), everyone, batch_size=_STOPS_AT_ONCE
+    )
+
+    def next_kind(left: Progress) -> Progress:
+        first = jnp.argmax(left.pending)
+        alike = kinds == kinds[first]
+        runner = _Runner(members, members.stops(first[None])[0])
+        return runner.in_rounds(left._replace(pending=alike))._replace(
+            pending=left.pending & ~alike
         )
 
-    def results(self, chunks: Chunks, mesh: Mesh | None, rows: Array) -> list[Array]:
-        places = [place for place, mapped in enumerate(self.batch.mapped) if mapped]
-        context = self.context._replace(group=Group(chunks.plan, mesh))
-
-        def one(member_args: list[Array]) -> list[Array]:
-            return self.function(context, substitute(self.operands, places, member_args))
-
-        return chunks.mapped(one, [self.operands[place][rows] for place in places])
+    return runner.records(lax.while_loop(lambda left: left.pending.any(), next_kind, progress))
 
 
 class _Runner:
@@ -139,20 +166,22 @@ class _Runner:
     xp: Any = jnp
     loop = staticmethod(lax.while_loop)
 
-    def __init__(self, members: _Members) -> None:
-        self.members, self.family = members, members.family
+    def __init__(self, members: _Members, stops: Array | None) -> None:
+        """If members have their own stops, all meshes are made for these `stops`."""
+        self.members, self.family, self.stops = members, members.family, stops
         self.has_one_element = self.family.tries_one_element(members.batch.size)
 
-    def run(self) -> Record:
-        size, family = self.members.batch.size, self.family
-        shapes, unpack = family.kept_shapes(), self._packed(zeros(family.kept_shapes()))[1]
+    def start(self) -> Progress:
+        size, shapes = self.members.batch.size, self.family.kept_shapes()
         empty = zeros(jax.eval_shape(lambda x: self._packed(x)[0], shapes), size)
-        progress = Progress(empty, jnp.ones(size, bool), jnp.zeros(size, jnp.int32))
-        if self.members.share_meshes:
-            # An attempt on one element costs less than a pilot, and is compiled in any case.
-            progress = solve_in_rounds(self, progress, self._no_meshes(), looks_easy=True)
-        else:
-            progress = self.alone(progress, jnp.arange(size, dtype=jnp.int32), size)[0]
+        return Progress(empty, jnp.ones(size, bool), jnp.zeros(size, jnp.int32))
+
+    def in_rounds(self, progress: Progress) -> Progress:
+        # An attempt on one element costs less than a pilot, and is compiled in any case.
+        return solve_in_rounds(self, progress, self._no_meshes(), looks_easy=True)
+
+    def records(self, progress: Progress) -> Record:
+        unpack = self._packed(zeros(self.family.kept_shapes()))[1]
         return jax.vmap(unpack)(progress.results)._replace(round=progress.rounds)
 
     def picked(self, candidates: Array, first: Array, stride: Array, count: Array) -> Array:
@@ -180,7 +209,11 @@ class _Runner:
                 meshes = jax.vmap(select)(solved, Mesh(edges, counts), meshes)
             return self._recorded(state[0], rows, is_member, is_member, record, ALONE), meshes
 
-        return chunks.fold(solve, members, count, (progress, self._no_meshes(PILOTS)))
+        progress, meshes = chunks.fold(solve, members, count, (progress, self._no_meshes(PILOTS)))
+        if self.stops is None:
+            return progress, meshes
+        alike = jax.vmap(functools.partial(stretched, jnp, new=self.stops))
+        return progress, meshes._replace(edges=alike(meshes.edges, self.members.stops(pilots)))
 
     def together(self, progress: Progress, members: Array, count: Array, trial: Trial) -> Progress:
         def solve(
@@ -200,7 +233,7 @@ class _Runner:
         return progress
 
     def _records(self, chunks: Chunks, mesh: Mesh | None, rows: Array) -> Record:
-        results = self.members.results(chunks, mesh, rows)
+        results = self.members.results(chunks, Group(chunks.plan, mesh, self.stops), rows)
         return jax.tree.unflatten(jax.tree.structure(self.family.shapes), results)
 
     def _recorded(
@@ -256,9 +289,9 @@ def _over_rounds(members: _Members, record: Record) -> list[Array]:
         queue = jnp.arange(size, dtype=jnp.int32)
         if members.share_meshes:
             queue, count = jnp.argsort(~chosen).astype(jnp.int32), jnp.sum(chosen, dtype=jnp.int32)
-        mesh = mesh_of(queue[0])
+        group = Group(chunks.plan, mesh_of(queue[0]))
         results, shapes = close_over(
-            lambda rows: members.results(chunks, mesh, rows), queue[: chunks.size]
+            lambda rows: members.results(chunks, group, rows), queue[: chunks.size]
         )
 
         def add(rows: Array, is_member: Array, totals: list[Array]) -> list[Array]:

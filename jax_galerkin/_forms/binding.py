@@ -21,6 +21,7 @@ from .cumulative import cumulative
 from .delay import delay
 from .functions import Datum, Reader, Recorded
 from .real_parts import in_real_parts
+from .times import own_times
 
 _FORMS: dict[str, Callable[..., Form]] = {
     "general": linear.general,
@@ -44,7 +45,8 @@ class RecordedProblem:
     """A problem whose functions have been traced. Its structure, as a pytree, picks the program."""
 
     data: dict[str, Any]
-    interval: tuple[Any, Any]
+    interval: tuple[Any, ...]  # empty if it is among the `times`
+    times: dict[str, Recorded]  # those of the interval, `ts` and `breakpoints` that are functions
     form: str = static_field()
     index: int = static_field()
     dtype: np.dtype = static_field()
@@ -56,7 +58,7 @@ class RecordedProblem:
     @property
     def parts(self) -> list[Any]:
         """Its recorded functions and its constants."""
-        return jax.tree.leaves(self.data, is_leaf=lambda x: isinstance(x, Recorded))
+        return jax.tree.leaves((self.data, self.times), is_leaf=lambda x: isinstance(x, Recorded))
 
     @property
     def functions(self) -> list[Recorded]:
@@ -73,7 +75,8 @@ def bind(problem: RecordedProblem, args: list[Any]) -> Equation:
         ordinary=problem.ordinary,
         gammas=problem.gammas,
     )
-    t0, t1 = (_strong(end, read.real) for end in problem.interval)
+    ends = problem.interval or own_times(read, "interval", problem.times["interval"])
+    t0, t1 = (_strong(end, read.real) for end in ends)
     start = {"t0": t0} if problem.form in _FROM_START else {}
     form = _FORMS[problem.form](read, **problem.data, **start)
 

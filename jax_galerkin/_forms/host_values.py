@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+_MOST_SHOWN = 3  # entries of a list in a message
+
 
 def for_jax(value: Any) -> Any:
     """A Series of numbers as an array, and integers too large for JAX as floats."""
@@ -27,6 +29,16 @@ def _would_wrap(value: Any) -> bool:
         return False
     limits = np.iinfo(jax.dtypes.canonicalize_dtype(dtype))
     return bool(np.any((value < limits.min) | (value > limits.max)))
+
+
+def described(value: Any) -> str:
+    """For a message: an array by its shape, and a long list by its first entries."""
+    if getattr(value, "ndim", 0):
+        return f"an array of shape {value.shape}"
+    if not isinstance(value, list | tuple):
+        return repr(value)
+    entries = [*map(described, value[:_MOST_SHOWN]), *["..."] * (len(value) > _MOST_SHOWN)]
+    return ("[{}]" if isinstance(value, list) else "({})").format(", ".join(entries))
 
 
 def has_names(value: Any) -> bool:

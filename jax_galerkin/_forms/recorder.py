@@ -29,7 +29,7 @@ _SHAPED_LIKE_Y = ("y0", "guess", "rhs")  # the first of these that a problem has
 
 
 def record_data(
-    data: Split, interval: tuple[Any, Any], args: Split
+    data: Split, interval: tuple[Any, ...], args: Split
 ) -> tuple[dict[str, Any], np.dtype]:
     """A problem's data with a recording for each function, and the type of its solution.
 

@@ -10,6 +10,7 @@ import numpy as np
 
 # Not tau or lag, which are natural names for a delay that comes as `args`.
 _TIME_NAMES = frozenset({"t", "s", "tt", "ts", "time", "times", "now"})
+_GIVE_TIMES = frozenset({"interval", "breakpoints", "ts"})  # their `args` may well be times
 _STATE_NAMES = frozenset({"y", "u", "state"})
 _SLOPE_NAME = re.compile(r"d_?(y|past).*|.*(dot|prime|deriv|slope).*")
 _NEUTRAL = (
@@ -39,6 +40,7 @@ def check_signature(name: str, function: Any, leading: tuple[str, ...], has_args
         )
     varying = _TIME_NAMES | _STATE_NAMES if name == "delays" else _TIME_NAMES
     of_time = not leading and bool(names) and names[0].strip("_").lower() in varying
+    of_time &= name not in _GIVE_TIMES
     neutral = "past" in leading and any(_SLOPE_NAME.fullmatch(x.lower()) for x in names[3:])
     if neutral and has_args and _accepts(function, len(leading) + 1):
         warn(f"The fourth parameter of `rate`, {names[3]}, receives `args`. {_NEUTRAL}")

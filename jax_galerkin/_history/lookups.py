@@ -113,7 +113,7 @@ def misfit(
     def term(turn: Array) -> Array:
         start, width = sources.extent(turn)
         x = (start - sources.origin[:, None] + width * points[None]) / element.width
-        counts = (x >= 0) & (x <= 1) & (sources.first + turn <= sources.last)[:, None] & (index > 0)
+        counts = (x >= 0) & (x <= 1) & sources.is_read(turn) & (index > 0)
         basis = lagrange_values(jnp.clip(x, 0, 1), system.method.auditor.nodes)
         expected = jnp.einsum("dqp,dap->daq", basis.astype(delayed.dtype), delayed)
         shares = jnp.where(counts, jnp.minimum(width / element.width, 1) * masses[None], 0)
@@ -149,6 +149,7 @@ class _Sources(NamedTuple):
     origin: Array  # (delays,): the offset that the element's start looks up
     first: Array
     last: Array
+    walked: tuple[Array, Array]  # the same two, or a wider range that serves a whole chunk
 
     @staticmethod
     def of(system: Discretisation, element: Element, index: Count, edges: Array) -> "_Sources":
@@ -156,17 +157,24 @@ class _Sources(NamedTuple):
         # If the last node reads an edge, it reads the earlier side, since the slope may jump there.
         ends = lax.stop_gradient(jnp.stack([origin, origin + element.width + element.nudge[-1]]))
         first, last = jnp.minimum(element_containing(edges, ends), jnp.maximum(index - 1, 0))
-        return _Sources(
-            system=system, element=element, edges=edges, origin=origin, first=first, last=last
-        )
+        walked = first, last
+        if system.stretched:
+            earliest, latest = index - system.in_step(index - first), system.in_step(last)
+            walked = jnp.maximum(earliest, 0), jnp.minimum(latest, jnp.maximum(index - 1, 0))
+        return _Sources(system, element, edges, origin, first, last, walked)
 
     @property
     def walk(self) -> Walk:
-        turns = jnp.max(self.last - self.first)
+        turns = jnp.max(self.walked[1] - self.walked[0])
         return Walk(jnp.int32(-1), lambda turn: turn < turns, lambda turn: turn + 1)
 
     def at(self, turn: Array) -> Array:
-        return jnp.minimum(self.first + turn, self.last)
+        return jnp.minimum(self.walked[0] + turn, self.walked[1])
+
+    def is_read(self, turn: Array) -> Array:
+        """(delays, 1): whether this member needs each source."""
+        source = self.walked[0] + turn
+        return ((source >= self.first) & (source <= self.last))[:, None]
 
     def extent(self, turn: Array) -> tuple[Array, Array]:
         """The start and the width of each source, (delays, 1)."""
@@ -177,9 +185,9 @@ class _Sources(NamedTuple):
         """(delays, tests, points): on the source's values, and zero where a node reads another."""
         offsets, source = self.origin[:, None] + self.element.ahead[None], self.at(turn)[:, None]
         (start, width), end = self.extent(turn), self._edges(turn)[1]
-        here = (offsets >= start) | (turn == 0)
+        here = (offsets >= start) | (source == self.first[:, None])
         here &= (offsets < end) | (source == self.last[:, None])
-        here &= (self.first + turn <= self.last)[:, None]
+        here &= self.is_read(turn)
         here &= ~_reads_itself(self.system, self.element)
         places = confine((offsets - start) / width, 0, 1)
         basis = lagrange_values(places, gauss(self.system.method.main.points)[0])

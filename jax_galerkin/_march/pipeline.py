@@ -80,6 +80,7 @@ def discretise(
         widest_panel=length,
         shared_mesh=given or plan.trial,
         mesh_is_given=given,
+        stretched=plan.trial and plan.own_stops,
         scans=plan.has_tolerance,
         spots=tuple(
             find_spot(lax.stop_gradient(equation), i) if plan.has_tolerance else None

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._backend.tracing import Closure
 from .._equation.equation import Equation
@@ -32,6 +31,7 @@ class Plan(NamedTuple):
     estimate: bool
     trial: bool = False  # whether a member that fails on this mesh will be solved again on another
     in_lanes: bool = False  # whether a chunk of members runs in the vector lanes of a CPU
+    own_stops: bool = False  # whether those members differ in their interval, breakpoints or delays
     loose_n: int | None = None  # a lower default for n, where the tolerance is loose
     automatic_room: bool = False  # whether the user left `max_elements` to us
     local_control: bool = False  # whether the tolerance is for the error that each element adds
@@ -121,9 +121,7 @@ class Parameters(NamedTuple):
     """Every array that a solve depends on."""
 
     inputs: Inputs
-    model: Closure  # from the member's own arrays to its equation
-    # The arrays that differ between the members of a family. They are the last leaves.
-    member: list[Array]
+    model: Closure  # it gives the equation
 
     def equation(self) -> Equation:
-        return self.model(self.member)
+        return self.model()

@@ -1,7 +1,7 @@
 """The compiled programs of a family, divided among devices. Members never communicate."""
 
 import dataclasses
-import math
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,9 +17,10 @@ from .._backend.sharding import callers_mesh, with_auto_axes
 from .._backend.tracing import standard_arithmetic, substitute
 from .._element.mesh import Mesh
 from .._families.chunks import Chunks, chunks_for, padded
-from .._families.member import most_terms, solve_family
+from .._families.member import first_try, most_terms, solve_family
 from .._families.records import Group, Record, find_record, for_report, record_shapes
-from .._plan.one_element import one_element_plan
+from .._families.stops import stops_of
+from .._plan.one_element import looks_easy, one_element_plan
 from .._plan.plan import Plan
 from .job import Job
 from .report import Report
@@ -54,20 +55,48 @@ class Sizes:
     result_bytes: int  # the size of one member's result
     terms: int  # the polynomials on each element of the family's result
     one_element: Plan | None
+    may_look_easy: bool
+    own_stops: int  # how many each member has, or zero if they are the same for all
+    singular: bool
 
 
 @standard_arithmetic()
-def sizes_program(layout: Layout, job: Job) -> Sizes:
-    """The sizes of a sweep. This is only traced for its static result, and never run."""
-    (family, abstract_equation), plan = job.parameters(layout.members), layout.plan
-    share = math.ceil(len(family.member[0]) / len(layout.devices))
-    result = jax.tree.leaves(for_report(record_shapes(abstract_equation, plan, family.inputs)))
+def sizes_program(static: tuple[Layout, int], job: Job) -> Sizes:
+    """The sizes of a sweep with so many members on a device. This is traced, and never run."""
+    (layout, share), plan = static, static[0].plan
+    members = job.members(layout.members)
+    equation, inputs = members.abstract_equation, members.abstract.inputs
+    result = jax.tree.leaves(for_report(record_shapes(equation, plan, inputs)))
+    own_stops = members.have_own_stops()
+    plan = plan if plan.trial else plan._replace(own_stops=own_stops)
     return Sizes(
-        chunks=chunks_for(plan, abstract_equation, layout.on_cpu, share, layout.chunk),
+        chunks=chunks_for(plan, equation, layout.on_cpu, share, layout.chunk),
         result_bytes=sum(x.size * x.dtype.itemsize for x in result),
-        terms=most_terms(plan, abstract_equation, family.inputs),
-        one_element=one_element_plan(plan, abstract_equation, family.inputs),
+        terms=most_terms(plan, equation, inputs),
+        one_element=one_element_plan(layout.plan, equation, inputs),
+        may_look_easy=first_try(plan, equation, inputs) is not None,
+        own_stops=own_stops * jax.eval_shape(stops_of, members.abstract).size,
+        singular=equation.singular,
     )
+
+
+@standard_arithmetic()
+def easy_program(layout: Layout, job: Job) -> Array:
+    """Whether each member is likely to need only one element. `layout.plan` is that of one."""
+    members = job.members(layout.members)
+    n = layout.plan.discretisation(members.abstract_equation).main.n
+
+    def is_easy(own: list[Array]) -> Array:
+        parameters = members.parameters_of(own)
+        return looks_easy(parameters.equation(), parameters.inputs, n)
+
+    return jax.vmap(is_easy)(members.arrays)
+
+
+@standard_arithmetic()
+def stops_program(layout: Layout, job: Job) -> Array:
+    members = job.members(layout.members)
+    return jax.vmap(lambda own: stops_of(members.parameters_of(own)))(members.arrays)
 
 
 @standard_arithmetic()
@@ -75,48 +104,49 @@ def traced_program(layout: Layout, job: Job) -> Report:
     """The whole family in one program, which has derivatives."""
 
     def solve_share(job: Job) -> Report:
-        family, abstract_equation = job.parameters(layout.members)
-        records = solve_family(family, abstract_equation, layout.plan, layout.chunk)
-        return job.report(family, abstract_equation, layout.plan, records)
+        report = functools.partial(job.report, layout.plan)
+        return solve_family(job.members(layout.members), layout.plan, layout.chunk, report)
 
     return _divided(solve_share, layout, job)
 
 
 @standard_arithmetic()
-def slab_program(layout: Layout, job: Job, mesh: Mesh | None, count: Array) -> Report:
-    """The first `count` members of a slab of an eager sweep, on a shared `mesh` if one is given."""
+def slab_program(layout: Layout, job: Job, mesh: Mesh | None, stops: Any, count: Array) -> Report:
+    """The first `count` members on each device, in an eager sweep. The rest is as in a `Group`."""
     assert layout.chunk is not None
     chunks = Chunks(layout.plan, layout.chunk)
 
-    def solve_share(job: Job, mesh: Mesh | None, count: Array) -> Report:
-        family, abstract_equation = job.parameters(layout.members)
-        size = len(family.member[0])
+    def solve_share(job: Job, mesh: Mesh | None, stops: Any, count: Array) -> Report:
+        members, group = job.members(layout.members), Group(layout.plan, mesh, stops)
+        shapes = record_shapes(members.abstract_equation, layout.plan, members.abstract.inputs)
 
-        def solve(member: list[Array]) -> Record:
-            return for_report(find_record(family._replace(member=member), Group(layout.plan, mesh)))
+        def solve(own: list[Array]) -> Record:
+            return for_report(find_record(members.parameters_of(own), group))
 
         def add(rows: Array, _: Array, records: Record) -> Record:
             def put(whole: Array, part: Array) -> Array:
                 return lax.dynamic_update_slice_in_dim(whole, part.astype(whole.dtype), rows[0], 0)
 
-            new = chunks.mapped(solve, [x[rows] for x in family.member])
+            new = chunks.mapped(solve, [x[rows] for x in members.arrays])
             return jax.tree.map(put, records, new)
 
-        if len(layout.devices) > 1:
-            count = jnp.minimum(count - lax.axis_index("members") * size, size)
-        empty = zeros(
-            for_report(record_shapes(abstract_equation, layout.plan, family.inputs)), size
-        )
-        records = chunks.fold(add, jnp.arange(size, dtype=jnp.int32), count, empty)
-        return job.report(family, abstract_equation, layout.plan, records)
+        def report(own: list[Array], record: Record) -> Report:
+            return job.report(layout.plan, members.parameters_of(own), record)
 
-    return _divided(solve_share, layout, job, mesh, count)
+        everyone = jnp.arange(members.size, dtype=jnp.int32)
+        records = chunks.fold(add, everyone, count, zeros(for_report(shapes), members.size))
+        return jax.vmap(report)(members.arrays, records)
+
+    return _divided(solve_share, layout, job, mesh, stops, count)
 
 
 def _divided(solve_share: Callable[..., Report], layout: Layout, job: Job, *shared: Any) -> Report:
     theirs, member_args = callers_mesh(job), layout.member_args(job)
     explicit = theirs is not None and bool(theirs.explicit_axes)
-    undivided = not layout.devices or jax.device_count() == 1
+    # Only if the default backend has no other device is a program sure to run on the one named.
+    undivided = not layout.devices or (
+        len(layout.devices) == 1 and [*layout.devices] == jax.devices()
+    )
     if undivided if theirs is None else theirs.manual_axes:
         return solve_share(job, *shared)
 

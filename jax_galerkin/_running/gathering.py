@@ -38,17 +38,15 @@ class Gathering:
         self.add(np.array([member]), jax.tree.map(lambda x: np.asarray(x)[None], report), True)
 
     def add(self, members: np.ndarray, report: Report, kept: np.ndarray | bool) -> None:
-        """The first rows of the report are those of `members`."""
+        """The rows of the report are those of `members`."""
         kept = np.broadcast_to(kept, members.shape)
         if not kept.any():
             return
         if self._on_host:
-            rows = slice(len(members)) if kept.all() else np.flatnonzero(kept)
+            rows = slice(None) if kept.all() else np.flatnonzero(kept)
             report = jax.tree.map(lambda x: np.asarray(x)[rows], report)
             members, kept = members[rows], kept[rows]
         else:
-            spare = (0, len(report._codes) - len(members))
-            members, kept = np.pad(members, spare), np.pad(kept, spare)
             report = jax.device_put(report, self._device)
         self._parts.append(_Part(members, kept, self._trimmed(report, kept)))
         self.count += int(np.count_nonzero(kept))

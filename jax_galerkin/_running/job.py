@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,12 +16,14 @@ from .._backend.recording import example_of
 from .._backend.tracing import Split, close_over, is_traced, split, standard_arithmetic, substitute
 from .._equation.equation import Equation
 from .._equation.status import Status
+from .._families.member import Members
 from .._families.records import Record
 from .._forms.binding import RecordedProblem, bind
-from .._forms.functions import Recorded
+from .._forms.functions import Reader, Recorded
 from .._forms.host_values import LabelledArray, for_jax, has_names, with_its_labels
 from .._forms.recorder import record_data
 from .._forms.signatures import warn
+from .._forms.times import own_times, record_times
 from .._plan.plan import Inputs, Parameters, Plan
 from .._trace.integers import sensitive_to_type
 from .options import check_resolution, with_defaults, with_exact_times
@@ -46,35 +48,37 @@ class Job(NamedTuple):
 
     @classmethod
     def of(cls, problem: RecordedProblem, args: list[Any], plan: Plan, inputs: Inputs) -> "Job":
-        inputs = with_exact_times(inputs, problem.interval[0], problem.dtype)
+        inputs = with_exact_times(inputs, next(iter(problem.interval), 0.0), problem.dtype)
         return cls(problem, args, with_defaults(plan, inputs, problem.dtype))
 
-    def parameters(self, members: tuple[int, ...] = ()) -> tuple[Parameters, Equation]:
-        """The solver's input, and the shapes of its equation.
+    def all_inputs(self) -> Inputs:
+        """With those that are functions of `args`."""
+        read, times = Reader(self.args, self.problem.dtype), self.problem.times
+        own = {name: own_times(read, name, times[name]) for name in times if name != "interval"}
+        return self.inputs._replace(**{x: own[x] for x in own if x == "ts" or own[x].size})
 
-        `members` lists the numbers in `args` that have a leading axis of members.
-        """
-        member_args = [jnp.asarray(self.args[place]) for place in members]
+    def parameters(self) -> tuple[Parameters, Equation]:
+        """The solver's input, and the shapes of its equation."""
+        model, abstract_equation = close_over(lambda: bind(self.problem, self.args))
+        return Parameters(self.all_inputs().cast(abstract_equation), model), abstract_equation
 
-        def bound(member_args: list[Array]) -> Equation:
-            return bind(self.problem, substitute(self.args, members, member_args))
+    def members(self, places: tuple[int, ...]) -> Members:
+        """The family in which the numbers at these `places` in `args` have an axis of members."""
 
-        model, abstract_equation = close_over(bound, [example_of(x, 1) for x in member_args])
-        return Parameters(
-            self.inputs.cast(abstract_equation), model, member_args
-        ), abstract_equation
+        def parameters(own: list[Array]) -> Parameters:
+            return self._replace(args=substitute(self.args, places, own)).parameters()[0]
 
-    def report(
-        self, parameters: Parameters, abstract_equation: Equation, plan: Plan, record: Record
-    ) -> Report:
-        """For one member, or with a leading axis for all."""
+        return Members.of(parameters, [jnp.asarray(self.args[place]) for place in places])
+
+    def report(self, plan: Plan, parameters: Parameters, record: Record) -> Report:
+        equation = parameters.equation()
 
         def for_user(x: Array, join: Callable[[Array, Array], Array]) -> Array:
-            x = x[..., : abstract_equation.user_size]
-            return join(x[..., ::2], x[..., 1::2]) if abstract_equation.paired else x
+            x = x[..., : equation.user_size]
+            return join(x[..., ::2], x[..., 1::2]) if equation.paired else x
 
         result, ts, ys = record.result, parameters.inputs.ts, None
-        t0, t1 = (jnp.asarray(end, abstract_equation.real) for end in self.problem.interval)
+        t0, t1 = equation.t0, equation.t1
         status, time = result.fault
         times = t0, t1, time, result.good_until, *jax.tree.leaves(parameters.inputs.t0_remainder)
         detail = jnp.where((status == Status.ROUGH_DATA.value) & result.at_anchor, 1, -1)
@@ -82,87 +86,107 @@ class Job(NamedTuple):
         error = for_user(result.error, jnp.hypot)
         error = jnp.where(jnp.isnan(error), NOT_ESTIMATED, error)
         if record.values is not None:
-            ts, ys = (
-                jnp.broadcast_to(ts, status.shape + ts.shape),
-                for_user(record.values, lax.complex),
-            )
+            ys = for_user(record.values, lax.complex)
         return Report(
             _coefficients=for_user(result.coefficients, lax.complex) if ys is None else None,
             _offsets=result.edges if ys is None else None,
-            _times=jnp.stack(jnp.broadcast_arrays(*times), axis=-1),
-            _codes=jnp.stack(codes, axis=-1),
-            _error=error[..., 0] if abstract_equation.scalar else error,
-            _scalar=abstract_equation.scalar,
-            _method="indirect" if plan.discretisation(abstract_equation).indirect else "direct",
-            _facts=facts_of(self.problem.form, abstract_equation, plan, parameters.inputs),
+            _times=jnp.stack(times),
+            _codes=jnp.stack(codes),
+            _error=error[..., 0] if equation.scalar else error,
+            _scalar=equation.scalar,
+            _method="indirect" if plan.discretisation(equation).indirect else "direct",
+            _facts=facts_of(self.problem.form, equation, plan, parameters.inputs),
             _ts=ts,
-            _ys=ys[..., 0] if abstract_equation.scalar and ys is not None else ys,
+            _ys=ys[..., 0] if equation.scalar and ys is not None else ys,
         )
 
 
 def read_problem(
-    problem: Any, args: Any, family: bool = False, whole_kernel: bool = False
+    problem: Any, args: Any, whole_kernel: bool = False, **times: Any
 ) -> tuple[RecordedProblem, list[Any]]:
     """An `IAE` as its functions are now, and the numbers in `args`.
 
-    A large system is recognised as one, unless the caller needs its `whole_kernel`.
+    A large system is recognised as one, unless the caller needs its `whole_kernel`. Those of the
+    options in `times` that are functions are recorded too.
     """
-    recorded, numbers = _read(problem, args, family)
+    differ = [False] * len(jax.tree.leaves(args))
+    return read_family(problem, args, differ, whole_kernel, **times)[:2]
+
+
+def read_family(
+    problem: Any, args: Any, differ: Sequence[bool], whole_kernel: bool = False, **times: Any
+) -> tuple[RecordedProblem, list[Any], tuple[int, ...]]:
+    """`read_problem`, if the leaves that `differ` have an axis of members; and their places."""
+    times = {x: y for x, y in (times | {"interval": problem.interval}).items() if callable(y)}
+    recorded, given = _read(functools.partial(_recorded, problem, times, differ), args, differ)
     code = tuple(getattr(x, "__code__", type(x)) for x in problem._data.others if x is not None)
-    source = code, recorded.form, recorded.dtype, *_examples(numbers, family)
+    source = code, recorded.form, recorded.dtype, *times, *_examples(given, differ)
     if keeps_changing(source, tuple(x.closure.function for x in recorded.functions)):
         warn(_REPEATED_COMPILATION)
-    return recorded if whole_kernel else with_band(recorded, numbers, family), numbers
+    members = _places(given, differ)
+    recorded = recorded if whole_kernel else with_band(recorded, given.numbers, members)
+    return recorded, given.numbers, members
 
 
-def _read(problem: Any, args: Any, family: bool) -> tuple[RecordedProblem, list[Any]]:
+def _read(
+    record: Callable[[Split], RecordedProblem], args: Any, differ: Sequence[bool]
+) -> tuple[RecordedProblem, Split]:
     """Every number is traced, and a Series is an array, unless the functions cannot take that.
 
     They may branch on a Python integer or bool, or look things up in a Series by its labels.
     """
-    arrays = jax.tree.map(for_jax if family else with_its_labels, args)
+    leaves, structure = jax.tree.flatten(args)
+    leaves = [for_jax(x) if own else x for x, own in zip(leaves, differ, strict=True)]
+    as_given = jax.tree.unflatten(structure, leaves)
+    arrays = jax.tree.map(with_its_labels, as_given)
     traced = split(arrays, trace_integers=True, untraced=LabelledArray)
-    if as_floats := _with_floats(problem, traced, family):
+    if as_floats := _with_floats(record, traced):
         return as_floats
     try:
-        return _recorded(problem, traced, family), traced.numbers
+        return record(traced), traced
     except Exception:
-        labelled = not family and any(map(has_names, jax.tree.leaves(args)))
+        labelled = any(map(has_names, leaves))
         if not labelled and not any(isinstance(x, int) for x in traced.numbers):
             raise
-    plain = split(args if labelled else arrays, untraced=LabelledArray)
-    return _recorded(problem, plain, family), plain.numbers
+    plain = split(as_given if labelled else arrays, untraced=LabelledArray)
+    return record(plain), plain
 
 
 def _with_floats(
-    problem: Any, args: Split, family: bool
-) -> tuple[RecordedProblem, list[Any]] | None:
+    record: Callable[[Split], RecordedProblem], args: Split
+) -> tuple[RecordedProblem, Split] | None:
     """With floats for Python's integers if that is the same, so that 2 and 2.5 share a program."""
     places = [i for i, x in enumerate(args.numbers) if type(x) is int and abs(x) <= _EXACT_INTEGER]
     if not places:
         return None
-    numbers = substitute(args.numbers, places, [float(args.numbers[i]) for i in places])
+    args = args.with_numbers(
+        substitute(args.numbers, places, [float(args.numbers[i]) for i in places])
+    )
     try:
         with warnings.catch_warnings(action="error"):
-            recorded = _recorded(problem, args.with_numbers(numbers), family)
+            recorded = record(args)
     except Exception:  # some may be indices. Any other error comes back with the integers.
         return None
     for function in recorded.functions:
         own = len(function.own_numbers)
         if sensitive_to_type(function.closure.function) & {own + place for place in places}:
             return None
-    return recorded, numbers
+    return recorded, args
 
 
 @standard_arithmetic()
-def _recorded(problem: Any, args: Split, family: bool) -> RecordedProblem:
-    examples = args.with_numbers(_examples(args.numbers, family))
-    data, dtype = record_data(problem._data, problem.interval, examples)
-    check_resolution(problem.interval, dtype)
+def _recorded(
+    problem: Any, times: dict[str, Any], differ: Sequence[bool], args: Split
+) -> RecordedProblem:
+    examples = args.with_numbers(_examples(args, differ))
+    interval = () if "interval" in times else problem.interval
+    data, dtype = record_data(problem._data, interval, examples)
+    check_resolution(interval, dtype)
     orders = _known_orders(data.get("order"))
     return RecordedProblem(
         data=data,
-        interval=problem.interval,
+        interval=interval,
+        times=record_times(times, examples, dtype),
         form=problem._form,
         index=problem.index,
         dtype=dtype,
@@ -173,9 +197,16 @@ def _recorded(problem: Any, args: Split, family: bool) -> RecordedProblem:
     )
 
 
-def _examples(numbers: list[Any], family: bool) -> list[jax.ShapeDtypeStruct]:
-    """In a `family`, each array has a leading axis of members."""
-    return [example_of(x, int(family and np.ndim(x) > 0)) for x in numbers]
+def _places(args: Split, differ: Sequence[bool]) -> tuple[int, ...]:
+    """Where the leaves that `differ` are among the numbers."""
+    numbers = [own for own, other in zip(differ, args.others, strict=True) if other is None]
+    return tuple(place for place, own in enumerate(numbers) if own)
+
+
+def _examples(args: Split, differ: Sequence[bool]) -> list[jax.ShapeDtypeStruct]:
+    """The types of one member's numbers."""
+    members = _places(args, differ)
+    return [example_of(x, int(place in members)) for place, x in enumerate(args.numbers)]
 
 
 def _known_orders(order: Any) -> np.ndarray | None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend.tracing import is_traced
-from .._forms.host_values import for_jax, rounded_times
+from .._forms.host_values import described, for_jax, rounded_times
 from .._plan.plan import Inputs, Plan
 
 MAX_ELEMENTS = 1000
@@ -16,10 +16,14 @@ DEFAULT_RTOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-4}
 LIMIT_N = 1024
 LIMIT_QUADRATURE = 2048
 LIMIT_ELEMENTS = 1_000_000
+_FOR_EACH_MEMBER = (
+    " To give each member its own, pad the lists with NaN, stack them as rows in `args`, and write "
+    '{0}=lambda args: args["{0}"].'
+)
 
 
 def read_options(
-    interval: tuple[Any, Any],
+    interval: Any,
     *,
     method: Any = None,
     n: Any = None,
@@ -34,6 +38,7 @@ def read_options(
     estimate: bool = True,
     throw: bool = True,
 ) -> tuple[Plan, Inputs]:
+    """`ts` and `breakpoints` are left out if they are functions, which are recorded later."""
     if method is not None and not (isinstance(method, str) and method in ("indirect", "direct")):
         raise ValueError(f"`method` must be 'indirect', 'direct' or None, but it is {method!r}.")
     if not (isinstance(error_control, str) and error_control in ("global", "local")):
@@ -46,7 +51,8 @@ def read_options(
     if max_elements is not None:
         max_elements = count("max_elements", max_elements, LIMIT_ELEMENTS, "Raise `n` instead.")
     elements, edges = _mesh(mesh, interval)
-    breakpoints = None if breakpoints is None else _breakpoints(breakpoints)
+    if breakpoints is not None and not callable(breakpoints):
+        breakpoints = _breakpoints(breakpoints)
 
     asked = rtol is not None or atol is not None
     adaptive = mesh is None and (n is None or asked)
@@ -71,11 +77,11 @@ def read_options(
     rtol, atol = _tolerances(rtol, atol)
     return plan, Inputs(
         edges=edges,
-        breakpoints=breakpoints,
+        breakpoints=None if callable(breakpoints) else breakpoints,
         rtol=rtol,
         atol=atol,
         has_atol=None,
-        ts=None if ts is None else _ts(ts),
+        ts=None if ts is None or callable(ts) else _ts(ts),
         throw=float(bool(throw)),
     )
 
@@ -103,10 +109,10 @@ def with_exact_times(inputs: Inputs, t0: Any, dtype: np.dtype) -> Inputs:
     return inputs._replace(ts=ts, ts_remainder=remainder)
 
 
-def check_resolution(interval: tuple[Any, Any], dtype: np.dtype) -> None:
+def check_resolution(interval: tuple[Any, ...], dtype: np.dtype) -> None:
     """Refuse an interval that float32 would blur, because it is so short and so far from zero."""
     real = np.finfo(dtype).dtype
-    if real == np.float64 or any(isinstance(end, jnp.ndarray) for end in interval):
+    if real == np.float64 or not interval or any(isinstance(end, jnp.ndarray) for end in interval):
         return
     t0, t1 = map(float, interval)
     spacing = float(np.spacing(real.type(min(abs(t0), abs(t1)))))
@@ -140,26 +146,35 @@ def count(name: str, value: Any, limit: float = np.inf, remedy: str = "") -> int
 
 
 def _times(name: str, values: Any) -> Any:
+    def wrong() -> str:
+        hint = _FOR_EACH_MEMBER.format(name) * (name == "breakpoints")
+        found = described(values)
+        return f"`{name}` must be a flat sequence of finite times, but it is {found}.{hint}"
+
     try:
         times = jnp.asarray(values, float) if is_traced(values) else np.asarray(values, float)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"`{name}` must be a sequence of times, but it is {values!r}.") from error
+        raise TypeError(wrong()) from error
     if times.ndim > 1 or not (is_traced(times) or np.isfinite(times).all()):
-        raise ValueError(f"`{name}` must be a flat sequence of finite times, but it is {values!r}.")
+        raise ValueError(wrong())
     return times.reshape(-1)
 
 
 def _ts(values: Any) -> Any:
     """They may have any shape and any order, as in a call of the solution."""
-    wrong = "`ts` must be a real time or an array of them, but it is {!r}."
+
+    def wrong() -> str:
+        hint = _FOR_EACH_MEMBER.format("ts")
+        return f"`ts` must be a real time or an array of them, but it is {described(values)}.{hint}"
+
     values = for_jax(values)
     on_device = is_traced(values) or isinstance(values, jnp.ndarray)
     try:
         times = jnp.asarray(values) if on_device else np.asarray(values)
     except (TypeError, ValueError) as error:
-        raise TypeError(wrong.format(values)) from error
+        raise TypeError(wrong()) from error
     if not any(jnp.issubdtype(times.dtype, kind) for kind in (jnp.floating, jnp.integer)):
-        raise TypeError(wrong.format(values))
+        raise TypeError(wrong())
     return for_jax(times)
 
 
@@ -168,7 +183,7 @@ def _breakpoints(values: Any) -> Any:
     return times if len(times) else None
 
 
-def _mesh(mesh: Any, interval: tuple[Any, Any]) -> tuple[int, Any]:
+def _mesh(mesh: Any, interval: Any) -> tuple[int, Any]:
     if mesh is None:
         return 1, None
     if not isinstance(mesh, list | tuple) and np.ndim(mesh) == 0:
@@ -179,7 +194,7 @@ def _mesh(mesh: Any, interval: tuple[Any, Any]) -> tuple[int, Any]:
             "`mesh` must be a count of elements, or at least two edges in strictly increasing "
             f"order, but it is {edges}."
         )
-    if not is_traced((edges, interval)):
+    if not (callable(interval) or is_traced((edges, interval))):
         ends = np.array([float(end) for end in interval])
         if np.abs(edges[[0, -1]] - ends).max() > 1e-6 * np.abs(ends).max():
             raise ValueError(

@@ -47,9 +47,12 @@ def faster_host(job: Job, device: Any) -> Any:
 def run_on(device: Any, run: Callable[[Job], Report], job: Job) -> Report:
     """The report comes back in NumPy, which ties it to no device."""
     with jax.default_device(device):
-        return jax.tree.map(
-            np.asarray, run(jax.device_get(job) if device.platform == "cpu" else job)
-        )
+        return jax.tree.map(np.asarray, run(placed(job, device)))
+
+
+def placed(job: Job, device: Any) -> Job:
+    """Arrays that lie on an accelerator would draw the solve back to it."""
+    return jax.device_get(job) if device.platform == "cpu" else job
 
 
 def compiler_options(plan: Plan, job: Job) -> dict[str, Any] | None:

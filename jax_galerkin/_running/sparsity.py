@@ -25,6 +25,8 @@ from .._forms.recorder import shape_of_y
 from .._plan.limits import check_band, check_unknowns, check_whole_kernel
 from .pattern import shared_band
 
+Places = tuple[int, ...]  # of the numbers in `args` that have an axis of members
+
 # A system is large from this size on. Below it, an element's matrix is quick to factor.
 _FEWEST_UNKNOWNS = 13
 _EXPLICIT_FORMS = frozenset(
@@ -32,26 +34,26 @@ _EXPLICIT_FORMS = frozenset(
 )
 
 
-def with_band(problem: RecordedProblem, args: list[Any], family: bool) -> RecordedProblem:
-    """The problem as it is, unless it is a large system. In a `family`, arrays hold all members."""
+def with_band(problem: RecordedProblem, args: list[Any], members: Places) -> RecordedProblem:
+    """The problem as it is, unless it is a large system."""
     size = 0 if problem.form == "semi_explicit" else math.prod(shape_of_y(problem.data)[1])
     band = None
     if problem.form in _EXPLICIT_FORMS and size >= _FEWEST_UNKNOWNS:
-        band = _band_if_large(dataclasses.replace(problem, band=DENSE), args, family)
+        band = _band_if_large(dataclasses.replace(problem, band=DENSE), args, members)
     if band is None:
         check_whole_kernel(size)
         return problem
     return dataclasses.replace(problem, band=band)
 
 
-def _band_if_large(problem: RecordedProblem, args: list[Any], family: bool) -> Band | None:
+def _band_if_large(problem: RecordedProblem, args: list[Any], members: Places) -> Band | None:
     with untraced(), jax.set_mesh(NO_MESH), jax.debug_nans(False):
-        points = jax.device_put([_stand_ins(problem, args, family, seed) for seed in range(2)])
+        points = jax.device_put([_stand_ins(problem, args, members, seed) for seed in range(2)])
         y_example = call_compiled(jax.tree.structure(problem), _start, (), *points[0], run=False)
         if y_example is None:
             return None
         check_unknowns(y_example.size)
-        band = DENSE if _hides_indices((problem, args), family) else _band(points, y_example)
+        band = DENSE if _hides_indices(problem, args, members) else _band(points, y_example)
     check_band(y_example.size, y_example.size if band.width is None else band.width)
     return dataclasses.replace(band, size=y_example.size)
 
@@ -98,31 +100,34 @@ def _changes(
     return jax.vmap(change)(directions)
 
 
-def _stand_ins(problem: RecordedProblem, args: list[Any], family: bool, seed: int) -> tuple:
+def _stand_ins(problem: RecordedProblem, args: list[Any], members: Places, seed: int) -> tuple:
     """Known values for all numbers, with `args` as for one member.
 
     A parameter may be zero now and not in the next call, so for seed 0 all of them are generic.
     """
     random = np.random.default_rng(seed)
 
-    def known(x: Any, is_argument: bool = False) -> Any:
+    def known(x: Any, is_argument: bool = False, differs: bool = False) -> Any:
         kind, value = jax.typeof(x), known_value(x)
-        shape = kind.shape[is_argument and family :]
+        shape = kind.shape[differs:]
         inexact = jnp.issubdtype(kind.dtype, jnp.inexact)
         if value is None or (is_argument and inexact and not shape and seed == 0):
             value = random.uniform(0.5, 1, shape) if inexact else np.ones(shape)
         elif shape != kind.shape:
             # An entry counts if any member has it.
-            value = np.abs(value).max(axis=0) if inexact and shape else value[-seed]
+            value = np.fmax.reduce(np.abs(value)) if inexact and shape else value[-seed]
         value = np.asarray(value, kind.dtype)
         return value.item() if kind.weak_type and not shape else value
 
-    return jax.tree.map(known, problem), [known(x, is_argument=True) for x in args]
+    of_args = [known(x, is_argument=True, differs=i in members) for i, x in enumerate(args)]
+    return jax.tree.map(known, problem), of_args
 
 
-def _hides_indices(tree: Any, family: bool) -> bool:
+def _hides_indices(problem: RecordedProblem, args: list[Any], members: Places) -> bool:
     """Whether some array of integers is traced. It could join any two unknowns."""
     return any(
-        np.ndim(x) > family and jax.typeof(x).dtype.kind in "iu" and known_value(x) is None
-        for x in jax.tree.leaves(tree)
+        np.ndim(x) > (place in members)
+        and jax.typeof(x).dtype.kind in "iu"
+        and known_value(x) is None
+        for place, x in enumerate([*args, *jax.tree.leaves(problem)])
     )

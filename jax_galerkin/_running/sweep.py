@@ -3,7 +3,6 @@
 So it compiles only the programs that it needs, drops unused elements and can show its progress.
 """
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -23,23 +22,27 @@ from .._families.schedule import (
     WORTH_SHARING,
     Progress,
     Trial,
-    shares_meshes,
     solve_in_rounds,
 )
+from .._families.stops import kind_of, stretched, worth_stretching
 from .._plan.plan import Plan
-from .devices import Layout, Sizes, sizes_program, slab_program
+from .devices import Layout, Sizes, easy_program, sizes_program, slab_program, stops_program
 from .gathering import Gathering
 from .job import Job, compiled
-from .placement import faster_host, run_on
+from .placement import faster_host, placed
 from .progress import new_bar, show
 from .report import COUNT, STATUS, Report
-from .single import one_element_is_likely, solve_eagerly
+from .single import finished, start_march
 
 # A slab is the members that one call of a program solves. It has at most this many bytes of results
-# and this many chunks, so that Python can report progress and drop unused elements.
-_SLAB_BYTES, _SLAB_CHUNKS = 2**24, 64
+# and this many chunks. Its size is the same for every family, so a small one pays for all of it.
+_SLAB_BYTES, _SLAB_CHUNKS = 2**21, 16
+_SLAB_STOPS = 2**15  # the stops that one call sorts
 # The sizes to which a shared mesh is padded. Each compiles a program, so there are few.
 _ROOMS = (16, 64, 256)
+# A chunk that could hold more than the whole family is cut down to the next of these sizes. A CPU's
+# own chunks are so small that they never are.
+_FAMILY_SIZES = (2**8, 2**12, 2**16, 2**20, 2**24)
 # The host solves fewer members than this about as soon as an accelerator does, with no new program.
 _FEW_FOR_THE_HOST = 64
 
@@ -53,35 +56,53 @@ class _Runner:
     xp: Any = np
 
     def __init__(self, job: Job, layout: Layout, show: Callable[[float], None]) -> None:
-        self.call = compiled(job.problem)
-        self.layout = layout
-        self.plan = layout.plan
+        self.call, self.layout, self.plan = compiled(job.problem), layout, layout.plan
         self.show = show
         # Host arrays go to any device. An accelerator's data stay where they are.
         self.job = jax.device_get(job) if layout.on_cpu else jax.device_put(job, layout.devices[0])
         self.member_args = layout.member_args(self.job)
-        self.size = len(self.member_args[0])
-        sizes = self._sizes(self.plan)
-        self.one_element, self.has_one_element = sizes.one_element, sizes.one_element is not None
-        self.results = Gathering(self.size, sizes.terms, layout.devices[0], trim=self.plan.adaptive)
+        self.size, self.first = len(self.member_args[0]), self._job_of([0])
+        self.sizes = self._sizes(self.plan)
+        self.has_one_element = self.sizes.one_element is not None
+        self.results = Gathering(
+            self.size, self.sizes.terms, layout.devices[0], trim=self.plan.adaptive
+        )
         self.host = faster_host(self._job_of(0), layout.devices[0])
         self.real = np.finfo(job.problem.dtype).dtype
+        self.stops: np.ndarray | None = None  # as in a `Group`
 
     def run(self) -> Report:
         everyone = np.arange(self.size)
-        progress = Progress(None, np.ones(self.size, bool), np.zeros(self.size, np.int32))
         if not self.plan.adaptive:
             self._in_slabs(self.plan, everyone)
-        elif not shares_meshes(self.size, self.layout.chunk):
-            self.alone(progress, everyone, self.size)
+        elif (self.layout.chunk or WORTH_SHARING) < WORTH_SHARING:
+            self._apart(everyone)
+        elif not self.sizes.own_stops:
+            self._in_rounds(everyone)
         else:
-            looked_at = _evenly(everyone)
-            easy = sum(
-                one_element_is_likely(self.call, self.plan, self._job_of(x)) for x in looked_at
-            )
-            no_mesh = Mesh(self._no_edges(), 0)
-            solve_in_rounds(self, progress, no_mesh, looks_easy=2 * easy > PILOTS)
+            self._by_kind(self._stops_of(everyone))
         return self.results.whole()
+
+    def _by_kind(self, stops: np.ndarray) -> None:
+        if np.all(stops == stops[0]):
+            return self._in_rounds(np.arange(self.size))
+        if not worth_stretching(self.sizes.singular, self.size):
+            return self._apart(np.arange(self.size))
+        kinds = kind_of(np, stops)
+        for kind in np.unique(kinds):
+            members = np.flatnonzero(kinds == kind)
+            self.stops = stops[members[0]]
+            self._in_rounds(members) if kind >= 0 else self._apart(members)
+
+    def _in_rounds(self, members: np.ndarray) -> None:
+        pending, easy = np.zeros(self.size, bool), False
+        pending[members] = True
+        if self.sizes.one_element is not None and self.sizes.may_look_easy:
+            layout = self.layout._replace(plan=self.sizes.one_element)
+            looked_at = self._job_of(np.resize(_evenly(members), PILOTS))
+            easy = 2 * int(np.count_nonzero(self.call(easy_program, layout, looked_at))) > PILOTS
+        progress = Progress(None, pending, np.zeros(self.size, np.int32))
+        solve_in_rounds(self, progress, Mesh(self._no_edges(), 0), looks_easy=easy)
 
     def loop(self, more: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
         while more(state):
@@ -99,23 +120,17 @@ class _Runner:
     def alone(self, progress: Progress, members: Any, count: Any) -> tuple[Progress, Mesh]:
         pending = progress.pending.copy()
         pending[members] = False
-        few = WORTH_SHARING if self.host is None else _FEW_FOR_THE_HOST
-        one_by_one = (self.layout.on_cpu and len(self.layout.devices) == 1) or count < few
-        pilots = _evenly(members) if one_by_one or pending.any() else members[:0]
+        pilots = _evenly(members) if pending.any() else members[:0]
         edges, counts = self._no_edges(PILOTS), self.xp.zeros(PILOTS, np.int32)
-        for place, member in enumerate(pilots):
-            report = self._single(member)
+        for place, report in enumerate(self._one_by_one(pilots, keep=True)):
             codes = np.asarray(report._codes)
             if not codes[STATUS] and codes[COUNT] <= self.plan.max_elements:
                 edges[place] = np.asarray(report._offsets)[: edges.shape[1]]
                 counts[place] = codes[COUNT]
-        others = members[~np.isin(members, pilots)]
-        if one_by_one:
-            for member in others:
-                self._single(member)
-        elif len(others):
-            for member in np.setdiff1d(others, self._in_slabs(self.plan, others)):
-                self._single(member)
+        if self.stops is not None and len(pilots):
+            for place, own in enumerate(self._stops_of(pilots)):
+                edges[place] = stretched(np, edges[place], own, self.stops)
+        self._apart(np.setdiff1d(members, pilots))
         return progress._replace(pending=pending), Mesh(edges, counts)
 
     def together(self, progress: Progress, members: Any, count: Any, trial: Trial) -> Progress:
@@ -127,66 +142,105 @@ class _Runner:
         return progress._replace(pending=pending)
 
     def _way(self, trial: Trial) -> tuple[Plan, Mesh | None]:
-        if self.one_element is not None and trial.round == ONE_ELEMENT:
-            return self.one_element, None
+        if self.sizes.one_element is not None and trial.round == ONE_ELEMENT:
+            return self.sizes.one_element, None
         count, most = int(trial.mesh.elements), self.plan.max_elements
         room = min(next((x for x in _ROOMS if x >= count), most), most)
-        return on_shared_mesh(self.plan, room), Mesh(trial.mesh.edges[: room + 1], count)
+        plan = on_shared_mesh(self.plan, room)._replace(own_stops=self.stops is not None)
+        return plan, Mesh(trial.mesh.edges[: room + 1], count)
 
-    def _single(self, member: int) -> Report:
-        run = functools.partial(solve_eagerly, self.call, self.plan, alone=False)
-        report = run_on(self.host or self.layout.devices[0], run, self._job_of(member))
-        self.results.add_one(member, report)
-        self.show(self.results.count / self.size)
-        return report
+    def _apart(self, members: np.ndarray) -> None:
+        """Solve each on a mesh of its own."""
+        few = WORTH_SHARING if self.host is None else _FEW_FOR_THE_HOST
+        if len(members) >= few and not self._on_one_cpu:
+            members = np.setdiff1d(members, self._in_slabs(self.plan, members))
+        self._one_by_one(members, keep=False)
+
+    def _one_by_one(self, members: np.ndarray, keep: bool) -> list[Report]:
+        """By the program of a single solve. It returns their reports if asked to `keep` them."""
+        device, kept = self.host or self.layout.devices[0], []
+
+        def start(member: int) -> Report:
+            return start_march(self.plan, placed(self._job_of(member), device))
+
+        # Large systems would fill the memory, and each keeps the cores busy by itself.
+        cores = self._cores if self.job.problem.band is None else 1
+        with jax.default_device(device), side_by_side(start, members, device, cores) as reports:
+            for member, first in zip(members, reports, strict=True):
+                job = placed(self._job_of(member), device)
+                report = finished(first, self.plan, job, functools.partial(start_march, job=job))
+                self.results.add_one(member, report)
+                self.show(self.results.count / self.size)
+                kept += [report] * keep
+        return kept
 
     def _in_slabs(self, plan: Plan, members: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
-        """Returns the members that are done. Slabs have one size, so one program serves all."""
+        """Returns the members that are done."""
         sizes, devices = self._sizes(plan), len(self.layout.devices)
         layout = self.layout._replace(plan=sizes.chunks.plan, chunk=sizes.chunks.size)
-        at_once = sizes.chunks.size * devices
-        fit = max(1, _SLAB_BYTES // (sizes.chunks.size * sizes.result_bytes))
-        slab = at_once * min(fit, _SLAB_CHUNKS, math.ceil(self.size / at_once))
-        # A chunk size that the user gave is a bound on memory, so one chunk runs at a time.
-        by_core = (
-            mesh is not None and layout.plan.in_lanes and devices == 1 and not self.layout.chunk
-        )
-        cores = usable_cores() if by_core else 1
-        filled = min(slab, at_once * math.ceil(len(members) / (at_once * cores)))
-        groups = [members[first : first + filled] for first in range(0, len(members), filled)]
+        chunk, at_once = sizes.chunks.size, sizes.chunks.size * devices
+        slab = chunk * min(max(1, _SLAB_BYTES // (chunk * sizes.result_bytes)), _SLAB_CHUNKS)
+        by_core = layout.plan.in_lanes and self._on_one_cpu and not self.layout.chunk
+        cores, turns = self._cores if by_core else 1, math.ceil(len(members) / at_once)
+        # Places past the last member repeat the first ones.
+        places = np.arange(turns * at_once)
+        step = min(slab * devices, at_once * math.ceil(turns / cores))
+        groups = [places[first : first + step].reshape(devices, -1) for first in places[::step]]
 
-        def start(some: np.ndarray) -> Report:
-            rows = np.resize(some, slab)
-            job = layout.with_member_args(self.job, [x.take(rows, 0) for x in self.member_args])
+        def whole(group: np.ndarray) -> np.ndarray:
+            spare = [(0, 0), (0, slab - group.shape[1])]
+            return np.pad(group, spare, constant_values=len(members)).ravel()
+
+        def start(group: np.ndarray) -> Report:
+            job = self._job_of(members.take(whole(group), mode="wrap"))
             if devices > 1 and not layout.on_cpu:
                 everywhere = jax.sharding.Mesh(np.array(layout.devices), ("members",))
                 job = jax.device_put(job, jax.NamedSharding(everywhere, jax.P()))
-            count = np.int32(len(some))
+            stops, count = mesh and self.stops, np.int32(group.shape[1])
             options = ONE_CORE if by_core else None
-            return self.call(slab_program, layout, job, mesh, count, options=options)
+            return self.call(slab_program, layout, job, mesh, stops, count, options=options)
 
-        with (
-            side_by_side(start, groups, layout.devices[0], cores)
-            if by_core
-            else contextlib.nullcontext(map(start, groups))
-        ) as parts:
-            pairs = zip(groups, parts, strict=True)
-            return np.concatenate([self._keep_done(plan, *pair) for pair in pairs])
+        with side_by_side(start, groups, layout.devices[0], cores) as reports:
+            pairs = zip(map(whole, groups), reports, strict=True)
+            return np.concatenate([self._keep_done(plan, members, *pair) for pair in pairs])
 
-    def _keep_done(self, plan: Plan, members: np.ndarray, slab: Report) -> np.ndarray:
+    def _keep_done(
+        self, plan: Plan, members: np.ndarray, places: np.ndarray, slab: Report
+    ) -> np.ndarray:
         """Returns the members of a slab that need no other attempt."""
-        statuses = np.asarray(slab._codes)[: len(members), STATUS]
+        statuses, rows = np.asarray(slab._codes)[:, STATUS], members.take(places, mode="wrap")
         cramped = plan.automatic_room & (statuses == Status.MAX_ELEMENTS)
-        done = statuses == Status.SUCCESS if plan.trial else ~cramped
-        self.results.add(members, slab, done)
+        done = (statuses == Status.SUCCESS if plan.trial else ~cramped) & (places < len(members))
+        self.results.add(rows, slab, done)
         self.show(self.results.count / self.size)
-        return members[done]
+        return rows[done]
 
-    def _job_of(self, member: int) -> Job:
-        return self.layout.with_member_args(self.job, [x.take(member, 0) for x in self.member_args])
+    def _stops_of(self, members: np.ndarray) -> np.ndarray:
+        slab = max(_SLAB_STOPS // self.sizes.own_stops, 1)
+        groups = [np.resize(members[i : i + slab], slab) for i in range(0, len(members), slab)]
+        parts = [self.call(stops_program, self.layout, self._job_of(x)) for x in groups]
+        return np.concatenate(parts)[: len(members)]
+
+    @property
+    def _on_one_cpu(self) -> bool:
+        return self.layout.on_cpu and len(self.layout.devices) == 1
+
+    @property
+    def _cores(self) -> int:
+        """A chunk size that the user gave is a bound on memory, so one chunk runs at a time."""
+        return usable_cores() if self._on_one_cpu and not self.layout.chunk else 1
+
+    def _job_of(self, members: Any) -> Job:
+        own = [x.take(np.asarray(members), 0) for x in self.member_args]
+        return self.layout.with_member_args(self.job, own)
 
     def _sizes(self, plan: Plan) -> Sizes:
-        return self.call(sizes_program, self.layout._replace(plan=plan), self.job, run=False)
+        share = math.ceil(self.size / len(self.layout.devices))
+        if self.layout.on_cpu and self.layout.chunk is None:
+            share = _FAMILY_SIZES[-1]
+        planned = next((x for x in _FAMILY_SIZES if x >= share), _FAMILY_SIZES[-1])
+        static = self.layout._replace(plan=plan), planned
+        return self.call(sizes_program, static, self.first, run=False)
 
     def _no_edges(self, *leading: int) -> Any:
         return np.zeros((*leading, self.plan.max_elements + 1), self.real)

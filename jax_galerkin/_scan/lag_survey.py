@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.loops import select, until, write
+from .._backend.loops import batch_mean, select, until, write
 from .._element.discretisation import Discretisation
 from .._element.lag_pieces import CAPACITY, PLACES, LagPieces
 from .._element.scanning import (
@@ -44,6 +44,9 @@ _NEARLY = 1.5  # a trial up to this many times the least width is kept whatever 
 # A piece may always be as narrow as this share of its lag, so that pieces can be graded toward
 # zero.
 _GRADED_SHARE = 0.25
+# A member that has found this many times more trials rough than the mean of its chunk, plus the
+# spare, is no longer followed. It then misses its tolerance, and costs the others nothing more.
+_ODD_ONE, _SPARE_TRIALS = 4, 16
 # Shares of the interval at which t and s are held while the lag moves: late, and early.
 _HELD_T, _HELD_S = np.array([1.0, 0.37]), np.array([0.61, 0.13])
 
@@ -57,6 +60,7 @@ class _Search(NamedTuple):
     heaviest: Array
     greatest: Array  # the mass of the piece that holds the lag `heaviest`
     jump_moves: Array
+    rough_trials: Array | None  # how many this member has found rough, if it can be solved again
     done: Array
 
 
@@ -92,7 +96,11 @@ def survey_lags(
         parts = zip(*(_measure(system, number, start, end) for number in terms), strict=True)
         measure = _Measure(*(functools.reduce(operator.add, part) for part in parts))
         relative = _relative_error(system, measure, old.mass, used_rows)
-        excess = system.strictest(jnp.fmax(relative / system.accuracy, 0))
+        excess = jnp.fmax(relative / system.accuracy, 0)
+        if (count := old.rough_trials) is not None:
+            old = old._replace(rough_trials=count + (excess > 0))
+            excess = jnp.where(count > _ODD_ONE * batch_mean(count) + _SPARE_TRIALS, 0, excess)
+        excess = system.strictest(excess)
 
         left = (CAPACITY - 1 - old.kept).astype(real)
         forced = jnp.where(old.kept < _FREELY_SPENT, 0, (1 - start) / (_ADVANCE * left))
@@ -111,6 +119,7 @@ def survey_lags(
             heaviest=jnp.where(weight > old.greatest, (start + end) / 2, old.heaviest),
             greatest=jnp.maximum(weight, old.greatest),
             jump_moves=old.jump_moves | measure.jump_moves,
+            rough_trials=old.rough_trials,
             done=(end >= 1) | (old.kept >= CAPACITY - 1),
         )
         narrower = old.width * jnp.clip(factor, _MOST_SHRINKING, _LEAST_SHRINKING)
@@ -131,6 +140,7 @@ def survey_lags(
         heaviest=zero + 0.5,
         greatest=zero,
         jump_moves=no,
+        rough_trials=zero if system.is_trial else None,
         done=no,
     )
     unused = jnp.full(PLACES, np.inf, real)

@@ -19,7 +19,7 @@ def test_parts_of_different_sizes_come_back_in_order(on_host):
         gathering.add_one(member, sol)
     # Of a slab, only the rows that are kept count, and its padding never does.
     slab = jg.solve_batch(problem, np.array([9, 1.5, 9]), n=12, estimate=False)
-    gathering.add(np.array([0, 3]), slab, np.array([False, True]))
+    gathering.add(np.array([0, 3, 0]), slab, np.array([False, True, False]))
     family = gathering.whole()
     np.testing.assert_allclose(family(1.0), np.exp([0, 0.5, 1, 1.5]), rtol=1e-11)
     assert [len(member.mesh) for member in family] == [4, 2, 2, 2]
