@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.fusion import stored
 from .._equation.equation import Equation, finite
 from .._galerkin.basis import legendre_table
 from .discretisation import Discretisation, Probe
@@ -118,7 +119,7 @@ def jumps_along(sample: Callable[[Array], Array], real: np.dtype, watched: Array
     The second difference of a jump does not grow with the step, as that of a kink or of anything
     smooth does.
     """
-    samples = jax.vmap(sample)(jnp.asarray(_MOVES, real))
+    samples = stored(jax.vmap(sample)(jnp.asarray(_MOVES, real)))
     differences = jnp.stack([samples[1] + samples[3], samples[0] + samples[4]]) - 2 * samples[2]
     short, long = jnp.where(watched, finite(jnp.abs(differences)), 0).max(axis=-1)
     noise = float(np.finfo(real).eps) ** 0.5 * finite(jnp.abs(samples[2])).max(axis=-1)

@@ -24,9 +24,9 @@ from .schedule import ONE_ELEMENT
 from .stops import stops_differ
 from .traced import Family
 
-# The most elements of a shared mesh under a trace. Every member pays for that room, so it is
-# smaller where members may be solved on one element, and are very quick.
-_SHARED_ROOM, _SHARED_ROOM_IF_QUICK = 256, 64
+# The most elements of a shared mesh under a trace. Every member pays for that room, so a linear
+# equation that needs no grading, whose members are very quick, has less, and some for each breakpoint.
+_SHARED_ROOM, _SHARED_ROOM_IF_QUICK, _ROOM_FOR_BREAKPOINT = 256, 64, 4
 # A derivative needs the coefficients. If they take more bytes than the first limit, the family is
 # solved again for the derivative, slab by slab. For quick members, storage already dominates above
 # the second limit, so they then keep only the room of a shared mesh.
@@ -74,7 +74,7 @@ def solve_family(
     element_bytes = equation.dtype.itemsize * (equation.size * family.terms + 1)
     slabs = 1
     if inputs.ts is not None:
-        most = _KEPT_BYTES_IF_QUICK if family.tries_one_element(size) else _KEPT_BYTES
+        most = _KEPT_BYTES_IF_QUICK if family.shared_room < _SHARED_ROOM else _KEPT_BYTES
         if family.shares_meshes(size) and size * family.room * element_bytes > most:
             family = family._replace(room=family.shared_room)
         slabs = min(math.ceil(size * family.room * element_bytes / _KEPT_BYTES), size)
@@ -119,8 +119,15 @@ def _family_of(parameters: Parameters, abstract_equation: Equation, plan: Plan) 
         shapes=shapes,
         room=len(shapes.result.coefficients),
         terms=(one_element or plan).discretisation(abstract_equation).main.n,
-        shared_room=min(_SHARED_ROOM_IF_QUICK if one_element else _SHARED_ROOM, plan.max_elements),
+        shared_room=min(_shared_room(abstract_equation, parameters.inputs), plan.max_elements),
     )
+
+
+def _shared_room(equation: Equation, inputs: Inputs) -> int:
+    if not equation.linear or equation.singular or equation.has_delays or equation.large:
+        return _SHARED_ROOM
+    breakpoints = 0 if inputs.breakpoints is None else inputs.breakpoints.size
+    return min(_SHARED_ROOM_IF_QUICK + _ROOM_FOR_BREAKPOINT * breakpoints, _SHARED_ROOM)
 
 
 def _solve_member(parameters: Parameters, family: Family) -> Record:

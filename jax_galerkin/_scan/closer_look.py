@@ -54,6 +54,9 @@ class Line(NamedTuple):
     scanned: Levels  # those at the points of the scan
     distance: Array  # of the line's start from time zero, in its own lengths
     opaque_share: Array | None  # its length over the interval's, if it has an opaque part
+    # Where the scan's samples truly lay, if they were kept off the ends. A level would otherwise
+    # seem to bend there, just where it meets its threshold at a breakpoint.
+    places: Array | None = None
 
 
 class Hidden(NamedTuple):
@@ -193,7 +196,8 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
 
     # Sums over blocks of gaps are far quicker in a family than a search for the first and the last.
     blocks = np.arange(len(x) - 1)[:, None] // _BLOCK == np.arange(math.ceil((len(x) - 1) / _BLOCK))
-    hides = doubtful(points, line.scanned, None).astype(real.dtype) @ blocks.astype(real.dtype) > 0
+    hides = doubtful(points if line.places is None else line.places, line.scanned, None)
+    hides = hides.astype(real.dtype) @ blocks.astype(real.dtype) > 0
     bounds = np.append(x[:-1:_BLOCK], x[-1]).astype(real.dtype)
     start, end = jnp.where(hides, bounds[:-1], 1).min(), jnp.where(hides, bounds[1:], 0).max()
     zero = jnp.zeros(samples.shape[:-1], real.dtype)

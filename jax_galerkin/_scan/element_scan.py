@@ -208,6 +208,7 @@ class ElementScan(NamedTuple):
             scanned=levels(None, self.t[scheme.n :], self.y[:, scheme.n :]),
             distance=(jnp.abs(equation.t0) + element.start) / element.width,
             opaque_share=element.width / equation.length if reading.opaque else None,
+            places=(self.t[scheme.n :] - equation.t0 - element.start) / element.width,
         )
         return look_closer(line, self.x, layers[:2], scheme.nodes)
 

@@ -69,6 +69,7 @@ def _bend(values: Array, noise: Array, gaps: Array, rounding: Array) -> Array:
     """For each gap, the larger of the second differences at its ends, less their noise."""
     slopes = jnp.diff(values) / gaps
     doubt = (jnp.add(*_ends(noise)) + rounding / 2 * jnp.abs(slopes)) / gaps
+    doubt = jnp.where(gaps > rounding / 2, doubt, np.inf)  # two samples at one time have no slope
     turns = jnp.abs(jnp.diff(slopes)) - jnp.add(*_ends(doubt))
     return gaps * jnp.maximum(*_ends(jnp.pad(jnp.maximum(turns, 0), [(0, 0), (1, 1)])))
 
