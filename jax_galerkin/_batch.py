@@ -22,7 +22,7 @@ from ._running.devices import Layout, traced_program
 from ._running.fitting import with_problem_defaults
 from ._running.job import Job, compiled, read_family
 from ._running.options import count, read_options
-from ._running.report import COARSE, STATUS
+from ._running.report import COARSE, STATUS, Facts
 from ._running.sweep import sweep
 from ._solution import Solution, solution_of
 from ._solve import solve
@@ -161,6 +161,8 @@ def _reported(job: Job, members: tuple[int, ...], solution: Solution) -> Solutio
     failed = codes[:, STATUS] != Status.SUCCESS.value
     if failed.any():
         solution = _with_causes(job, members, solution)
+        if solution.ys is None:
+            solution = dataclasses.replace(solution, _facts=Facts({*solution._facts, "padded"}))
     coarse = np.count_nonzero(codes[:, COARSE] & ~failed)
     lines = [solution.message] if failed.any() else []
     # Under local control a loss of digits is expected, and the summary reports it.

@@ -16,8 +16,8 @@ from ._galerkin.piecewise import is_inside
 from ._inverse.curve import FEWEST_SAMPLES
 from ._inverse.doubts import Doubt
 from ._inverse.splines import interval_of, spline_values, with_midpoints
-from ._messages import USE_FLOAT64
 from ._plot import plot_inversion
+from ._running.options import for_more_digits
 from ._running.storage import Stored, in_own_precision
 
 if TYPE_CHECKING:
@@ -52,12 +52,11 @@ DOUBTS = {
     "the samples have an offset.",
     Doubt.ROUGH_KERNEL: "The `kernel` is too rough to be integrated to within the noise. Declare "
     "its jumps in t - s with Window, and a singularity with WeaklySingular.",
-    Doubt.NO_CONVERGENCE: "The estimate was lost to rounding or overflow. Use float64, or give a "
-    "larger `strength`.",
+    Doubt.NO_CONVERGENCE: "The estimate was lost to rounding or overflow. Give a larger "
+    "`strength`.",
 }
 _FLOAT32 = (
     "In float32 the estimate can follow at most about 25 cycles. For more, or for precise samples, "
-    + USE_FLOAT64
 )
 _SHARED = ("_times", "_t0", "_knots")  # by the curves of one call
 
@@ -122,7 +121,7 @@ class Inversion(Stored):
             elif len(found):
                 lines.append(text)
         if self._t0.dtype == np.float32 and np.any(doubts & Doubt.CORRELATED_RESIDUALS.value):
-            lines.append(_FLOAT32)
+            lines.append(_FLOAT32 + for_more_digits())
         return "\n".join(lines) or "No reason was found to doubt the estimate."
 
     def plot(self, axes: Any = None) -> "Figure":

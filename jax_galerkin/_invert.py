@@ -25,6 +25,7 @@ from ._inversion import DOUBTS, Inversion
 from ._messages import fixed_message
 from ._problem import IAE
 from ._running.job import compiled, read_problem
+from ._running.options import for_more_digits
 
 MOST_SAMPLES = 100_000  # in a curve, whose matrices then take a few gigabytes
 _NO_ESTIMATE = Doubt.INFINITE_VALUE | Doubt.TOO_FEW_SAMPLES | Doubt.BAD_NOISE | Doubt.BAD_STRENGTH
@@ -206,7 +207,8 @@ def _check_times(times: Any, t0: Any, real: np.dtype) -> None:
         i = np.argmin(rises)
         remedy = "Sort the samples by time, and average any that share one."
         if known[i] < known[i + 1]:
-            remedy = f"They are equal in {real}. Subtract the first time from all, or use float64."
+            remedy = f"They are equal in {real}. Subtract the first time from all, or "
+            remedy += for_more_digits()
         raise ValueError(
             f"`times` must rise, but times[{i + 1}] = {known[i + 1]} follows {known[i]}. {remedy}"
         )

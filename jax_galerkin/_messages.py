@@ -5,6 +5,7 @@ words for what is true of its problem and its options.
 """
 
 from ._equation.status import Status
+from ._running.options import for_more_digits
 from ._running.report import MOST_DECADES
 from ._running.report import Facts as Facts
 
@@ -13,7 +14,6 @@ COARSE = (
     "use a finer `mesh`, or leave both out to solve to a tolerance."
 )
 
-USE_FLOAT64 = 'use float64: jax.config.update("jax_enable_x64", True).'
 
 _IF_MEASURED = (
     "invertible",
@@ -273,6 +273,11 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
             "a switch. Shorten the interval, or smooth the switch. If the pace will slacken, "
             "raise `max_elements`.",
         ),
+        (
+            "detail padded",
+            "A large family gives each member less room, since all are padded to the longest mesh. "
+            "With `ts` they are not.",
+        ),
         ("!local grown", "{local}"),
         ("!breakpoints", "If the data have jumps or kinks, list them in `breakpoints`."),
         _IF_MEASURED,
@@ -362,5 +367,5 @@ def describe(
         "each element then meets the tolerance, and the summary says how long the digits last.",
         functions=next((text for x, text in _FUNCTIONS.items() if x in facts), "`nonlinearity`"),
         guess="`y0`" if "caputo" in facts else "`guess`",
-        x64=f"For more than float32 can reach, {USE_FLOAT64}",
+        x64=f"For more than float32 can reach, {for_more_digits()}",
     )

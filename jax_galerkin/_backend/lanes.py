@@ -33,6 +33,7 @@ _UNROLLED_TERMS = 32
 # A member's input of up to this many entries is transposed once. Of a larger one, little is usually
 # read.
 _STORED_ENTRIES = 64
+_LARGE_PART = 512  # entries of a member; a smaller part is not worth a kernel of its own
 _FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 _EXPANSIONS: dict[str, Callable[..., list[Array]]] = {
     "deferred": functools.partial(expanded, on_cpu=True),
@@ -201,7 +202,7 @@ def _laid_out(step: Any, values: list[_Value], size: int, bind: Any) -> list[Arr
     if name == "transpose":
         return [lax.transpose(first, (*params["permutation"], len(shape)))]
     if name in ("concatenate", "stack"):
-        return bind(*(_spread(value, size) for value in values))
+        return bind(*(_ahead_of_joining(_spread(value, size)) for value in values))
     if name in ("dynamic_slice", "dynamic_update_slice"):
         return _sliced(step, values, size)
     if name == "dot_general":
@@ -215,6 +216,12 @@ def _laid_out(step: Any, values: list[_Value], size: int, bind: Any) -> list[Arr
             terms = jnp.moveaxis(first, axes, range(len(axes))).reshape(count, *shape, size)
             return [functools.reduce(_FOLDS[name], lax.split(terms, [1] * len(terms)))[0]]
     return None
+
+
+def _ahead_of_joining(part: Array) -> Array:
+    """XLA would compute a part inside the concatenation, where it does not vectorise."""
+    large = part.size >= _LARGE_PART * part.shape[-1]
+    return stored(part) if large and jnp.issubdtype(part.dtype, jnp.floating) else part
 
 
 def _sliced(step: Any, values: list[_Value], size: int) -> list[Array] | None:
@@ -256,7 +263,9 @@ def _dot(left: _Value, right: _Value, params: dict[str, Any]) -> Array | None:
             axes = (*paired[side], *summed[side], *free[side], operands[side].ndim - 1)
             inner = tuple(range(pairs, pairs + len(summed[side])))
             numbers = (summed[table], inner), (paired[table], tuple(range(pairs)))
-            return dot(operands[table], stored(lax.transpose(operands[side], axes)), numbers)
+            return dot(
+                stored(operands[table]), stored(lax.transpose(operands[side], axes)), numbers
+            )
         numbers = (summed[table], summed[side]), (paired[table], paired[side])
         return dot(operands[table], operands[side], numbers)
 

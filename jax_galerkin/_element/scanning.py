@@ -21,9 +21,7 @@ from .._equation.equation import Equation, finite
 from .._galerkin.basis import legendre_table
 from .discretisation import Discretisation, Probe
 
-SCAN_POINTS = 256  # evenly spaced points on an element. `closer_look` sees to what is narrower.
-# Points on a range of lags. There are more, since that range does not shrink when y varies fast.
-LAG_POINTS = 1024
+SCAN_POINTS = 256  # on an element or a range of lags. `closer_look` sees to what is narrower.
 # How many coefficients are summed, so that no symmetry, and no zero of one polynomial, hides a
 # feature.
 _COEFFICIENTS = 3

@@ -20,7 +20,6 @@ from .._element.element import Element
 from .._element.pointwise import Pointwise
 from .._element.scanning import (
     HELD_S_SHARE,
-    LAG_POINTS,
     NOISE_IN_MEAN,
     SCAN_POINTS,
     held_lags,
@@ -317,8 +316,7 @@ class _Inspection(NamedTuple):
         system, element, equation = self.system, self.element, self.system.equation
         term = equation.terms[number]
         degree = system.method.main.points
-        count = LAG_POINTS if equation.convolution else SCAN_POINTS
-        x = scan_points(count, degree, equation.eps)
+        x = scan_points(SCAN_POINTS, degree, equation.eps)
         low, high = term.within_window(element.start), term.within_window(element.width)
         t, s = equation.t1[None, None], (equation.t0 + HELD_S_SHARE * equation.length)[None, None]
 

@@ -20,7 +20,7 @@ _CPU_CHUNK_BYTES = 2**22  # a chunk's work should stay in the cache
 # On an accelerator a chunk takes this share of the memory, since each one costs hundreds of waits
 # for the host. The rest is for a derivative, which needs more, and for the caller.
 _SHARE_OF_MEMORY = 1 / 6
-_USUAL_MEMORY = 2**34  # of an accelerator that is not at hand, or that does not tell
+_WITHOUT_ACCELERATOR = 2**29  # bytes in place of that share
 _NARROWEST_WIDE_CHUNK = 16  # fewer members do not fill the vector lanes
 _FEW_CHUNKS = 4
 _SCAN_SAMPLES = 1024  # samples of each entry of the kernel that a scan holds at a time
@@ -63,9 +63,7 @@ def chunks_for(
     if on_cpu and plan.chooses_elements:
         return Chunks(plan, 1)  # members whose meshes differ are faster one at a time
     work, history = _bytes_of_member(plan, equation)
-    fits = _CPU_CHUNK_BYTES // work
-    if not on_cpu:
-        fits = int(_SHARE_OF_MEMORY * accelerator_memory()) // (work + history)
+    fits = _CPU_CHUNK_BYTES // work if on_cpu else spare_bytes() // (work + history)
     size = 1 << (max(fits, 1).bit_length() - 1)
     if on_cpu and fits >= 128:
         # An odd multiple of 32: rows a large power of two apart compete for cache lines.
@@ -76,10 +74,10 @@ def chunks_for(
     return Chunks(plan._replace(in_lanes=on_cpu and size >= _NARROWEST_WIDE_CHUNK), size)
 
 
-def accelerator_memory() -> int:
-    """The bytes that JAX may use on the smallest local device."""
-    each = [device.memory_stats() or {} for device in jax.local_devices()]
-    return min(int(x.get("bytes_limit", _USUAL_MEMORY)) for x in each)
+def spare_bytes() -> int:
+    """What one large set of arrays may take, on the smallest local device."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()]
+    return min(int(_SHARE_OF_MEMORY * x) if x else _WITHOUT_ACCELERATOR for x in limits)
 
 
 def _bytes_of_member(plan: Plan, equation: Equation) -> tuple[int, int]:

@@ -18,19 +18,19 @@ from .._equation.equation import Equation
 from .._march.pipeline import Result, result_shapes
 from .._plan.one_element import one_element_plan
 from .._plan.plan import Inputs, Parameters, Plan
-from .chunks import padded
+from .chunks import padded, spare_bytes
 from .records import Group, Record, find_record, record_shapes, resized
 from .schedule import ONE_ELEMENT
 from .stops import stops_differ
 from .traced import Family
 
-# The most elements of a shared mesh under a trace. Every member pays for that room, so a linear
-# equation that needs no grading, whose members are very quick, has less, and some for each breakpoint.
+# The most elements of a shared mesh under a trace. Every member pays for that room. So the quick
+# members of a linear equation that needs no grading have less, and some more for each breakpoint.
 _SHARED_ROOM, _SHARED_ROOM_IF_QUICK, _ROOM_FOR_BREAKPOINT = 256, 64, 4
-# A derivative needs the coefficients. If they take more bytes than the first limit, the family is
+# A derivative needs the coefficients. If they take more than the `spare_bytes`, the family is
 # solved again for the derivative, slab by slab. For quick members, storage already dominates above
-# the second limit, so they then keep only the room of a shared mesh.
-_KEPT_BYTES, _KEPT_BYTES_IF_QUICK = 2**29, 2**23
+# this limit, so they then keep only the room of a shared mesh.
+_KEPT_BYTES_IF_QUICK = 2**23
 
 
 class Members(NamedTuple):
@@ -74,10 +74,10 @@ def solve_family(
     element_bytes = equation.dtype.itemsize * (equation.size * family.terms + 1)
     slabs = 1
     if inputs.ts is not None:
-        most = _KEPT_BYTES_IF_QUICK if family.shared_room < _SHARED_ROOM else _KEPT_BYTES
+        most = _KEPT_BYTES_IF_QUICK if family.shared_room < _SHARED_ROOM else spare_bytes()
         if family.shares_meshes(size) and size * family.room * element_bytes > most:
             family = family._replace(room=family.shared_room)
-        slabs = min(math.ceil(size * family.room * element_bytes / _KEPT_BYTES), size)
+        slabs = min(math.ceil(size * family.room * element_bytes / spare_bytes()), size)
 
     @jax.vmap
     def solve_slab(own: list[Array]) -> Any:

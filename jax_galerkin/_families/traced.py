@@ -164,7 +164,6 @@ class _Runner:
     """Each way to solve is a loop over chunks, which takes no turns when it is not needed."""
 
     xp: Any = jnp
-    loop = staticmethod(lax.while_loop)
 
     def __init__(self, members: _Members, stops: Array | None) -> None:
         """If members have their own stops, all meshes are made for these `stops`."""
@@ -183,6 +182,9 @@ class _Runner:
     def records(self, progress: Progress) -> Record:
         unpack = self._packed(zeros(self.family.kept_shapes()))[1]
         return jax.vmap(unpack)(progress.results)._replace(round=progress.rounds)
+
+    def loop(self, more: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
+        return lax.while_loop(more, body, state)
 
     def picked(self, candidates: Array, first: Array, stride: Array, count: Array) -> Array:
         queue = jnp.argsort(~candidates, stable=True).astype(jnp.int32)

@@ -53,7 +53,6 @@ class RecordedProblem:
     band: Band | None = None  # of ∂g/∂y, for a large system
     ordinary: bool = static_field(default=False)  # whether all its orders are known to be 1
     fractional: bool = static_field(default=False)  # whether it is known that none is 1
-    gammas: Any = None  # Γ of each order, if those are known. It takes a second to compile.
 
     @property
     def parts(self) -> list[Any]:
@@ -68,13 +67,7 @@ class RecordedProblem:
 def bind(problem: RecordedProblem, args: list[Any]) -> Equation:
     """`args` are the numbers in the user's `args`."""
     dtype = problem.dtype
-    read = Reader(
-        args,
-        dtype,
-        large=problem.band is not None,
-        ordinary=problem.ordinary,
-        gammas=problem.gammas,
-    )
+    read = Reader(args, dtype, large=problem.band is not None, ordinary=problem.ordinary)
     ends = problem.interval or own_times(read, "interval", problem.times["interval"])
     t0, t1 = (_strong(end, read.real) for end in ends)
     start = {"t0": t0} if problem.form in _FROM_START else {}

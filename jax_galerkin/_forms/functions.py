@@ -50,19 +50,14 @@ class Reader:
     """Binds a problem's recorded functions to the numbers in its `args`."""
 
     def __init__(
-        self,
-        args: list[Any],
-        dtype: np.dtype,
-        large: bool = False,
-        ordinary: bool = False,
-        gammas: Any = None,
+        self, args: list[Any], dtype: np.dtype, large: bool = False, ordinary: bool = False
     ) -> None:
         """For a `large` system, a form keeps only the diagonal of its kernel if it can.
 
-        A problem is `ordinary` if all its orders are known to be 1. `gammas` are Γ of known orders.
+        A problem is `ordinary` if all its orders are known to be 1.
         """
         self.args, self.real = args, np.finfo(dtype).dtype
-        self.large, self.ordinary, self.gammas = large, ordinary, gammas
+        self.large, self.ordinary = large, ordinary
         self.time = jax.ShapeDtypeStruct((), self.real)
         self.invalid = jnp.int32(0)
 

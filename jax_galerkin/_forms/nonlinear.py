@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gamma
 
+from .._backend.elementary import inverse_gamma
 from .._equation.status import Status
 from .blocks import (
     Form,
@@ -145,7 +145,7 @@ def derivative_kernel(
     read: Reader, orders: Array, rates: int, shape: tuple[int, int], *, diagonal: bool
 ) -> Datum:
     """-(t - s)^(order - 1) / Γ(order) on the leading `rates` integrands, and zero elsewhere."""
-    factors = -1 / (gamma(orders) if read.gammas is None else jnp.asarray(read.gammas, read.real))
+    factors = -(np.ones(len(orders), read.real) if read.ordinary else inverse_gamma(orders))
     block = factors[:, None] if diagonal else jnp.diag(jnp.broadcast_to(factors, rates))
     weights = jnp.pad(block, [(0, shape[0] - len(block)), (0, shape[1] - block.shape[1])])
     if len(orders) > 1:

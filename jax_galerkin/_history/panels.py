@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.elementary import power
 from .._backend.walks import Walk, sum_over
 from .._element.discretisation import Discretisation
 from .._element.element import Element, is_narrowest_start
@@ -300,11 +301,11 @@ def _weighted_samples(
     def rule(equation: Equation) -> Array:
         alpha = equation.terms[number].alpha
         assert alpha is not None
-        power = jnp.exp(-alpha[..., None, None] * jnp.log(jnp.where(touches, span, lag)))
+        singularity = power(jnp.where(touches, span, lag), -alpha[..., None, None])
         if touches is False:
-            return span * weights * power
+            return span * weights * singularity
         exact = singular_weights(alpha, lag.shape[-1])[..., None, :]
-        return span * jnp.where(touches, exact, weights) * power
+        return span * jnp.where(touches, exact, weights) * singularity
 
     scaled, *changes = [span * weights] if term.alpha is None else system.with_probe(rule)
     terms = samples * scaled

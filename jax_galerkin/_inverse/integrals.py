@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.elementary import power
 from .._backend.tracing import with_loops
 from .._backend.walks import Walk, sum_over
-from .._element.scanning import LAG_POINTS, cell_widths, scan_points
+from .._element.scanning import cell_widths, scan_points
 from .._equation import readings
 from .._equation.equation import Equation, Term, finite
 from .._equation.status import Status
@@ -35,6 +36,7 @@ _FAST_FALL = 30
 # The most parts in all intervals together, which bounds the time for a rough kernel.
 _MOST_PARTS = 8192
 _FAINT = 1e-5  # a feature with a smaller share of the integral is not worth more parts
+_LAG_POINTS = 1024  # at which the kernel is scanned
 _SCAN_DEGREE = 16
 _MOST_ROWS = 256  # the most samples that are integrated at once, which bounds the memory
 
@@ -116,7 +118,7 @@ def _narrow_features(equation: Equation) -> tuple[Array, Array]:
 
     They are shares of the integral of |k| and of the record.
     """
-    x = scan_points(LAG_POINTS, _SCAN_DEGREE, equation.eps, toward_zero=True)
+    x = scan_points(_LAG_POINTS, _SCAN_DEGREE, equation.eps, toward_zero=True)
     zero = jnp.zeros((), equation.real)
     found = [(zero, zero, zero)]
     for number, term in enumerate(equation.terms):
@@ -188,7 +190,7 @@ def _rows(
     if term.alpha is not None:
         alpha, touches = term.alpha[0, 0], (shortest == 0) & (first == 0)
         weights = jnp.where(touches, singular_weights(alpha, _POINTS), weights)
-        weights = weights * jnp.where(touches, width, lag) ** -alpha
+        weights = weights * power(jnp.where(touches, width, lag), -alpha)
     flat = lag.reshape(len(times), -1)
     kernel = term.sample(t[:, 0], equation.clamp_s(t[:, 0], t[:, 0] - flat), flat)[0][0, 0]
     weighted = jnp.where(used & ~empty, kernel.reshape(lag.shape) * width * weights, 0)

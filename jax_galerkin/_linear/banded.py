@@ -7,6 +7,7 @@ Each block waits for the one before it. A CPU takes them in turn. On an accelera
 launch, so there `doubling` finds all that passes between the blocks, in a few steps.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -106,12 +107,12 @@ class BandFactors(NamedTuple):
 
 
 def _eliminate(
-    corner: Array, parts: tuple[Array, Array, Array]
+    corner: Array, parts: tuple[Array, Array, Array], unroll: bool = False
 ) -> tuple[Array, tuple[Array, Array]]:
     """`corner` is how the last unknowns of the block before follow the first of this."""
     lower, diagonal, upper = parts
     rest = len(diagonal) - len(corner)
-    inverse, pivots = _invert(diagonal - jnp.pad(lower @ corner, (0, rest)))
+    inverse, pivots = _invert(diagonal - jnp.pad(lower @ corner, (0, rest)), unroll)
     return inverse[rest:, rest:] @ upper, (inverse, pivots)
 
 
@@ -121,7 +122,9 @@ def _eliminate_in_turn(lower: Array, diagonal: Array, upper: Array) -> tuple[Arr
 
 def _eliminate_at_once(lower: Array, diagonal: Array, upper: Array) -> tuple[Array, Array]:
     corners = _earlier(doubling.corners(lower, diagonal, upper)) if lower.size else lower
-    return jax.vmap(_eliminate)(corners, (lower, diagonal, upper))[1]
+    return jax.vmap(functools.partial(_eliminate, unroll=True))(corners, (lower, diagonal, upper))[
+        1
+    ]
 
 
 @with_loops()
@@ -143,8 +146,11 @@ def _substitute(x: Array, coupling: Array, edge: slice, reverse: bool) -> Array:
     return x - stacked_product(coupling, edges)
 
 
-def _invert(matrix: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan elimination in place, a panel at a time. Returns the inverse and the pivots."""
+def _invert(matrix: Array, unroll: bool) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination in place, a panel at a time. Returns the inverse and the pivots.
+
+    With `unroll`, the rows of a panel are written out, so that several share a kernel.
+    """
     size = len(matrix)
     step = PANEL if size > PANEL else 1
 
@@ -153,13 +159,14 @@ def _invert(matrix: Array) -> tuple[Array, Array]:
         inside = (np.arange(size) >= start) & (np.arange(size) < start + step)
         rows, columns = (lax.dynamic_slice_in_dim(matrix, start, step, axis) for axis in (0, 1))
         corner = lax.dynamic_slice_in_dim(rows, start, step, axis=1)
-        inverse, pivots = _invert(corner) if step > 1 else (1 / corner, corner[0])
+        inverse, pivots = _invert(corner, unroll) if step > 1 else (1 / corner, corner[0])
         rows = stacked_product(inverse, jnp.where(inside, unit.T, rows))
         columns = jnp.where(inside[:, None], -unit, columns)
         others = jnp.where(inside | inside[:, None], 0, matrix)
         return others - stacked_product(columns, rows), pivots
 
-    inverse, pivots = lax.scan(eliminate, matrix, jnp.arange(0, size, step, dtype=np.int32))
+    starts = jnp.arange(0, size, step, dtype=np.int32)
+    inverse, pivots = lax.scan(eliminate, matrix, starts, unroll=unroll and step == 1)
     return inverse, pivots.ravel()
 
 

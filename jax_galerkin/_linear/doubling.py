@@ -52,7 +52,7 @@ def corners(lower: Array, diagonal: Array, upper: Array) -> Array:
     )
 
     def joined(first: _Run, then: _Run) -> _Run:
-        between = jnp.linalg.inv(np.eye(width, dtype=np.int8) - then.echo @ first.own)
+        between = _inverse(np.eye(width, dtype=np.int8) - then.echo @ first.own)
         back, echo = between @ then.back, between @ then.echo @ first.forward
         return _Run(
             own=then.own + then.forward @ first.own @ back,
@@ -62,6 +62,11 @@ def corners(lower: Array, diagonal: Array, upper: Array) -> Array:
         )
 
     return _from_the_start(joined, blocks, unroll=False).own
+
+
+def _inverse(matrices: Array) -> Array:
+    """A tridiagonal band needs no call to a library, which takes five launches."""
+    return 1 / matrices if matrices.shape[-1] == 1 else jnp.linalg.inv(matrices)
 
 
 def _from_the_start(joined: Callable[[Maps, Maps], Maps], links: Maps, unroll: bool) -> Maps:

@@ -1,7 +1,8 @@
 """GMRES: solving with a matrix that is known only by what it does to a vector.
 
 The version in `jax.scipy` measures all components in one unit, and projects on its whole basis at
-every step, however little of it is filled. The solves here mostly take four steps.
+every step, however little of it is filled. The solves here mostly take four steps, so a CPU goes
+through the basis one vector at a time. An accelerator would wait at each, and takes all at once.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from jax import Array, lax
 
 from .._backend.loops import batch_any, read, while_loop, write
 from .._backend.reductions import Total, reduced
+from .._backend.tracing import with_loops
 
 Map = Callable[[Array], Array]
 
@@ -82,6 +84,7 @@ class _Arnoldi(NamedTuple):
     steps: Array
     basis: Array  # (_BASIS + 1, *shape), orthonormal
     images: Array  # (_BASIS, _BASIS + 1): the matrix times each vector, in that basis
+    spanning: Array  # of that shape too: orthonormal, and the first k span the first k images
     normal: Array  # the unit vector that is normal to all images. Its first entry is what is left.
 
 
@@ -90,24 +93,22 @@ def _minimise(matrix: Map, b: Array, aim: Array) -> tuple[Array, Array]:
     length, places = _length(b), np.arange(_BASIS + 1)
 
     def extend(old: _Arnoldi) -> _Arnoldi:
-        def project(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            i, vector, image = state
-            earlier = read(old.basis, i)
-            share = _dot(earlier, vector)
-            return i + 1, vector - share * earlier, jnp.where(places == i, share, image)
-
-        start = jnp.int32(0), matrix(read(old.basis, old.steps)), jnp.zeros_like(old.normal)
-        steps, vector, image = while_loop(lambda state: state[0] <= old.steps, project, start)
-        rest = _length(vector)
-        normal = jnp.where(places == steps, -jnp.vdot(image, old.normal), rest * old.normal)
+        steps, new = old.steps + 1, places == old.steps + 1
+        vector, image = _orthogonal(old.basis, steps, matrix(read(old.basis, old.steps)))
+        # A Givens rotation of the normal and the new axis, so that one of them spans the image.
+        along, rest = jnp.vdot(image, old.normal), _length(vector)
+        radius = jnp.hypot(jnp.abs(along), rest)
+        spanning = jnp.where(new, rest, along.conj() * old.normal) / radius
+        normal = jnp.where(new, -along, rest * old.normal) / radius
         # In a batch, a member that has reached its aim takes no more steps.
         active = jnp.abs(old.normal[0]) > aim
-        image = jnp.where(places == steps, rest, image)
+        image = jnp.where(new, rest, image)
         return _Arnoldi(
             steps=steps,
             basis=write(old.basis, steps, _quotient(vector, rest)),
-            images=write(old.images, old.steps, jnp.where(active, image, places == steps)),
-            normal=jnp.where(active, normal / _length(normal), old.normal),
+            images=write(old.images, old.steps, jnp.where(active, image, new)),
+            spanning=write(old.spanning, old.steps, jnp.where(active, spanning, new)),
+            normal=jnp.where(active, normal, old.normal),
         )
 
     def more(state: _Arnoldi) -> Array:
@@ -115,19 +116,52 @@ def _minimise(matrix: Map, b: Array, aim: Array) -> tuple[Array, Array]:
 
     basis = jnp.zeros((_BASIS + 1, *b.shape), b.dtype).at[0].set(_quotient(b, length))
     unused = jnp.eye(_BASIS, _BASIS + 1, 1, b.dtype)
-    normal = jnp.asarray(places == 0, b.dtype)
-    last = while_loop(
-        more, extend, _Arnoldi(steps=jnp.int32(0), basis=basis, images=unused, normal=normal)
-    )
-    q, r = jnp.linalg.qr(last.images.T)
-    shares = lax.linalg.triangular_solve(r, q[0, :, None].conj() * length, left_side=True)[:, 0]
+    first = _Arnoldi(jnp.int32(0), basis, unused, unused, normal=jnp.asarray(places == 0, b.dtype))
+    last = while_loop(more, extend, first)
 
-    def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        i, x = state
-        return i + 1, x + read(shares, i) * read(last.basis, i)
-
-    x = while_loop(lambda state: state[0] < last.steps, add, (jnp.int32(0), jnp.zeros_like(b)))[1]
+    rows = last.spanning.conj()
+    triangle, load = rows @ last.images.T, rows[:, :1] * length
+    shares = lax.linalg.triangular_solve(triangle, load, left_side=True)[:, 0]
+    x = _combined(last.basis, last.steps, shares)
     return x, jnp.where(jnp.isfinite(length), jnp.abs(last.normal[0]), jnp.nan)
+
+
+@with_loops()
+def _orthogonal(basis: Array, count: Array, vector: Array) -> tuple[Array, Array]:
+    """The vector less its parts along the first `count` of the basis, and the sizes of those."""
+
+    def in_turn(basis: Array, count: Array, vector: Array) -> tuple[Array, Array]:
+        def project(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (vector, shares), earlier = state, read(basis, i)
+            share = _dot(earlier, vector)
+            return vector - share * earlier, write(shares, i, share)
+
+        return lax.fori_loop(0, count, project, (vector, jnp.zeros(len(basis), basis.dtype)))
+
+    def at_once(basis: Array, _: Array, vector: Array) -> tuple[Array, Array]:
+        shares = jnp.zeros(len(basis), basis.dtype)
+        for _pass in range(2):  # the second removes what the rounding of the first has left
+            parts = jnp.tensordot(basis.conj(), vector, vector.ndim)
+            vector, shares = vector - jnp.tensordot(parts, basis, 1), shares + parts
+        return vector, shares
+
+    return lax.platform_dependent(basis, count, vector, cpu=in_turn, default=at_once)
+
+
+@with_loops()
+def _combined(basis: Array, count: Array, shares: Array) -> Array:
+    """The sum of the basis, each vector times its share. Only the first `count` have one."""
+
+    def in_turn(basis: Array, count: Array, shares: Array) -> Array:
+        def add(i: Array, x: Array) -> Array:
+            return x + read(shares, i) * read(basis, i)
+
+        return lax.fori_loop(0, count, add, jnp.zeros_like(basis[0]))
+
+    def at_once(basis: Array, _: Array, shares: Array) -> Array:
+        return jnp.tensordot(shares, basis[:-1], 1)
+
+    return lax.platform_dependent(basis, count, shares, cpu=in_turn, default=at_once)
 
 
 def _dot(a: Array, b: Array) -> Array:

@@ -18,6 +18,7 @@ _LOOSE_N = {np.dtype(np.float64): ((1e-4, 10), (1e-6, 12)), np.dtype(np.float32)
 _LEAST_ROOM = 128
 # Limits on the numbers in the history. The first gives 366 unknowns room for 1000 elements.
 _SMALLER_HISTORY, _LARGER_HISTORY = 88_000_000, 2**29
+_LARGEST_RESULT = 2**30  # coefficients, with the padding that one long mesh gives a whole family
 _ROOMS = (MAX_ELEMENTS, 4000, 32_000, 250_000)  # each is a program of its own, so there are few
 # Room for this many times the projected elements is taken, since later passes are stricter.
 _SPARE = 1.5
@@ -42,14 +43,14 @@ def with_problem_defaults(
     return plan
 
 
-def with_more_room(plan: Plan, abstract_equation: Equation, needed: float) -> Plan | None:
+def with_more_room(plan: Plan, needed: float, most: int) -> Plan | None:
     """The plan to try after an eager solve has run out of elements, or None to give up.
 
     `needed` is the count of elements that its last widths project. They may widen later, so a first
     attempt gets a little more room unless the projection is hopeless. A large system's first
     attempt always gets more, since its few elements may all have gone into the grading toward t0.
     """
-    room, most = plan.max_elements, most_room(abstract_equation)
+    room = plan.max_elements
     if not plan.automatic_room:
         pass  # the user's room stays, but a higher degree may still make it enough
     elif needed <= most:
@@ -63,8 +64,11 @@ def with_more_room(plan: Plan, abstract_equation: Equation, needed: float) -> Pl
     return None if roomier == plan else roomier
 
 
-def most_room(abstract_equation: Equation) -> int:
-    """The most elements that an eager solve takes when the user gives no limit."""
+def most_room(abstract_equation: Equation, copies: int) -> int:
+    """The most elements that an eager solve takes when the user gives no limit.
+
+    A family's result has `copies` of that room, since all are padded to the longest mesh.
+    """
     n = DEFAULT_N[abstract_equation.real]
     fits = _LARGER_HISTORY // (
         max(abstract_equation.size, abstract_equation.integrands)
@@ -75,7 +79,7 @@ def most_room(abstract_equation: Equation) -> int:
         fits = min(
             fits, LIMIT_COEFFICIENTS // (abstract_equation.size * max(n, abstract_equation.size))
         )
-    return min(fits, _ROOMS[-1])
+    return min(fits, _ROOMS[-1], _LARGEST_RESULT // (copies * abstract_equation.user_size * n))
 
 
 def elements_needed(edges: np.ndarray, reached: float) -> float:

@@ -1,7 +1,6 @@
 """The bridge from a problem and its `args` to the solver, and from its result to a `Report`."""
 
 import functools
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -193,7 +192,6 @@ def _recorded(
         # An ordinary derivative has a constant kernel, and so a program of its own.
         ordinary=orders is not None and bool(np.all(orders == 1)),
         fractional=orders is not None and bool(np.all(orders != 1)),
-        gammas=None if orders is None else np.array([math.gamma(x) for x in orders], dtype).real,
     )
 
 
@@ -212,9 +210,7 @@ def _examples(args: Split, differ: Sequence[bool]) -> list[jax.ShapeDtypeStruct]
 def _known_orders(order: Any) -> np.ndarray | None:
     if order is None or isinstance(order, Recorded) or is_traced(order):
         return None
-    orders = np.ravel(order)
-    # A problem that was rebuilt from its leaves may hold any number.
-    return orders if orders.dtype.kind in "fiu" and np.all((orders > 0) & (orders < 2)) else None
+    return np.ravel(order)
 
 
 def compiled(problem: RecordedProblem) -> Callable[..., Any]:

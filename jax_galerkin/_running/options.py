@@ -3,6 +3,7 @@
 import numbers
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -119,9 +120,16 @@ def check_resolution(interval: tuple[Any, ...], dtype: np.dtype) -> None:
     if spacing / 2 > DEFAULT_RTOL[real] * (t1 - t0):
         raise ValueError(
             f"The times run from {t0!r} to {t1!r}, where float32 can tell them apart only in steps "
-            f"of {spacing:.2g}. Subtract the start of the `interval` from all times, or use "
-            'float64: jax.config.update("jax_enable_x64", True).'
+            f"of {spacing:.2g}. Subtract the start of the `interval` from all times, or "
+            + for_more_digits()
         )
+
+
+def for_more_digits() -> str:
+    """The end of a sentence, for a user of float32."""
+    if jax.default_backend() == "tpu":
+        return "solve on a CPU or a GPU, since a TPU has no wider numbers."
+    return 'use float64: jax.config.update("jax_enable_x64", True).'
 
 
 def count(name: str, value: Any, limit: float = np.inf, remedy: str = "") -> int:

@@ -36,8 +36,10 @@ def is_placed(job: Job) -> bool:
 
 def faster_host(job: Job, device: Any) -> Any:
     """The CPU, if it would solve this sooner than the device. Otherwise None."""
-    if device.platform == "cpu" or not _is_small(job):
-        return None
+    return None if device.platform == "cpu" or not _is_small(job) else host_cpu()
+
+
+def host_cpu() -> Any:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS may leave it out

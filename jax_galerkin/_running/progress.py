@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._backend.loops import Count
 from .._backend.tracing import with_loops
+from .placement import host_cpu
 
 with warnings.catch_warnings(action="ignore"):  # it complains of a notebook that has no widgets
     from tqdm.auto import tqdm
@@ -36,7 +37,8 @@ _bars: list[Any] = []  # of the eager solves that are under way
 
 def watched(solve: Callable[[bool], Any], capacity: int) -> Any:
     """Run a compiled solve, which is told whether to call `report`, and show its marches."""
-    if capacity < _LONG_MARCH:
+    # JAX hands the arguments of a callback to a CPU device.
+    if capacity < _LONG_MARCH or host_cpu() is None:
         return solve(False)
     with new_bar("solve") as bar:
         if bar.disable:

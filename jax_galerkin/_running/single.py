@@ -56,23 +56,27 @@ def start_march(plan: Plan, job: Job, watched: bool = False) -> Report:
     return compiled(problem)(eager_program, (plan, watched), job, options=options)
 
 
-def finished(report: Report, plan: Plan, job: Job, march: Callable[[Plan], Report]) -> Report:
+def finished(
+    report: Report, plan: Plan, job: Job, march: Callable[[Plan], Report], members: int = 1
+) -> Report:
     """The report of a first march, with the room that it needs and with its values at `ts`."""
-    report, inputs = _with_room_needed(report, plan, job, march), job.inputs
+    inputs = job.inputs
+    keeps_mesh = inputs.ts is None and "ts" not in job.problem.times
+    report = _with_room_needed(report, plan, job, march, copies=members if keeps_mesh else 1)
     if "ts" in job.problem.times:
         return at_times(report, compiled(job.problem)(_own_ts, (), job), None)
     return report if inputs.ts is None else at_times(report, inputs.ts, inputs.ts_remainder)
 
 
 def _with_room_needed(
-    report: Report, plan: Plan, job: Job, march: Callable[[Plan], Report]
+    report: Report, plan: Plan, job: Job, march: Callable[[Plan], Report], copies: int
 ) -> Report:
     while np.asarray(report._codes)[STATUS] == Status.MAX_ELEMENTS and plan.adaptive:
         times = np.asarray(report._times)
-        abstract_equation = compiled(job.problem)(_equation, (), job, run=False)
+        most = most_room(compiled(job.problem)(_equation, (), job, run=False), copies)
         needed = elements_needed(np.asarray(report._offsets), times[FAULT_TIME] - times[START])
-        if (roomier := with_more_room(plan, abstract_equation, needed)) is None:
-            if not plan.automatic_room or needed <= most_room(abstract_equation):
+        if (roomier := with_more_room(plan, needed, most)) is None:
+            if not plan.automatic_room or needed <= most:
                 return report
             decades = round(math.log10(min(needed, 10**MOST_DECADES)))
             return dataclasses.replace(report, _codes=report._codes.at[DETAIL].set(decades))

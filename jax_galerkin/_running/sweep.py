@@ -168,7 +168,8 @@ class _Runner:
         with jax.default_device(device), side_by_side(start, members, device, cores) as reports:
             for member, first in zip(members, reports, strict=True):
                 job = placed(self._job_of(member), device)
-                report = finished(first, self.plan, job, functools.partial(start_march, job=job))
+                again = functools.partial(start_march, job=job)
+                report = finished(first, self.plan, job, again, members=self.size)
                 self.results.add_one(member, report)
                 self.show(self.results.count / self.size)
                 kept += [report] * keep

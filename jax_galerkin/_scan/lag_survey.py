@@ -18,7 +18,6 @@ from .._backend.loops import batch_mean, select, until, write
 from .._element.discretisation import Discretisation
 from .._element.lag_pieces import CAPACITY, PLACES, LagPieces
 from .._element.scanning import (
-    LAG_POINTS,
     SCAN_POINTS,
     jumps_along,
     lower_orders,
@@ -179,8 +178,7 @@ def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _
     term, degree = equation.terms[number], method.main.points
     low, high = (term.within_window(equation.length * share) for share in (start, end))
     convolution = not (term.uses_t or term.uses_s)
-    count = LAG_POINTS if system.scans and convolution else SCAN_POINTS
-    x = scan_points(count, degree, equation.eps, toward_zero=True)
+    x = scan_points(SCAN_POINTS, degree, equation.eps, toward_zero=True)
 
     def lines_at(x: Array) -> tuple[Array, Array, Array]:
         return _lines(system, number, (low + (high - low) * x)[None], high)

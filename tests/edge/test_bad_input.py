@@ -80,6 +80,38 @@ def test_bad_batches(args, options, words):
         jg.solve_batch(problem(), args, **options)
 
 
+ROWS = np.full((50, 3), 0.123)
+OWN = {"hours": ROWS, "rate": ROWS[:, 0]}
+
+
+@pytest.mark.parametrize(
+    ("args", "options", "words"),
+    [
+        (
+            OWN | {"grid": ROWS[0]},
+            {},
+            r"args\['grid'\] has shape \(3,\).*in_axes=\{'grid': None, 'hours': 0, 'rate': 0\}",
+        ),
+        ({"hours": [ROWS[0], ROWS[0, :2]]}, {}, r"args\['hours'\]\[1\].*pad the lists with NaN"),
+        (OWN, {"in_axes": None}, "no array with a leading axis"),
+        (OWN, {"in_axes": 1}, "`in_axes` may hold only 0.*moveaxis"),
+        (OWN, {"in_axes": {"rate": ROWS, "hours": 0}}, "`in_axes`.*holds an array"),
+        (OWN, {"in_axes": {"rate": 0}}, r"laid out like `args`.*\{'hours': 0, 'rate': 0\}"),
+        (OWN, {"breakpoints": ROWS}, r"`breakpoints`.*shape \(50, 3\).*breakpoints=lambda"),
+        (OWN, {"ts": [ROWS[0], ROWS[0, :2]]}, "`ts`.*NaN.*ts=lambda"),
+        (OWN, {"breakpoints": lambda p: ROWS}, r"`breakpoints` must give.*shape \(50, 3\)"),
+        (OWN, {"ts": lambda p: 1j * p["hours"]}, "`ts` must give real"),
+        (OWN, {"ts": lambda t, p: t}, r"`ts` is called as ts\(args\)"),
+        (OWN, {"interval": (0, ROWS[:, 0])}, r"`interval`.*shape \(50,\).*function of `args`"),
+        (OWN, {"interval": lambda p: p["rate"]}, r"`interval` must give two.*shape \(\)"),
+    ],
+)
+def test_a_bad_shape_is_named_and_not_printed(args, options, words):
+    with pytest.raises((TypeError, ValueError), match=words) as caught:
+        jg.solve_batch(problem(interval=options.pop("interval", (0, 1))), args, **options)
+    assert "0.123" not in str(caught.value)
+
+
 def test_a_grid_of_parameters_is_told_to_be_flat():
     rates, heights = np.meshgrid([1.0, 2, 3], [1.0, 2])
     with pytest.raises(ValueError, match=r"(?s)shape \(2, 3\).*ravel"):

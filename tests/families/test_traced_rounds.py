@@ -76,7 +76,7 @@ def test_vmap_over_a_gradient_whose_weights_all_members_share():
 
 
 def test_a_family_that_is_too_large_to_keep_is_solved_again_in_slabs(monkeypatch):
-    monkeypatch.setattr(member, "_KEPT_BYTES", 5000)
+    monkeypatch.setattr(member, "spare_bytes", lambda: 5000)
     check_gradient(lambda *x: batch(*x, n=16), np.append(np.linspace(0.5, 2, 49), np.nan))
 
 
