@@ -31,6 +31,7 @@ ROOT = Path(__file__).parents[1]
 LATEST_RELEASE = "ea293a5"
 # The most that each may take: of the revision's time, and for an edit of our own first call.
 FIRST_IF_TYPICAL, FIRST, WARM, EDIT = 0.5, 1.25, 1.25, 0.15
+FIRSTS = dict.fromkeys(CALLS, FIRST_IF_TYPICAL) | {"jit of 2000": 0.3, "grad of 2000": 0.3}
 EDITS = {
     "an int for a float": {"a": 2},
     "rtol = 1e-7": {"a": 2.0, "rtol": 1e-7},
@@ -75,11 +76,13 @@ def cases():
         calls[f"{name} family"] = family(getattr(families, name)(jg), size)
     for way in ("jit", "grad"):
         # A trace compiles more ways to solve for a larger family.
-        calls |= {f"{way} of {size}": family(scalar, size, way) for size in (10, 100, 1000)}
+        calls |= {f"{way} of {size}": family(scalar, size, way) for size in (10, 100, 2000)}
     return calls | {
         "one element": functools.partial(jg.solve, scalar, one),
         "Brusselator": functools.partial(jg.solve, brusselator(), one),
         "256 Brusselators": family(brusselator(), 256),
+        "1000 delays": family(families.delayed(jg), 1000),
+        "100 delays, grad": family(families.delayed(jg), 100, "grad"),
         "pendulum": functools.partial(jg.solve, pendulum()),
         "32 by 32": solving(np.outer(bump(32), 2 * bump(32)).ravel(), on_square),
         "200, dense": solving(bump(200), fractional_laplacian(200)),
@@ -115,7 +118,7 @@ def timed(name, root, with_edits=False):
 def compare(name, revision_root):
     has_edits = name in CALLS and name != "gradient"
     ours, theirs = timed(name, ROOT, has_edits), timed(name, revision_root)
-    for key, most in (("first", FIRST_IF_TYPICAL if name in CALLS else FIRST), ("warm", WARM)):
+    for key, most in (("first", FIRSTS.get(name, FIRST)), ("warm", WARM)):
         label = f"{name}, {key}: {duration(ours[key])} / {duration(theirs[key])}"
         target(label, ours[key] / theirs[key], most=most)
     for edit in EDITS if has_edits else ():

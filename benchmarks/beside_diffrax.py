@@ -78,7 +78,7 @@ def compare(label, transform):
                 f"{duration(warm[i])}, {duration(first[i])}",
             )
         ratio, name = warm[0] / warm[1:].min(), f"ours / diffrax's best, for an error of {goal:.0e}"
-        target(name, ratio, most=1.5) if transform is gradient else show(name, f"{ratio:.3g}")
+        target(name, ratio, most=1)
 
 
 def main():

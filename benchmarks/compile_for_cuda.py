@@ -80,8 +80,6 @@ def measure(name, place):
     with with_memory(MEMORY), launches.named_loops():
         argument = jax.ShapeDtypeStruct((members, 2), sample.dtype, sharding=place)
         program = jax.jit(function).lower(argument).compile()
-    open(f"/tmp/cuda_{name}.hlo", "w").write(program.as_text())
-    open(f"/tmp/cuda_{name}.turns", "w").write(repr(turns))  # TEMP
     seconds, cost = time.perf_counter() - start, launches.cost_of(program.as_text(), turns)
     print(f"{name}: {members:,} in {sample.dtype}, compiled in {seconds:.0f} s")
     show("work space", f"{program.memory_analysis().temp_size_in_bytes / 1e6:,.1f} MB")

@@ -31,6 +31,24 @@ def ringing(jg):
     return jg.IAE.second_kind(kernel=kernel, rhs=1.0, interval=(0, 10))
 
 
+def renewal(jg):
+    """Its imported cases change on day 20, which is a breakpoint."""
+    kernel = jg.Convolution(lambda lag, p: 1.3 * p[1] * lag * jnp.exp(-lag / 2) / 4)
+    return jg.IAE.second_kind(
+        kernel=kernel, rhs=lambda t, p: jnp.where(t < 20, 1, p[0]), interval=(0, 60)
+    )
+
+
+def delayed(jg):
+    """Mackey and Glass's equation, with a delay from 15 to 18 for each member."""
+    return jg.IAE.delay(
+        rate=lambda t, y, past: 0.2 * past / (1 + past**10) - 0.1 * y,
+        delays=lambda p: 13.5 + 3 * p[0],
+        history=1.2,
+        interval=(0, 300),
+    )
+
+
 def cosine(jg, length=2000):
     kernel = jg.Convolution(lambda lag, p: -p[0] * lag)
     return jg.IAE.second_kind(kernel=kernel, rhs=1.0, interval=(0, length))

@@ -12,14 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-
-from .fusion import stored
+from scipy.special import zetac
 
 _FRACTION_BITS, _BIAS = 23, 127  # of float32
 # Each series has as many terms as its type needs.
 _ATANH = [1 / (2 * k + 1) for k in range(5)]  # of atanh(z) / z, in z²
 _EXP2 = [math.log(2) ** k / math.factorial(k) for k in range(8)]
-_GAMMA_DEGREE = 22
+_GAMMA_TERMS = 28
 
 
 def power(x: Array, exponent: Array) -> Array:
@@ -31,15 +30,19 @@ def power(x: Array, exponent: Array) -> Array:
 
 def inverse_gamma(x: Array) -> Array:
     """1 / Γ(x) for x from 0 to 2. It compiles far sooner than JAX's gamma, too."""
-    return stored(x * _polynomial(_inverse_gamma_series(), x - 1))
+    factors = np.tri(_GAMMA_TERMS, k=-1, dtype=bool)
+    powers = jnp.where(factors[None], x.reshape(-1, 1, 1) - 1, 1).prod(axis=-1)
+    return x * (powers @ _inverse_gamma_series().astype(x.dtype)).reshape(x.shape)
 
 
 @functools.cache
-def _inverse_gamma_series() -> list[float]:
-    """Of 1 / Γ(2 + u), which is an entire function, and exactly 1 at zero."""
-    values = np.vectorize(lambda u: 1 / math.gamma(2 + u))
-    series = np.polynomial.chebyshev.chebinterpolate(values, _GAMMA_DEGREE)
-    return [1.0, *np.polynomial.chebyshev.cheb2poly(series)[1:].tolist()]
+def _inverse_gamma_series() -> np.ndarray:
+    """Taylor's series of 1 / Γ(2 + u), from that of the slope of its logarithm."""
+    k = np.arange(2, _GAMMA_TERMS)
+    slope, series = np.append(np.euler_gamma - 1, -((-1.0) ** k) * zetac(k)), [1.0]
+    for n in range(1, _GAMMA_TERMS):
+        series.append(slope[:n] @ series[::-1] / n)
+    return np.array(series)
 
 
 @jax.custom_jvp

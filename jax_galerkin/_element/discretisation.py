@@ -148,13 +148,6 @@ class Discretisation(NamedTuple):
         """
         return batch_max(demand) if self.shared_mesh else demand
 
-    def in_step(self, count: Array) -> Array:
-        """The largest `count` among members on a stretched mesh.
-
-        They then read the same places of their histories, which is far faster than each its own.
-        """
-        return batch_max(jnp.int32(count)) if self.stretched else count
-
     def with_probe(self, sample: Callable[[Equation], Array]) -> list[Array]:
         """`sample` of the equation and, if there is a probe, its change along it."""
         probe = self.probe
@@ -166,9 +159,14 @@ class Discretisation(NamedTuple):
         self, number: int, t: Array, s: Array, lag: Array, order: int | None = None
     ) -> Array:
         """All layers of one term, (layers, r, m, rows, columns)."""
+        term, grid = self.equation.terms[number], np.broadcast_shapes(t.shape, s.shape, lag.shape)
+        if self.method.in_lanes and not (term.uses_t or term.uses_s) and lag.shape == grid:
+            # In one row, since XLA's CPU library is slow to sum a derivative over many short ones.
+            t, s, lag = t[:1, :1], s[:1, :1], lag.reshape(1, -1)
 
         def sample(equation: Equation) -> Array:
             highest = self.order if order is None else order
             return jnp.stack(equation.terms[number].sample(t, s, lag, highest))
 
-        return jnp.concatenate(self.with_probe(sample))
+        layers = jnp.concatenate(self.with_probe(sample))
+        return layers.reshape(*layers.shape[:-2], *grid)

@@ -53,12 +53,7 @@ class Term:
 
         The arguments have two axes, which broadcast. What depends on fewer is computed less often.
         """
-        grid = jnp.broadcast_shapes(t.shape, s.shape, lag.shape)
-        if not (self.uses_t or self.uses_s) and lag.shape == grid:
-            # In one row, since XLA's CPU library is slow to sum a derivative over many short ones.
-            t, s, lag = t[:1, :1], s[:1, :1], lag.reshape(1, -1)
-        layers = derivatives(lambda x: _on_grid(self.kernel, t + x, s, lag + x), t, order)
-        return [layer.reshape(*layer.shape[:-2], *grid) for layer in layers]
+        return derivatives(lambda shift: _on_grid(self.kernel, t + shift, s, lag + shift), t, order)
 
 
 class Lookups(NamedTuple):

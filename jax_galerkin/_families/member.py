@@ -186,7 +186,6 @@ def _in_shapes_of_round(
     # stands in another round than the one that solved it gets a NaN derivative.
     belongs = (record.round == ONE_ELEMENT) == (group.plan.trial and group.plan.one_element)
     if group.mesh is not None:
-        edges = result.edges if group.plan.own_stops else group.mesh.edges
-        belongs &= jnp.all(result.edges == edges) & (result.elements == group.mesh.elements)
-        result = result._replace(edges=edges, elements=jnp.int32(group.mesh.elements))
+        belongs &= jnp.all(result.edges == group.mesh.edges)
+        result = result._replace(edges=group.mesh.edges, elements=jnp.int32(group.mesh.elements))
     return result._replace(setting=result.setting._replace(usable=result.setting.usable & belongs))

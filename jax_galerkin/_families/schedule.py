@@ -87,7 +87,7 @@ class _State(NamedTuple):
 def solve_in_rounds(
     runner: Runner, progress: Progress, no_mesh: Mesh, looks_easy: bool
 ) -> Progress:
-    """Solve the pending members. A family that `looks_easy` tries one element before any pilot."""
+    """A family that `looks_easy` tries one element before any pilot."""
     xp, zero = runner.xp, runner.xp.int32(0)
 
     def next_round(state: _State) -> _State:
@@ -102,7 +102,7 @@ def solve_in_rounds(
         passed=xp.float32(0),
         refinements=zero,
         failures=zero,
-        meshes=xp.maximum(progress.rounds.max() - ONE_ELEMENT, zero),
+        meshes=zero,
         one_element_tried=xp.asarray(not runner.has_one_element),
     )
     return runner.loop(lambda state: state.progress.pending.any(), next_round, start).progress

@@ -1,21 +1,20 @@
-"""Sharing a mesh among members whose intervals, breakpoints or delays differ.
+"""Members whose intervals, breakpoints or delays differ, so that no mesh is common to them.
 
-Members with the same number of stops are of one kind. They can share a mesh that is stretched, from
-each stop to the next, until it meets their own. They then still march in step.
+Those with the same number of stops are of one kind. They can share a mesh that is stretched, from
+each stop to the next, until it meets their own. Then they still march in step.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._backend.lags import arguments_used
 from .._element.mesh import anchors
+from .._equation.equation import Equation
 from .._plan.plan import Parameters
-
-# A stretched mesh saves less than a common one, so it takes this many members to repay its program.
-_FEWEST_TO_STRETCH = 64
 
 
 def stops_of(parameters: Parameters) -> Array:
@@ -37,20 +36,22 @@ def stops_differ(
     return any(map(min, arguments_used(times, *examples), mapped))
 
 
-def worth_stretching(singular: bool, members: int) -> bool:
-    """Under a singular kernel most work is in tables of the basis, which are then not shared."""
-    return members >= _FEWEST_TO_STRETCH and not singular
+def can_stretch(equation: Equation) -> bool:
+    """Only a delay equation of order 1 gains by it, about twofold.
+
+    Others would need their own tables of the basis, or have too few elements to repay a program.
+    """
+    return equation.lookups is not None and not equation.singular
 
 
-def kind_of(xp: Any, stops: Any) -> Any:
-    """How many lie inside the interval, or -1 if there is no interval. `xp` is NumPy or `jnp`."""
-    end = stops[..., -1]
-    inner = xp.sum(stops < end[..., None], axis=-1, dtype=xp.int32)
-    return xp.where((end > 0) & xp.isfinite(end), inner, -1)
+def kinds_of(stops: np.ndarray) -> np.ndarray:
+    """For each row, how many lie inside the interval, or -1 if there is no interval."""
+    end = stops[:, -1]
+    return np.where((end > 0) & np.isfinite(end), np.sum(stops < end[:, None], axis=1), -1)
 
 
 def stretched(xp: Any, edges: Any, old: Any, new: Any) -> Any:
-    """The edges of a mesh for the `old` stops, moved to the `new` ones."""
+    """The edges of a mesh for the `old` stops, moved to the `new`. `xp` is NumPy or `jnp`."""
     old, new = (xp.pad(x, (1, 0)) for x in (old, new))
     before = xp.sum(old[None] <= edges[:, None], axis=1) - 1
     after = xp.minimum(before + 1, len(old) - 1)

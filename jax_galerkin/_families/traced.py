@@ -16,7 +16,7 @@ from .._backend.tracing import close_over, substitute
 from .._element.mesh import Mesh
 from .._equation.equation import Equation
 from .._march.pipeline import Result
-from .._plan.plan import Parameters, Plan
+from .._plan.plan import Plan
 from .chunks import Chunks, chunks_for, stored_in
 from .records import Group, Record, for_report, on_shared_mesh, resized
 from .schedule import (
@@ -29,12 +29,11 @@ from .schedule import (
     Trial,
     solve_in_rounds,
 )
-from .stops import kind_of, stops_differ, stops_of, stretched, worth_stretching
+from .stops import stops_differ
 
 # A trace must compile every way to solve that it might need, and each takes seconds. With fewer
 # members than these, a shared mesh, or one element, would not repay that in a thousand calls.
 _FEWEST_TO_SHARE, _FEWEST_FOR_ONE_ELEMENT = 16, 200
-_STOPS_AT_ONCE = 4096  # members whose stops are sorted at a time. Each may have a thousand.
 
 
 class Family(NamedTuple):
@@ -57,13 +56,8 @@ class Family(NamedTuple):
         return self.shapes._replace(result=result)
 
     def shares_meshes(self, size: int) -> bool:
-        if self.own_stops and not worth_stretching(self.abstract_equation.singular, size):
-            return False
-        return (
-            self.plan.adaptive
-            and size >= _FEWEST_TO_SHARE
-            and (self.chunk or size) >= WORTH_SHARING
-        )
+        possible = self.plan.adaptive and not self.own_stops
+        return possible and size >= _FEWEST_TO_SHARE and (self.chunk or size) >= WORTH_SHARING
 
     def tries_one_element(self, size: int) -> bool:
         possible = self.one_element is not None and self.shares_meshes(size)
@@ -76,7 +70,7 @@ class Family(NamedTuple):
         if not (self.always_chunked or self.plan.adaptive):
             return vmapped(function, batch, context, operands)
         family = self._mapped_over(operands, batch.mapped)
-        return jax.tree.leaves(_solved(_Members(family, function, batch, context, operands)))
+        return jax.tree.leaves(_Runner(_Members(family, function, batch, context, operands)).run())
 
     def over_rounds(
         self, function: Function, batch: Batch, context: Context, operands: list[Array]
@@ -90,12 +84,10 @@ class Family(NamedTuple):
         members = _Members(family, function, batch, context, operands)
         return _over_rounds(members, jax.tree.unflatten(layout, operands[:count]))
 
-    def parameters_of(self, leaves: list[Array]) -> Parameters:
-        return jax.tree.unflatten(self.structure, leaves)
-
     def _mapped_over(self, operands: list[Array], mapped: tuple[bool, ...]) -> "Family":
         examples = list(map(example_of, operands[: self.structure.num_leaves], mapped))
-        return self._replace(own_stops=stops_differ(self.parameters_of, examples, mapped))
+        parameters_of = functools.partial(jax.tree.unflatten, self.structure)
+        return self._replace(own_stops=stops_differ(parameters_of, examples, mapped))
 
 
 class _Members(NamedTuple):
@@ -118,46 +110,14 @@ class _Members(NamedTuple):
         plan, equation = plan._replace(own_stops=family.own_stops), family.abstract_equation
         return chunks_for(plan, equation, self.context.on_cpu, self.batch.size, family.chunk)
 
-    def results(self, chunks: Chunks, group: Group, rows: Array) -> list[Array]:
-        function = functools.partial(self.function, self.context._replace(group=group))
-        return chunks.mapped(self._of_own(function), self._own(rows))
+    def results(self, chunks: Chunks, mesh: Mesh | None, rows: Array) -> list[Array]:
+        places = [place for place, mapped in enumerate(self.batch.mapped) if mapped]
+        context = self.context._replace(group=Group(chunks.plan, mesh))
 
-    def stops(self, rows: Array) -> Array:
-        """Those of some members, if the operands are their parameters."""
-        stops = self._of_own(lambda leaves: stops_of(self.family.parameters_of(leaves)))
-        return jax.vmap(stops)(self._own(rows))
+        def one(member_args: list[Array]) -> list[Array]:
+            return self.function(context, substitute(self.operands, places, member_args))
 
-    def _of_own(self, function: Callable[[list[Array]], Any]) -> Callable[[list[Array]], Any]:
-        return lambda own: function(substitute(self.operands, self._places, own))
-
-    def _own(self, rows: Array) -> list[Array]:
-        return [self.operands[place][rows] for place in self._places]
-
-    @property
-    def _places(self) -> list[int]:
-        return [place for place, mapped in enumerate(self.batch.mapped) if mapped]
-
-
-def _solved(members: _Members) -> Record:
-    size, runner = members.batch.size, _Runner(members, None)
-    everyone, progress = jnp.arange(size, dtype=jnp.int32), runner.start()
-    if not members.share_meshes:
-        return runner.records(runner.alone(progress, everyone, size)[0])
-    if not members.family.own_stops:
-        return runner.records(runner.in_rounds(progress))
-    kinds = lax.map(
-        lambda row: kind_of(jnp, members.stops(row[None])[0]), everyone, batch_size=_STOPS_AT_ONCE
-    )
-
-    def next_kind(left: Progress) -> Progress:
-        first = jnp.argmax(left.pending)
-        alike = kinds == kinds[first]
-        runner = _Runner(members, members.stops(first[None])[0])
-        return runner.in_rounds(left._replace(pending=alike))._replace(
-            pending=left.pending & ~alike
-        )
-
-    return runner.records(lax.while_loop(lambda left: left.pending.any(), next_kind, progress))
+        return chunks.mapped(one, [self.operands[place][rows] for place in places])
 
 
 class _Runner:
@@ -165,22 +125,20 @@ class _Runner:
 
     xp: Any = jnp
 
-    def __init__(self, members: _Members, stops: Array | None) -> None:
-        """If members have their own stops, all meshes are made for these `stops`."""
-        self.members, self.family, self.stops = members, members.family, stops
+    def __init__(self, members: _Members) -> None:
+        self.members, self.family = members, members.family
         self.has_one_element = self.family.tries_one_element(members.batch.size)
 
-    def start(self) -> Progress:
-        size, shapes = self.members.batch.size, self.family.kept_shapes()
+    def run(self) -> Record:
+        size, family = self.members.batch.size, self.family
+        shapes, unpack = family.kept_shapes(), self._packed(zeros(family.kept_shapes()))[1]
         empty = zeros(jax.eval_shape(lambda x: self._packed(x)[0], shapes), size)
-        return Progress(empty, jnp.ones(size, bool), jnp.zeros(size, jnp.int32))
-
-    def in_rounds(self, progress: Progress) -> Progress:
-        # An attempt on one element costs less than a pilot, and is compiled in any case.
-        return solve_in_rounds(self, progress, self._no_meshes(), looks_easy=True)
-
-    def records(self, progress: Progress) -> Record:
-        unpack = self._packed(zeros(self.family.kept_shapes()))[1]
+        progress = Progress(empty, jnp.ones(size, bool), jnp.zeros(size, jnp.int32))
+        if self.members.share_meshes:
+            # An attempt on one element costs less than a pilot, and is compiled in any case.
+            progress = solve_in_rounds(self, progress, self._no_meshes(), looks_easy=True)
+        else:
+            progress = self.alone(progress, jnp.arange(size, dtype=jnp.int32), size)[0]
         return jax.vmap(unpack)(progress.results)._replace(round=progress.rounds)
 
     def loop(self, more: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
@@ -211,11 +169,7 @@ class _Runner:
                 meshes = jax.vmap(select)(solved, Mesh(edges, counts), meshes)
             return self._recorded(state[0], rows, is_member, is_member, record, ALONE), meshes
 
-        progress, meshes = chunks.fold(solve, members, count, (progress, self._no_meshes(PILOTS)))
-        if self.stops is None:
-            return progress, meshes
-        alike = jax.vmap(functools.partial(stretched, jnp, new=self.stops))
-        return progress, meshes._replace(edges=alike(meshes.edges, self.members.stops(pilots)))
+        return chunks.fold(solve, members, count, (progress, self._no_meshes(PILOTS)))
 
     def together(self, progress: Progress, members: Array, count: Array, trial: Trial) -> Progress:
         def solve(
@@ -235,7 +189,7 @@ class _Runner:
         return progress
 
     def _records(self, chunks: Chunks, mesh: Mesh | None, rows: Array) -> Record:
-        results = self.members.results(chunks, Group(chunks.plan, mesh, self.stops), rows)
+        results = self.members.results(chunks, mesh, rows)
         return jax.tree.unflatten(jax.tree.structure(self.family.shapes), results)
 
     def _recorded(
@@ -291,9 +245,9 @@ def _over_rounds(members: _Members, record: Record) -> list[Array]:
         queue = jnp.arange(size, dtype=jnp.int32)
         if members.share_meshes:
             queue, count = jnp.argsort(~chosen).astype(jnp.int32), jnp.sum(chosen, dtype=jnp.int32)
-        group = Group(chunks.plan, mesh_of(queue[0]))
+        mesh = mesh_of(queue[0])
         results, shapes = close_over(
-            lambda rows: members.results(chunks, group, rows), queue[: chunks.size]
+            lambda rows: members.results(chunks, mesh, rows), queue[: chunks.size]
         )
 
         def add(rows: Array, is_member: Array, totals: list[Array]) -> list[Array]:

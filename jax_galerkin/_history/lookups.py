@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._backend.loops import Count, while_loop
+from .._backend.loops import Count, batch_max, while_loop
 from .._backend.walks import Walk, sum_over
 from .._element.discretisation import Discretisation
 from .._element.element import Element
@@ -158,8 +158,8 @@ class _Sources(NamedTuple):
         ends = lax.stop_gradient(jnp.stack([origin, origin + element.width + element.nudge[-1]]))
         first, last = jnp.minimum(element_containing(edges, ends), jnp.maximum(index - 1, 0))
         walked = first, last
-        if system.stretched:
-            earliest, latest = index - system.in_step(index - first), system.in_step(last)
+        if system.stretched:  # to read the same places is far faster than for each to read its own
+            earliest, latest = index - batch_max(index - first), batch_max(last)
             walked = jnp.maximum(earliest, 0), jnp.minimum(latest, jnp.maximum(index - 1, 0))
         return _Sources(system, element, edges, origin, first, last, walked)
 

@@ -95,8 +95,7 @@ def _sweep(system: Discretisation, element: Element, index: Count, memory: Memor
         if len(ends) < len(terms):
             return block.first > 0
         gap = element.start - read(edges, block.first)
-        reached = gap <= functools.reduce(jnp.maximum, ends) + margin
-        return (block.first > 0) & jnp.bool_(system.in_step(reached))
+        return (block.first > 0) & (gap <= functools.reduce(jnp.maximum, ends) + margin)
 
     def advance(later: _Block) -> _Block:
         last, end = later.first - 1, read(edges, later.first)
@@ -106,7 +105,7 @@ def _sweep(system: Discretisation, element: Element, index: Count, memory: Memor
         fits = (later.first & (counts - 1) == 0) & (widths <= for_block)
         if memory.smooth is not None:
             fits &= memory.smooth.at[firsts + last].get(mode="promise_in_bounds") > 0
-        first = jnp.min(jnp.where(system.in_step(~fits), last, firsts))
+        first = jnp.min(jnp.where(fits, firsts, last))
         return _Block(first, last, (first == last) & (widths[0] > for_element))
 
     return Walk(_Block(jnp.int32(index), jnp.int32(index), jnp.array(False)), more, advance)

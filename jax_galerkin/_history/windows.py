@@ -31,11 +31,7 @@ def with_window(
     early, late = element.start - margin, element.start + element.width + margin
     offsets = jnp.stack([early - far, late - far, early - near, late - near])
     holding = jnp.where(offsets < 0, -1, element_containing(edges, offsets))
-    holding = jnp.minimum(holding, index - 1)
-    if system.stretched:  # the ends take in every element that some member needs there
-        back, ahead = system.in_step(index - holding), system.in_step(holding + 1)
-        holding = jnp.clip(jnp.where(np.arange(4) % 2, ahead - 1, index - back), -1, index - 1)
-    oldest, before, after, newest = holding
+    oldest, before, after, newest = jnp.minimum(holding, index - 1)
     # The elements from `before + 1` to `after - 1` lie inside the window for every node.
     after = jnp.maximum(index if term.start is None else after, before + 1)
     assert memory.totals is not None

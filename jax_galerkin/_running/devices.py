@@ -19,7 +19,7 @@ from .._element.mesh import Mesh
 from .._families.chunks import Chunks, chunks_for, padded
 from .._families.member import first_try, most_terms, solve_family
 from .._families.records import Group, Record, find_record, for_report, record_shapes
-from .._families.stops import stops_of
+from .._families.stops import can_stretch, stops_of
 from .._plan.one_element import looks_easy, one_element_plan
 from .._plan.plan import Plan
 from .job import Job
@@ -57,7 +57,7 @@ class Sizes:
     one_element: Plan | None
     may_look_easy: bool
     own_stops: int  # how many each member has, or zero if they are the same for all
-    singular: bool
+    can_stretch: bool
 
 
 @standard_arithmetic()
@@ -76,7 +76,7 @@ def sizes_program(static: tuple[Layout, int], job: Job) -> Sizes:
         one_element=one_element_plan(layout.plan, equation, inputs),
         may_look_easy=first_try(plan, equation, inputs) is not None,
         own_stops=own_stops * jax.eval_shape(stops_of, members.abstract).size,
-        singular=equation.singular,
+        can_stretch=can_stretch(equation),
     )
 
 

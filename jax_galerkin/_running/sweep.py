@@ -24,12 +24,12 @@ from .._families.schedule import (
     Trial,
     solve_in_rounds,
 )
-from .._families.stops import kind_of, stretched, worth_stretching
+from .._families.stops import kinds_of, stretched
 from .._plan.plan import Plan
 from .devices import Layout, Sizes, easy_program, sizes_program, slab_program, stops_program
 from .gathering import Gathering
 from .job import Job, compiled
-from .placement import faster_host, placed
+from .placement import compiler_options, faster_host, placed
 from .progress import new_bar, show
 from .report import COUNT, STATUS, Report
 from .single import finished, start_march
@@ -45,6 +45,8 @@ _ROOMS = (16, 64, 256)
 _FAMILY_SIZES = (2**8, 2**12, 2**16, 2**20, 2**24)
 # The host solves fewer members than this about as soon as an accelerator does, with no new program.
 _FEW_FOR_THE_HOST = 64
+# With this many members, a stretched mesh repays the time to compile it in about twenty calls.
+_FEWEST_TO_STRETCH = 500
 
 
 def sweep(job: Job, layout: Layout, progress: bool | None) -> Report:
@@ -77,32 +79,37 @@ class _Runner:
             self._in_slabs(self.plan, everyone)
         elif (self.layout.chunk or WORTH_SHARING) < WORTH_SHARING:
             self._apart(everyone)
-        elif not self.sizes.own_stops:
-            self._in_rounds(everyone)
+        elif self.sizes.own_stops:
+            self._with_own_stops(everyone, self._stops_of(everyone))
         else:
-            self._by_kind(self._stops_of(everyone))
+            self._in_rounds(everyone)
         return self.results.whole()
 
-    def _by_kind(self, stops: np.ndarray) -> None:
-        if np.all(stops == stops[0]):
-            return self._in_rounds(np.arange(self.size))
-        if not worth_stretching(self.sizes.singular, self.size):
-            return self._apart(np.arange(self.size))
-        kinds = kind_of(np, stops)
-        for kind in np.unique(kinds):
-            members = np.flatnonzero(kinds == kind)
-            self.stops = stops[members[0]]
-            self._in_rounds(members) if kind >= 0 else self._apart(members)
+    def _with_own_stops(self, members: np.ndarray, stops: np.ndarray) -> None:
+        if len(members) >= WORTH_SHARING and np.all(stops == stops[0]):
+            self._in_rounds(members)
+        elif self.sizes.can_stretch and len(members) >= _FEWEST_TO_STRETCH:
+            kinds = kinds_of(stops)
+            for kind in np.unique(kinds):
+                self.stops = stops[kinds == kind][0]
+                self._in_rounds(members[kinds == kind])
+        elif self.sizes.one_element is not None and self._look_easy(members):
+            self._apart(np.setdiff1d(members, self._in_slabs(self.sizes.one_element, members)))
+        else:
+            self._apart(members)
 
     def _in_rounds(self, members: np.ndarray) -> None:
-        pending, easy = np.zeros(self.size, bool), False
+        pending = np.zeros(self.size, bool)
         pending[members] = True
-        if self.sizes.one_element is not None and self.sizes.may_look_easy:
-            layout = self.layout._replace(plan=self.sizes.one_element)
-            looked_at = self._job_of(np.resize(_evenly(members), PILOTS))
-            easy = 2 * int(np.count_nonzero(self.call(easy_program, layout, looked_at))) > PILOTS
         progress = Progress(None, pending, np.zeros(self.size, np.int32))
-        solve_in_rounds(self, progress, Mesh(self._no_edges(), 0), looks_easy=easy)
+        solve_in_rounds(self, progress, Mesh(self._no_edges(), 0), self._look_easy(members))
+
+    def _look_easy(self, members: np.ndarray) -> bool:
+        if self.sizes.one_element is None or not self.sizes.may_look_easy:
+            return False
+        layout = self.layout._replace(plan=self.sizes.one_element)
+        looked_at = self._job_of(np.resize(_evenly(members), PILOTS))
+        return 2 * int(np.count_nonzero(self.call(easy_program, layout, looked_at))) > PILOTS
 
     def loop(self, more: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
         while more(state):
@@ -127,10 +134,14 @@ class _Runner:
             if not codes[STATUS] and codes[COUNT] <= self.plan.max_elements:
                 edges[place] = np.asarray(report._offsets)[: edges.shape[1]]
                 counts[place] = codes[COUNT]
-        if self.stops is not None and len(pilots):
-            for place, own in enumerate(self._stops_of(pilots)):
+        if self.stops is not None and len(solved := np.flatnonzero(counts)):
+            for place, own in zip(solved, self._stops_of(pilots[solved]), strict=True):
                 edges[place] = stretched(np, edges[place], own, self.stops)
-        self._apart(np.setdiff1d(members, pilots))
+        others = np.setdiff1d(members, pilots)
+        if self._on_one_cpu or len(others) < WORTH_SHARING:  # the pilots' program is compiled
+            self._one_by_one(others)
+        else:
+            self._apart(others)
         return progress._replace(pending=pending), Mesh(edges, counts)
 
     def together(self, progress: Progress, members: Any, count: Any, trial: Trial) -> Progress:
@@ -151,21 +162,21 @@ class _Runner:
 
     def _apart(self, members: np.ndarray) -> None:
         """Solve each on a mesh of its own."""
-        few = WORTH_SHARING if self.host is None else _FEW_FOR_THE_HOST
-        if len(members) >= few and not self._on_one_cpu:
+        if len(members) >= (1 if self.host is None else _FEW_FOR_THE_HOST):
             members = np.setdiff1d(members, self._in_slabs(self.plan, members))
-        self._one_by_one(members, keep=False)
+        self._one_by_one(members)
 
-    def _one_by_one(self, members: np.ndarray, keep: bool) -> list[Report]:
+    def _one_by_one(self, members: np.ndarray, keep: bool = False) -> list[Report]:
         """By the program of a single solve. It returns their reports if asked to `keep` them."""
         device, kept = self.host or self.layout.devices[0], []
 
         def start(member: int) -> Report:
             return start_march(self.plan, placed(self._job_of(member), device))
 
-        # Large systems would fill the memory, and each keeps the cores busy by itself.
-        cores = self._cores if self.job.problem.band is None else 1
-        with jax.default_device(device), side_by_side(start, members, device, cores) as reports:
+        with (
+            jax.default_device(device),
+            side_by_side(start, members, device, self._cores) as reports,
+        ):
             for member, first in zip(members, reports, strict=True):
                 job = placed(self._job_of(member), device)
                 again = functools.partial(start_march, job=job)
@@ -181,7 +192,11 @@ class _Runner:
         layout = self.layout._replace(plan=sizes.chunks.plan, chunk=sizes.chunks.size)
         chunk, at_once = sizes.chunks.size, sizes.chunks.size * devices
         slab = chunk * min(max(1, _SLAB_BYTES // (chunk * sizes.result_bytes)), _SLAB_CHUNKS)
-        by_core = layout.plan.in_lanes and self._on_one_cpu and not self.layout.chunk
+        # A chunk that is too narrow for the lanes has large members, which keep the cores busy.
+        by_core = self._by_core and (layout.plan.in_lanes or plan.chooses_elements)
+        options = ONE_CORE if by_core else None
+        if plan.chooses_elements and layout.on_cpu:
+            options = compiler_options(plan, self.first) or options
         cores, turns = self._cores if by_core else 1, math.ceil(len(members) / at_once)
         # Places past the last member repeat the first ones.
         places = np.arange(turns * at_once)
@@ -198,7 +213,6 @@ class _Runner:
                 everywhere = jax.sharding.Mesh(np.array(layout.devices), ("members",))
                 job = jax.device_put(job, jax.NamedSharding(everywhere, jax.P()))
             stops, count = mesh and self.stops, np.int32(group.shape[1])
-            options = ONE_CORE if by_core else None
             return self.call(slab_program, layout, job, mesh, stops, count, options=options)
 
         with side_by_side(start, groups, layout.devices[0], cores) as reports:
@@ -227,9 +241,13 @@ class _Runner:
         return self.layout.on_cpu and len(self.layout.devices) == 1
 
     @property
+    def _by_core(self) -> bool:
+        """Not if the user has bounded the memory by a chunk size, nor for large systems."""
+        return self._on_one_cpu and not self.layout.chunk and self.job.problem.band is None
+
+    @property
     def _cores(self) -> int:
-        """A chunk size that the user gave is a bound on memory, so one chunk runs at a time."""
-        return usable_cores() if self._on_one_cpu and not self.layout.chunk else 1
+        return usable_cores() if self._by_core else 1
 
     def _job_of(self, members: Any) -> Job:
         own = [x.take(np.asarray(members), 0) for x in self.member_args]

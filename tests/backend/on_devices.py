@@ -2,6 +2,7 @@
 
 import re
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +46,17 @@ def check_local_devices():
         assert jg.solve_batch(PROBLEM, p[:2], **OPTIONS).error.devices() == {jax.devices()[2]}
     steep = np.append(p, [30, 40, 50, 60])
     np.testing.assert_allclose(jg.solve_batch(PROBLEM, steep)(0.1), np.exp(-steep / 10), atol=1e-8)
+
+    # As beside one GPU, the default backend has a single device, and others are named.
+    cpus = jax.devices()
+    with mock.patch.multiple(jax, devices=lambda *_: cpus[:1], device_count=lambda *_: 1):
+        np.testing.assert_allclose(
+            jg.solve_batch(PROBLEM, p, devices=cpus, n=13, estimate=False)(1.0), np.exp(-p)
+        )
+
+    # Members choose their own meshes on every device.
+    sol = jg.solve_batch(PROBLEM, p, breakpoints=lambda p: p / 2, ts=lambda p: p / 3)
+    np.testing.assert_allclose(sol.ys, np.exp(-(p**2) / 3))
 
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("x",))
     each = jax.vmap(lambda p: jg.solve(PROBLEM, p, n=14, mesh=2)(1.0))

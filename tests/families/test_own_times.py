@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jax_galerkin as jg
+from jax_galerkin._families import records
 from jax_galerkin._running import job, sweep
 
 pytestmark = pytest.mark.slow
@@ -59,30 +60,36 @@ def test_fifty_patients_are_one_call():
     np.testing.assert_allclose(jg.solve(DRUG, one, **OWN).ys[:3], levels(p)[0, :3], atol=2e-8)
 
 
-def test_many_patients_share_a_mesh_that_meets_each_ones_stops():
-    p = patients(200)
-    assert_levels(jg.solve_batch(DRUG, p, **OWN), p)
+def test_each_mesh_meets_its_own_stops_and_a_bad_interval_costs_only_its_member():
+    p = patients(40)
     p["end"][[0, 5]] = np.nan, -1
     with pytest.warns(RuntimeWarning, match="2 with BAD_INTERVAL"):
         sol = jg.solve_batch(DRUG, p, breakpoints=OWN["breakpoints"])
-    assert sol.ok.sum() == 198
+    assert sol.ok.sum() == 38
     np.testing.assert_array_equal(sol.mesh[sol.ok, -1], p["end"][np.asarray(sol.ok)])
-    for member in (1, 3, 199):
+    for member in (1, 3, 39):
         known = p["switches"][member][np.isfinite(p["switches"][member])]
         assert np.isin(known, sol[member].mesh).all()
-    elements = np.count_nonzero(np.diff(sol.mesh) > 0, axis=1)
-    assert np.sort(np.bincount(elements))[-2:].sum() >= 180  # one mesh for each number of doses
 
 
-@pytest.mark.parametrize("count", [6, 80], ids=["each alone", "on stretched meshes"])
-def test_a_gradient_by_every_time_ignores_the_padding(count):
+def test_a_gradient_by_every_time_ignores_the_padding():
     def loss(values):
         return lambda p: jnp.sum(jnp.where(jnp.isnan(p["hours"]), 0, values(p)) ** 2)
 
-    p = patients(count)
-    ours = jax.jit(jax.grad(loss(lambda p: jg.solve_batch(DRUG, p, max_elements=24, **OWN).ys)))(p)
+    p = patients(50)
+    ours = jax.jit(jax.grad(loss(lambda p: jg.solve_batch(DRUG, p, **OWN).ys)))(p)
     for name, slopes in jax.grad(loss(levels))(p).items():
         np.testing.assert_allclose(ours[name], slopes, atol=1e-6, err_msg=name)
+
+
+def test_a_traced_family_with_its_own_stops_compiles_one_solver(monkeypatch):
+    plans, solve = [], records.solve_equation
+    monkeypatch.setattr(
+        records, "solve_equation", lambda *x, **y: plans.append(x[1]) or solve(*x, **y)
+    )
+    total = jax.grad(lambda p: jnp.nansum(jg.solve_batch(DRUG, p, **OWN).ys))
+    jax.jit(total).lower(patients(300))
+    assert len(plans) == 1
 
 
 def by_steps(t, delay):
@@ -91,50 +98,47 @@ def by_steps(t, delay):
     return 1 + sum((-x) ** k / math.factorial(k) for k, x in enumerate(since, 1))
 
 
-# All have that solution. Those with a window are the integral of the first.
-DELAYED = {
-    "look-ups": jg.IAE.delay(
-        rate=lambda t, y, past: -past, delays=lambda d: d, history=1, interval=(0, 4)
-    ),
-    "a constant window": jg.IAE.second_kind(
-        kernel=jg.Window(-1, start=lambda d: d),
-        rhs=lambda t, d: 1 - jnp.minimum(t, d),
-        interval=(0, 4),
-    ),
-    "a swept window": jg.IAE.second_kind(
-        kernel=jg.Window(lambda t, s: -jnp.exp(0 * (t - s)), start=lambda d: d),
-        rhs=lambda t, d: 1 - jnp.minimum(t, d),
-        interval=(0, 4),
-    ),
-}
+DELAYED = jg.IAE.delay(
+    rate=lambda t, y, past: -past, delays=lambda d: d, history=1, interval=(0, 4)
+)
 
 
-@pytest.mark.parametrize("name", DELAYED)
-def test_members_with_different_delays_share_a_chunk(name, monkeypatch):
-    alone, start = [], sweep.start_march
-    monkeypatch.setattr(sweep, "start_march", lambda *x: alone.append(1) or start(*x))
-    ts, delays = np.linspace(0, 4, 23), np.linspace(0.7, 1.3, 150)
-    sol = jg.solve_batch(DELAYED[name], delays, ts=ts)
+@pytest.fixture
+def alone(monkeypatch):
+    """It grows with each member that chooses its own mesh. A smaller family than usual shares."""
+    solves, start = [], sweep.start_march
+    monkeypatch.setattr(sweep, "start_march", lambda *x: solves.append(1) or start(*x))
+    monkeypatch.setattr(sweep, "_FEWEST_TO_STRETCH", 100)
+    return solves
+
+
+def test_members_with_different_delays_share_a_chunk(alone):
+    ts, delays = np.linspace(0, 4, 23), np.append(np.linspace(0.7, 1.3, 150), np.nan)
+    with pytest.warns(RuntimeWarning, match="1 with BAD_DELAY"):
+        sol = jg.solve_batch(DELAYED, delays, ts=ts)
     np.testing.assert_allclose(sol.ys, by_steps(ts, delays), atol=1e-8)
-    assert len(alone) < 30
+    assert 0 < len(alone) < 20
 
 
-def test_a_gradient_by_the_delays_of_one_chunk():
-    ts, delays = np.array([1.5, 3.9]), np.linspace(0.81, 0.99, 64)
+def test_a_chunk_with_two_delays_for_each_member_agrees_with_single_solves(alone):
+    problem = jg.IAE.delay(
+        rate=lambda t, y, past, p: [jnp.sin(y[0]) - past[0, 1], past[1, 0] - y[1]],
+        delays=lambda p: [1 + 0.05 * p[0], 0.02 * p[1]],
+        history=[1, 0.5],
+        interval=(0, 3.5),
+    )
+    p, ts = np.random.default_rng(1).uniform(0.5, 1.5, (130, 2)), np.linspace(0, 3.5, 30)
+    singles = [jg.solve(problem, x, rtol=1e-10, ts=ts).ys for x in p[::10]]
+    np.testing.assert_allclose(jg.solve_batch(problem, p, ts=ts).ys[::10], singles, atol=2e-8)
+    assert 0 < len(alone) < 65
 
-    def ours(delays):
-        return jg.solve_batch(DELAYED["look-ups"], delays, ts=ts, max_elements=16).ys.sum()
 
-    exact = jax.grad(lambda delays: by_steps(ts, delays).sum())(delays)
-    np.testing.assert_allclose(jax.jit(jax.grad(ours))(delays), exact, atol=1e-6)
-
-
-def test_members_with_their_own_intervals_and_a_kernel_that_is_swept():
+def test_members_with_their_own_intervals():
     # y = 1 - ∫ (t - s) y ds is cos t.
     problem = jg.IAE.second_kind(
         kernel=jg.Convolution(lambda lag: -lag), rhs=1, interval=lambda end: (end / 4, end)
     )
-    ends = np.append(np.linspace(1, 3, 40), np.linspace(50, 70, 60))
+    ends = np.append(np.linspace(1, 3, 90), np.linspace(50, 70, 10))
     sol = jg.solve_batch(problem, ends, ts=lambda end: end)
     np.testing.assert_allclose(sol.ys, np.cos(0.75 * ends), atol=1e-8)
 

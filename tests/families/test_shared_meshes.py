@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 
 import jax_galerkin as jg
+from jax_galerkin._backend.tracing import with_loops
 from jax_galerkin._element.mesh import Mesh
 from jax_galerkin._families.envelope import envelope
-from jax_galerkin._running import sweep
+from jax_galerkin._march import pipeline
+from jax_galerkin._running import fitting, sweep
 
 pytestmark = pytest.mark.slow
 
@@ -84,6 +86,57 @@ def test_members_with_their_own_delays_keep_their_own_edges():
     ys, slopes = jax.jit(lambda d: jax.jvp(values, (d,), (np.ones(20),)))(delays)
     np.testing.assert_allclose(ys, exact, atol=1e-12)
     np.testing.assert_allclose(slopes, delays[:, None] < TIMES, atol=1e-10)
+
+
+def test_a_kernel_that_oscillates_very_fast_is_not_followed_by_its_whole_chunk(monkeypatch):
+    counts, survey = [], pipeline.survey_lags
+
+    def counted(*arguments):
+        pieces = survey(*arguments)
+        with with_loops():
+            jax.debug.callback(lambda x: counts.append(np.isfinite(x).sum()), pieces.starts)
+        return pieces
+
+    monkeypatch.setattr(pipeline, "survey_lags", counted)
+    kernel = jg.Convolution(lambda lag, w: -jax.numpy.cos(w * lag))
+    w = np.where(np.arange(40) == 39, 3000, np.linspace(20, 30, 40))
+    sol = jg.solve_batch(jg.IAE.second_kind(kernel=kernel, rhs=1, interval=(0, 1)), w, ts=TIMES)
+    speed = np.sqrt(w**2 - 0.25)[:, None]
+    np.testing.assert_allclose(
+        sol.ys, 1 - np.exp(-TIMES / 2) * np.sin(speed * TIMES) / speed, atol=1e-8
+    )
+    assert 0 < max(counts) < 60  # alone, that member takes several hundred
+
+
+def test_one_long_mesh_cannot_pad_a_family_out_of_memory(monkeypatch):
+    monkeypatch.setattr(fitting, "_LARGEST_RESULT", 10 * 16 * 1000)
+    w = np.append(np.linspace(18, 20, 9), 20_000)
+    with pytest.warns(RuntimeWarning, match="1 with MAX_ELEMENTS.*With `ts` they are not"):
+        sol = jg.solve_batch(OSCILLATOR, w, rtol=1e-5)
+    assert sol.ok[:-1].all()
+    np.testing.assert_allclose(
+        jg.solve_batch(OSCILLATOR, w, rtol=1e-5, ts=1).ys, np.cos(w), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("speeds", "options"),
+    [
+        ((18, 20), {}),
+        ((0.5, 2), {}),
+        ((0.5, 2), {"n": 14}),
+        ((18, 20), {"breakpoints": lambda w: w / 40}),
+    ],
+    ids=["a shared mesh", "one element", "a given mesh", "their own meshes"],
+)
+def test_a_new_size_of_family_reuses_the_programs(speeds, options, compilations):
+    def compiled_for(size):
+        w = np.linspace(*speeds, size)
+        sol = jg.solve_batch(OSCILLATOR, w, ts=TIMES[::50], **options)
+        np.testing.assert_allclose(sol.ys, np.cos(np.outer(w, TIMES[::50])), atol=1e-8)
+        return len(compilations)
+
+    assert len({compiled_for(size) for size in (100, 1, 5, 37, 101, 5000)}) == 1
 
 
 def python_loop(more, body, state):

@@ -113,15 +113,27 @@ def test_the_pivots_of_a_stiff_band_count_its_negative_eigenvalues(shift, either
     assert negative == np.sum(np.linalg.eigvalsh(shifted) < 0)
 
 
-def test_gmres_reaches_rounding_or_gives_nan():
-    matrix = np.eye(100) + np.random.default_rng(2).normal(size=(100, 100)) / 20
+@pytest.mark.parametrize("phase", [1, 0.6 + 0.8j])
+def test_gmres_reaches_rounding_or_gives_nan(phase, either_platform):
+    matrix = np.eye(100) + phase * np.random.default_rng(2).normal(size=(100, 100)) / 20
 
-    @jax.jit
+    def solved(matrix):
+        ones = jnp.ones(100, matrix.dtype)
+        return gmres(lambda x: matrix @ x, lambda x: x, ones, jnp.ones_like, 1e-16)
+
+    # The members of a batch finish after different numbers of steps.
+    singular = matrix * (np.arange(100) > 0)[:, None]
+    x, at_once, lost = jax.jit(jax.vmap(solved))(np.stack([matrix, 2 * np.eye(100), singular]))
+    np.testing.assert_allclose([matrix @ x, 2 * at_once], 1, atol=1e-13)
+    assert np.isnan(lost).all()
+
+
+def test_on_an_accelerator_gmres_has_no_qr_and_no_loop_over_its_basis():
     def solved(matrix):
         return gmres(lambda x: matrix @ x, lambda x: x, jnp.ones(100), jnp.ones_like, 1e-16)
 
-    np.testing.assert_allclose(matrix @ solved(matrix), 1, atol=1e-13)
-    assert np.isnan(solved(matrix * (np.arange(100) > 0)[:, None])).all()
+    text = jax.export.export(jax.jit(solved), platforms=["cuda"])(np.eye(100)).mlir_module()
+    assert "geqrf" not in text and text.count("stablehlo.while") == 2  # the cycles and the steps
 
 
 def with_memory(size):
