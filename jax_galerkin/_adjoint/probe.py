@@ -45,10 +45,9 @@ def probe_of(parameters: Parameters, argnums: tuple[int, ...], order: int) -> Pr
         return jax.tree.unflatten(structure, substitute(leaves, places, changed)).equation()
 
     generic = list(map(_generic, values, places))
-    own_sizes = [
-        x * jnp.where(jnp.abs(y) > 0, jnp.abs(y), 1) for x, y in zip(generic, values, strict=True)
-    ]
-    units = list(map(jnp.multiply, generic, _units(still, moved_by, values)))
+    known = [finite(x) if x.ndim else x for x in values]  # NaN may pad a list
+    own_sizes = [x * jnp.where(y == 0, 1, jnp.abs(y)) for x, y in zip(generic, known, strict=True)]
+    units = list(map(jnp.multiply, generic, _units(still, moved_by, known)))
 
     def moved(share: Any, amount: Any) -> Equation:
         steps = [share * x + amount * y for x, y in zip(own_sizes, units, strict=True)]
@@ -117,14 +116,14 @@ def _units(
 
     pairs = list(zip(values, counts, strict=True))
     alone = np.repeat([count == x.size for x, count in pairs], counts)
-    usual = [jnp.fmax(jnp.abs(x).ravel(), 1) if n == x.size else np.ones(1) for x, n in pairs]
+    usual = [jnp.maximum(jnp.abs(x).ravel(), 1) if n == x.size else np.ones(1) for x, n in pairs]
     factors = jnp.minimum(1 / strongest, jnp.where(broad, np.inf, jnp.concatenate(usual)))
     # One entry of a long array may have a far greater influence than the rest.
     return steps(jnp.where(alone, factors, jnp.maximum(factors, 1)).astype(still.real))
 
 
 def _typical(x: Array) -> Array:
-    largest = finite(jnp.abs(x)).max()  # NaN may pad a list
+    largest = jnp.abs(x).max()
     return jnp.where(largest > 0, largest, 1) + jnp.zeros(x.shape, _real(x))
 
 

@@ -7,12 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.loops import batch_max
+from .._backend.loops import batch_max, batch_mean
 from .._equation.equation import Equation, Term, derivatives, finite
 from .._galerkin.scheme import Method
 from .._index.reduction import Scales
 from .lag_pieces import LagPieces
 from .spots import Spot
+
+# In a trial, a search gives up on a member that has taken this many times the mean turns of its
+# chunk, plus the spare. That member then fails, and is solved later at its own cost.
+_ODD_ONE, _SPARE_TURNS = 3, 16
 
 
 class Probe(NamedTuple):
@@ -66,6 +70,7 @@ class Discretisation(NamedTuple):
     reversible: bool = False  # whether its loops must have a reverse derivative
     uses_running_sums: bool = False  # whether the past of constant terms is kept as sums
     local_control: bool = False  # whether the tolerance is for the error that each element adds
+    given_up: Array | bool = False  # whether a search has done so, on an earlier element of a trial
 
     @property
     def order(self) -> int:
@@ -147,6 +152,13 @@ class Discretisation(NamedTuple):
         They then cut their integrals alike, and can share all tables of the basis.
         """
         return batch_max(demand) if self.shared_mesh else demand
+
+    def holds_back(self, turns: Array) -> Array | bool:
+        """Whether a search of so many `turns` must give up on this member, to spare its chunk."""
+        if not self.is_trial:
+            return False
+        turns = turns.astype(self.equation.real)
+        return (turns > _ODD_ONE * batch_mean(turns) + _SPARE_TURNS) | self.given_up
 
     def with_probe(self, sample: Callable[[Equation], Array]) -> list[Array]:
         """`sample` of the equation and, if there is a probe, its change along it."""

@@ -332,7 +332,7 @@ class _Inspection(NamedTuple):
         reading = readings.of_kernel(equation, number, lag=True)
         if reading.sharp:
             error += look_along_lags(
-                equation, reading, sample, lines, x, samples, low, high, degree
+                equation, reading, sample, lines, x, samples, low, high, degree, system.holds_back
             ).area
         return Defect(in_integrals=self.in_rows(number, error, high - low))
 

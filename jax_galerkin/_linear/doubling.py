@@ -64,7 +64,7 @@ def corners(lower: Array, diagonal: Array, upper: Array) -> Array:
     return _from_the_start(joined, blocks, unroll=False).own
 
 
-def _inverse(matrices: Array) -> Array:
+def _inverse(matrices: Any) -> Array:
     """A tridiagonal band needs no call to a library, which takes five launches."""
     return 1 / matrices if matrices.shape[-1] == 1 else jnp.linalg.inv(matrices)
 

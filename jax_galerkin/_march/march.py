@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._backend.loops import Count, select, write_if
@@ -19,6 +20,8 @@ from .._history.history import History
 from .._index.survey import Survey
 from .._plan.tolerance import Tolerance
 from .advance import Frontier, Proposal, Step, advance, first_frontier
+
+_HOPELESS = 0.3  # an error above the largest float to this power stands for an unknown one
 
 # It is told how many elements have been tried, and the share of the interval that is done.
 Reporter = Callable[[Count, Array], None]
@@ -75,7 +78,7 @@ def march(
 
     def turn(index: Count, active: Array | bool, state: State, buffers: Buffers) -> tuple:
         (history, coefficients), proposal = buffers, controller.propose(state, index)
-        step = advance(system, survey, proposal, state.frontier, history)
+        step = advance(_after(system, state.estimate), survey, proposal, state.frontier, history)
         judgement, estimate = controller.judge(state, proposal, step), state.estimate
         if estimate is not None and step.audit is not None:
             estimate = add_element(
@@ -119,3 +122,11 @@ def march(
     return Outcome(
         mesh=mesh, coefficients=coefficients, verdict=verdict, has_jumps=ending.has_jumps
     )
+
+
+def _after(system: Discretisation, estimate: Estimate | None) -> Discretisation:
+    """A search that gives up leaves an error that no later element can make up for."""
+    if estimate is None or not system.is_trial:
+        return system
+    limit = float(np.finfo(system.equation.real).max) ** _HOPELESS
+    return system._replace(given_up=~jnp.all(estimate.total(estimate.judged) < limit))

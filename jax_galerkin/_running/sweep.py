@@ -135,7 +135,7 @@ class _Runner:
                 edges[place] = np.asarray(report._offsets)[: edges.shape[1]]
                 counts[place] = codes[COUNT]
         if self.stops is not None and len(solved := np.flatnonzero(counts)):
-            for place, own in zip(solved, self._stops_of(pilots[solved]), strict=True):
+            for place, own in zip(solved.tolist(), self._stops_of(pilots[solved]), strict=True):
                 edges[place] = stretched(np, edges[place], own, self.stops)
         others = np.setdiff1d(members, pilots)
         if self._on_one_cpu or len(others) < WORTH_SHARING:  # the pilots' program is compiled

@@ -43,6 +43,8 @@ _NOISE_TO_TWIN = 2  # the rounding in a value, over its distance from its twin
 _BEND = 0.05
 _TALLER = 2  # a later feature takes the place of an earlier one if it is this much taller
 
+HoldsBack = Callable[[Array], Array | bool]  # as in `Discretisation`
+
 
 class Line(NamedTuple):
     """A function along a line whose places run from 0 to 1. Places lie along the last axis."""
@@ -102,7 +104,9 @@ class _Walk(NamedTuple):
     done: Array
 
 
-def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) -> Hidden:
+def look_closer(
+    line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray, holds_back: HoldsBack
+) -> Hidden:
     """`samples` are those of the scan, at `x`. The function is near its polynomial at `nodes`."""
     real = np.finfo(samples.dtype)
     points = jnp.asarray(x, real.dtype)
@@ -139,6 +143,9 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
         local = jnp.where(cell[0] == cell[-1], local - bend * cells**2, 0)
         beyond = jnp.sign(distance) * jnp.maximum(jnp.abs(distance) - bend - noise, 0)
         return finite(beyond), finite(jnp.maximum(local, 0))
+
+    def is_short(place: Array) -> Array:
+        return place < end - rounding(end)
 
     def step(old: _Walk, _: tuple) -> tuple[_Walk, tuple]:
         gap = jnp.minimum(old.gap, (end - old.start) / _GAPS)
@@ -191,7 +198,7 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
             windows=old.windows + 1,
             integral=integrals[..., -1],
             hidden=hidden,
-            done=~(start < end - rounding(end)) | (old.windows >= _MOST_WINDOWS),
+            done=~is_short(start) | (old.windows >= _MOST_WINDOWS) | holds_back(old.windows),
         ), ()
 
     # Sums over blocks of gaps are far quicker in a family than a search for the first and the last.
@@ -208,12 +215,12 @@ def look_closer(line: Line, x: np.ndarray, samples: Array, nodes: np.ndarray) ->
         windows=jnp.int32(0),
         integral=zero.astype(samples.dtype),
         hidden=Hidden(zero, zero, zero, zero),
-        done=start >= end,
+        done=(start >= end) | holds_back(jnp.int32(0)),
     )
     last = until(lambda walk: walk.done, step, first, (), real.dtype)[0]
     # Anything at all may lie where the walk did not get to.
     unknown = Hidden(real.max**0.5, real.max**0.5, last.start, rounding(last.start))
-    gave_up = last.windows > _MOST_WINDOWS
+    gave_up = is_short(last.start)
     return Hidden(*(jnp.where(gave_up, *pair) for pair in zip(unknown, last.hidden, strict=True)))
 
 

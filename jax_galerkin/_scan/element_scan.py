@@ -210,7 +210,7 @@ class ElementScan(NamedTuple):
             opaque_share=element.width / equation.length if reading.opaque else None,
             places=(self.t[scheme.n :] - equation.t0 - element.start) / element.width,
         )
-        return look_closer(line, self.x, layers[:2], scheme.nodes)
+        return look_closer(line, self.x, layers[:2], scheme.nodes, self.system.holds_back)
 
     def _with_change(
         self, sample: Sampler, t: Array, y: Array, tangent: Array | None = None

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.loops import batch_mean, select, until, write
+from .._backend.loops import select, until, write
 from .._element.discretisation import Discretisation
 from .._element.lag_pieces import CAPACITY, PLACES, LagPieces
 from .._element.scanning import (
@@ -30,7 +30,7 @@ from .._equation import readings
 from .._equation.equation import Equation, finite
 from .._galerkin.quadrature import gauss
 from .._trace.reading import Course, Reading
-from .closer_look import Hidden, Line, look_closer
+from .closer_look import Hidden, HoldsBack, Line, look_closer
 
 _FREELY_SPENT = 3 * CAPACITY // 4  # after this many pieces, the rest are spread evenly
 # The next piece starts after this share of a piece's width, so that the two overlap.
@@ -43,9 +43,6 @@ _NEARLY = 1.5  # a trial up to this many times the least width is kept whatever 
 # A piece may always be as narrow as this share of its lag, so that pieces can be graded toward
 # zero.
 _GRADED_SHARE = 0.25
-# A member that has found this many times more trials rough than the mean of its chunk, plus the
-# spare, is no longer followed. It then misses its tolerance, and costs the others nothing more.
-_ODD_ONE, _SPARE_TRIALS = 4, 16
 # Shares of the interval at which t and s are held while the lag moves: late, and early.
 _HELD_T, _HELD_S = np.array([1.0, 0.37]), np.array([0.61, 0.13])
 
@@ -98,7 +95,7 @@ def survey_lags(
         excess = jnp.fmax(relative / system.accuracy, 0)
         if (count := old.rough_trials) is not None:
             old = old._replace(rough_trials=count + (excess > 0))
-            excess = jnp.where(count > _ODD_ONE * batch_mean(count) + _SPARE_TRIALS, 0, excess)
+            excess = jnp.where(system.holds_back(count), 0, excess)
         excess = system.strictest(excess)
 
         left = (CAPACITY - 1 - old.kept).astype(real)
@@ -206,7 +203,7 @@ def _measure(system: Discretisation, number: int, start: Array, end: Array) -> _
     reading = readings.of_kernel(equation, number, t=both, s=both, lag=True)
     if system.scans and reading.sharp:
         error += look_along_lags(
-            equation, reading, sample, lines_at, x, samples, low, high, degree
+            equation, reading, sample, lines_at, x, samples, low, high, degree, system.holds_back
         ).area
     if both:
         # The last two lines move t alone and s alone. Roughness along only one of them is in t or
@@ -242,6 +239,7 @@ def look_along_lags(
     low: Array,
     high: Array,
     degree: int,
+    holds_back: HoldsBack = lambda _: False,
 ) -> Hidden:
     """What lies between the `samples` at x, on the lags from `low` to `high`."""
     levels = functools.partial(readings.levels_along_lines, reading)
@@ -255,7 +253,7 @@ def look_along_lags(
         distance=(low if reading.courses[1] is Course.FIXED else of_time) / (high - low),
         opaque_share=(high - low) / equation.length if reading.opaque else None,
     )
-    return look_closer(line, x, samples, gauss(degree)[0])
+    return look_closer(line, x, samples, gauss(degree)[0], holds_back)
 
 
 def _lines(

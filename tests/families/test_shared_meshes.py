@@ -6,6 +6,7 @@ import pytest
 
 import jax_galerkin as jg
 from jax_galerkin._backend.tracing import with_loops
+from jax_galerkin._element.discretisation import Discretisation
 from jax_galerkin._element.mesh import Mesh
 from jax_galerkin._families.envelope import envelope
 from jax_galerkin._march import pipeline
@@ -106,6 +107,29 @@ def test_a_kernel_that_oscillates_very_fast_is_not_followed_by_its_whole_chunk(m
         sol.ys, 1 - np.exp(-TIMES / 2) * np.sin(speed * TIMES) / speed, atol=1e-8
     )
     assert 0 < max(counts) < 60  # alone, that member takes several hundred
+
+
+def peaked(x):
+    return jax.numpy.exp(jax.numpy.sin(x))
+
+
+def test_data_that_oscillate_very_fast_are_not_searched_by_a_whole_chunk(monkeypatch):
+    windows, holds_back = [], Discretisation.holds_back
+
+    def counted(system, turns):
+        if system.is_trial:
+            with with_loops():
+                jax.debug.callback(lambda: windows.append(1))
+        return holds_back(system, turns)
+
+    monkeypatch.setattr(Discretisation, "holds_back", counted)
+    problem = jg.IAE.first_kind(kernel=1, rhs=lambda t, w: peaked(w * t) - 1, interval=(0, 10))
+    w = np.where(np.arange(40) == 11, 1e5, np.linspace(2, 3, 40))
+    with pytest.warns(RuntimeWarning, match="1 of 40 members failed"):
+        sol = jg.solve_batch(problem, w, max_elements=60, ts=10.0)
+    exact = w * np.cos(10 * w) * peaked(10 * w)
+    np.testing.assert_allclose(np.delete(sol.ys, 11), np.delete(exact, 11), atol=1e-7)
+    assert 0 < len(windows) < 150  # that member would take 2048 on each element
 
 
 def test_one_long_mesh_cannot_pad_a_family_out_of_memory(monkeypatch):
