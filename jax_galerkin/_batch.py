@@ -17,7 +17,7 @@ from ._diagnose import SIGNS_OF_CANCELLATION, with_cause
 from ._equation.status import Status
 from ._forms.signatures import warn
 from ._problem import IAE, check_problem
-from ._running.axes import member_leaves
+from ._running.axes import member_leaves, name_of
 from ._running.devices import Layout, traced_program
 from ._running.fitting import with_problem_defaults
 from ._running.job import Job, compiled, read_family
@@ -91,7 +91,7 @@ def _explaining_grids(args: Any, differ: Sequence[bool]) -> Iterator[None]:
         leaves = zip(jax.tree.leaves_with_path(args), differ, strict=True)
         grids = [(path, x.shape) for (path, x), own in leaves if own and x.ndim > 1]
         if grids and "shape" in str(error):
-            name, shape = f"args{jax.tree_util.keystr(grids[0][0])}", grids[0][1]
+            name, shape = name_of(grids[0][0]), grids[0][1]
             error.add_note(
                 f"Only the leading axis of `args` counts members, so from {name}, of shape "
                 f"{shape}, each member got an array of shape {shape[1:]}. To sweep over a grid of "

@@ -34,7 +34,12 @@ _MESSAGES: dict[Status, list[str | tuple[str, str]]] = {
     ],
     Status.BAD_INTERVAL: [
         "The `interval` is empty, reversed or not finite, or the edges in `mesh` do not rise from "
-        "its start to its end. Give t0 < t1, and increasing edges from t0 to t1."
+        "its start to its end. Give t0 < t1, and increasing edges from t0 to t1.",
+        (
+            "float32",
+            "An interval that is a function of `args` must also lie within 1000 of its lengths "
+            "from zero, or float32 blurs it. Subtract its start from all times.",
+        ),
     ],
     Status.BAD_ALPHA: ["`alpha` of a WeaklySingular kernel is out of range. Keep 0 < alpha < 1."],
     Status.BAD_ORDER: [

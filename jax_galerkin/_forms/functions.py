@@ -120,6 +120,10 @@ class Reader:
         ]
 
 
+class NotAnArray(TypeError):
+    """A function gave something that is no array of numbers."""
+
+
 def as_array(name: str, value: Any) -> Array:
     with _numeric(name, value):
         return jnp.asarray(jax.tree.map(for_jax, value))
@@ -142,7 +146,7 @@ def _numeric(name: str, value: Any) -> Iterator[None]:
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         raise
     except (TypeError, ValueError) as error:
-        raise TypeError(
+        raise NotAnArray(
             f"`{name}` must give a number, an array or nested lists of equal length, but it "
             f"gave a {type(value).__name__} that has no such shape ({error})."
         ) from error

@@ -118,8 +118,9 @@ def read_family(
     """`read_problem`, if the leaves that `differ` have an axis of members; and their places."""
     times = {x: y for x, y in (times | {"interval": problem.interval}).items() if callable(y)}
     recorded, given = _read(functools.partial(_recorded, problem, times, differ), args, differ)
-    code = tuple(getattr(x, "__code__", type(x)) for x in problem._data.others if x is not None)
-    source = code, recorded.form, recorded.dtype, *times, *_examples(given, differ)
+    parts = [x for x in (*problem._data.others, *times.values()) if x is not None]
+    code = tuple(getattr(x, "__code__", type(x)) for x in parts)
+    source = code, recorded.form, recorded.dtype, *_examples(given, differ)
     if keeps_changing(source, tuple(x.closure.function for x in recorded.functions)):
         warn(_REPEATED_COMPILATION)
     members = _places(given, differ)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._backend.tracing import is_traced
 from .._forms.host_values import described, for_jax, rounded_times
+from .._forms.times import PADDING
 from .._plan.plan import Inputs, Plan
 
 MAX_ELEMENTS = 1000
@@ -17,10 +18,7 @@ DEFAULT_RTOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-4}
 LIMIT_N = 1024
 LIMIT_QUADRATURE = 2048
 LIMIT_ELEMENTS = 1_000_000
-_FOR_EACH_MEMBER = (
-    " To give each member its own, pad the lists with NaN, stack them as rows in `args`, and write "
-    '{0}=lambda args: args["{0}"].'
-)
+_FOR_EACH_MEMBER = f' {PADDING} Then write {{0}}=lambda args: args["{{0}}"].'
 
 
 def read_options(

@@ -42,7 +42,7 @@ _SLAB_STOPS = 2**15  # the stops that one call sorts
 _ROOMS = (16, 64, 256)
 # A chunk that could hold more than the whole family is cut down to the next of these sizes. A CPU's
 # own chunks are so small that they never are.
-_FAMILY_SIZES = (2**8, 2**12, 2**16, 2**20, 2**24)
+_FAMILY_SIZES = (2**8, 2**12, 2**14, 2**16, 2**18, 2**20, 2**24)
 # The host solves fewer members than this about as soon as an accelerator does, with no new program.
 _FEW_FOR_THE_HOST = 64
 # With this many members, a stretched mesh repays the time to compile it in about twenty calls.

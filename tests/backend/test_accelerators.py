@@ -12,9 +12,11 @@ from scipy.special import digamma, erfcx
 
 import jax_galerkin as jg
 from jax_galerkin._backend.elementary import inverse_gamma, power
-from jax_galerkin._families.chunks import chunks_for
+from jax_galerkin._families import chunks
 from jax_galerkin._messages import describe
 from jax_galerkin._running import progress
+from jax_galerkin._running.devices import Layout
+from jax_galerkin._running.gathering import Gathering
 from jax_galerkin._running.job import Job, read_problem
 from jax_galerkin._running.options import read_options
 
@@ -29,9 +31,26 @@ def test_a_chunk_follows_the_memory_of_the_smallest_device(monkeypatch):
     def size(*limits):
         devices = [SimpleNamespace(memory_stats=lambda x=x: {"bytes_limit": x}) for x in limits]
         monkeypatch.setattr(jax, "local_devices", lambda: devices)
-        return chunks_for(plan, equation, False, 10**6, None).size
+        return chunks.chunks_for(plan, equation, False, 10**6, None).size
 
     assert size(2**36) == 8 * size(2**33) == 8 * size(2**36, 2**33) >= 4096
+
+
+@pytest.mark.slow
+def test_a_sweep_that_is_laid_out_for_an_accelerator(monkeypatch):
+    start = Gathering.__init__
+
+    def on_device(gathering, *arguments, **options):
+        start(gathering, *arguments, **options)
+        gathering._on_host = False
+
+    monkeypatch.setattr(Gathering, "__init__", on_device)
+    monkeypatch.setattr(Layout, "on_cpu", False)
+    monkeypatch.setattr(chunks, "_WITHOUT_ACCELERATOR", 2**21)
+    rates, t = np.append(np.linspace(40, 60, 70), 1), np.linspace(0, 1, 9)
+    for options in ({}, {"breakpoints": lambda p: p / 100}):
+        sol = jg.solve_batch(DECAY, rates, max_elements=16, **options)
+        np.testing.assert_allclose(sol(t), np.exp(-np.outer(rates, t)), atol=1e-8)
 
 
 def test_a_long_solve_needs_no_cpu_backend(monkeypatch):

@@ -143,6 +143,13 @@ def test_members_with_their_own_intervals():
     np.testing.assert_allclose(sol.ys, np.cos(0.75 * ends), atol=1e-8)
 
 
+def test_an_interval_that_float32_would_blur_fails_alone():
+    problem = jg.IAE.second_kind(kernel=-1, rhs=1, interval=lambda start: (start, start + 1))
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="1 with BAD_INTERVAL.*blurs"):
+        sol = jg.solve_batch(problem, np.array([100.3, 1e6 + 0.3]), n=8, ts=lambda x: x + 0.55)
+    np.testing.assert_allclose(sol.ys, [np.exp(-0.55), np.nan], atol=1e-4)
+
+
 @pytest.mark.quick
 def test_in_axes_shares_an_array_even_if_it_is_as_long_as_the_family():
     problem = jg.IAE.second_kind(
