@@ -18,7 +18,7 @@ import jax_galerkin as jg
 from jax_galerkin._backend import fusion, hoisting, loops, program_cache, reductions
 from jax_galerkin._families import chunks
 from jax_galerkin._linear import chunk_inverse
-from jax_galerkin._running import sweep
+from jax_galerkin._running import workers
 
 
 def switch_off(trick):
@@ -31,7 +31,7 @@ def switch_off(trick):
     if trick == "wide vectors":
         program_cache._WIDE_VECTORS = {}
     if trick == "threads":
-        sweep.usable_cores = lambda: 1
+        workers.usable_cores = lambda: 1
     if trick in ("threads", "undivided operations"):
         program_cache.ONE_CORE.clear()
     if trick == "light compiling":

@@ -4,6 +4,7 @@ XLA shares the cores by splitting each operation among them. In a march the oper
 microseconds, and handing them over costs more than it saves.
 """
 
+import collections
 import contextlib
 import os
 import threading
@@ -16,6 +17,7 @@ import jax
 from .sharding import NO_MESH
 
 _MOST_CORES = 16  # each holds the work space of a chunk, which may reach 100 MB
+_AHEAD = 4  # results for each core that may wait to be taken, so that they cannot fill the memory
 
 
 def usable_cores() -> int:
@@ -43,8 +45,18 @@ def side_by_side(
     if min(cores, len(inputs)) <= 1:
         yield map(run, inputs)
         return
+
+    def in_order() -> Iterator[Any]:
+        under_way: collections.deque[Any] = collections.deque()
+        for each in inputs:
+            under_way.append(pool.submit(run, each))
+            if len(under_way) > _AHEAD * cores:
+                yield under_way.popleft().result()
+        while under_way:
+            yield under_way.popleft().result()
+
     pool = ThreadPoolExecutor(cores)
     try:
-        yield pool.map(run, inputs)
+        yield in_order()
     finally:
         pool.shutdown(cancel_futures=True)

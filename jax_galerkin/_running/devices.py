@@ -52,7 +52,7 @@ class Sizes:
     """What an eager sweep must know of a family that follows one plan."""
 
     chunks: Chunks
-    result_bytes: int  # the size of one member's result
+    member_bytes: int  # the size of one member's own `args` and of its result
     terms: int  # the polynomials on each element of the family's result
     one_element: Plan | None
     may_look_easy: bool
@@ -62,7 +62,7 @@ class Sizes:
 
 @standard_arithmetic()
 def sizes_program(static: tuple[Layout, int], job: Job) -> Sizes:
-    """The sizes of a sweep with so many members on a device. This is traced, and never run."""
+    """The sizes of a sweep with so many members on a device. The job has one, and is never run."""
     (layout, share), plan = static, static[0].plan
     members = job.members(layout.members)
     equation, inputs = members.abstract_equation, members.abstract.inputs
@@ -71,7 +71,7 @@ def sizes_program(static: tuple[Layout, int], job: Job) -> Sizes:
     plan = plan if plan.trial else plan._replace(own_stops=own_stops)
     return Sizes(
         chunks=chunks_for(plan, equation, layout.on_cpu, share, layout.chunk),
-        result_bytes=sum(x.size * x.dtype.itemsize for x in result),
+        member_bytes=sum(x.size * x.dtype.itemsize for x in (*members.arrays, *result)),
         terms=most_terms(plan, equation, inputs),
         one_element=one_element_plan(layout.plan, equation, inputs),
         may_look_easy=first_try(plan, equation, inputs) is not None,

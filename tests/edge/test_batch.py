@@ -6,7 +6,7 @@ from jax.numpy import cos, exp, sin, sqrt
 from problems import SMOOTH
 
 import jax_galerkin as jg
-from jax_galerkin._running import sweep
+from jax_galerkin._running import workers
 
 PROBLEM = jg.IAE.first_kind(
     kernel=lambda t, s, p: sqrt(p["a"]) * exp(p["w"] * (s - t)),
@@ -59,7 +59,7 @@ def test_a_masked_failure_leaves_shared_derivatives_right(order, options):
 
 
 def test_each_member_has_its_own_mesh_across_slabs(monkeypatch, capsys):
-    monkeypatch.setattr(sweep, "_SLAB_CHUNKS", 1)
+    monkeypatch.setattr(workers, "_SLAB_CHUNKS", 1)
     w = np.array([1.0, 2, 3, 5, 150, 8, 40])
     sol = jg.solve_batch(OSCILLATOR, w, chunk_size=3, progress=True)
     t = np.linspace(0, 1, 500)

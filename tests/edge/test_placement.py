@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jax_galerkin as jg
-from jax_galerkin._running import placement, single, sweep
+from jax_galerkin._running import placement, single, workers
 from jax_galerkin._running.job import Job, read_problem
 from jax_galerkin._running.options import read_options
 
@@ -22,7 +22,7 @@ class Moved(Exception):
 
 @pytest.fixture
 def _beside_an_accelerator(monkeypatch):
-    for module in (single, sweep):
+    for module in (single, workers):
         monkeypatch.setattr(
             module, "faster_host", lambda job, _: placement.faster_host(job, ACCELERATOR)
         )

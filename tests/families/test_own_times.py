@@ -9,7 +9,7 @@ import pytest
 
 import jax_galerkin as jg
 from jax_galerkin._families import records
-from jax_galerkin._running import job, sweep
+from jax_galerkin._running import job, sweep, workers
 
 pytestmark = pytest.mark.slow
 
@@ -106,8 +106,8 @@ DELAYED = jg.IAE.delay(
 @pytest.fixture
 def alone(monkeypatch):
     """It grows with each member that chooses its own mesh. A smaller family than usual shares."""
-    solves, start = [], sweep.start_march
-    monkeypatch.setattr(sweep, "start_march", lambda *x: solves.append(1) or start(*x))
+    solves, start = [], workers.start_march
+    monkeypatch.setattr(workers, "start_march", lambda *x: solves.append(1) or start(*x))
     monkeypatch.setattr(sweep, "_FEWEST_TO_STRETCH", 100)
     return solves
 

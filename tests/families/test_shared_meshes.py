@@ -10,7 +10,7 @@ from jax_galerkin._element.discretisation import Discretisation
 from jax_galerkin._element.mesh import Mesh
 from jax_galerkin._families.envelope import envelope
 from jax_galerkin._march import pipeline
-from jax_galerkin._running import fitting, sweep
+from jax_galerkin._running import fitting, workers
 
 pytestmark = pytest.mark.slow
 
@@ -40,7 +40,7 @@ def test_a_hard_or_failing_member_costs_only_itself():
 @pytest.mark.filterwarnings("ignore:1 of 200 members failed")
 def test_the_number_of_cores_changes_no_digit(monkeypatch, compilations):
     def solved(cores):
-        monkeypatch.setattr(sweep, "usable_cores", lambda: cores)
+        monkeypatch.setattr(workers, "usable_cores", lambda: cores)
         return jg.solve_batch(OSCILLATOR, family())
 
     one, compiled = solved(1), len(compilations)
