@@ -42,10 +42,12 @@ def test_times_of_any_shape(ts):
     np.testing.assert_allclose(ys, np.where(t <= 1, np.exp(-t), np.nan), strict=True)
 
 
-@pytest.mark.parametrize("ts", ["end", [1j], [[0], [0, 1]], [True], lambda t: t])
+@pytest.mark.parametrize("ts", ["end", [1j], [[0], [0, 1]], [True]])
 def test_bad_times(ts):
     with pytest.raises(TypeError, match="`ts` must be a real time"):
         jg.solve(DECAY, 1.0, ts=ts)
+    with pytest.raises((TypeError, ValueError), match="`ts` must give real times"):
+        jg.solve(DECAY, 1.0, ts=lambda _: ts)
 
 
 def test_a_family_eagerly_and_under_jit():

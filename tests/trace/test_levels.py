@@ -47,7 +47,8 @@ def hidden_in(function, place):
         distance=jnp.zeros(()),
         opaque_share=jnp.ones(()) if reading.opaque else None,
     )
-    return look_closer(line, X, samples, gauss(18)[0]), jnp.abs(samples - np.cos(3 * X)).max()
+    hidden = look_closer(line, X, samples, gauss(18)[0], holds_back=lambda _: False)
+    return hidden, jnp.abs(samples - np.cos(3 * X)).max()
 
 
 def scaled(shape):
