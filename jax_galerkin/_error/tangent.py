@@ -17,6 +17,7 @@ from .._plan.tolerance import ratio
 from .audit import Audit
 from .auditor import effect_on_rows
 
+TANGENT_ALLOWANCE = 3  # an element is kept if the tangent's error is within so many tolerances
 # An element narrower than eps**this times |t| adds nothing to an integral, so its tangent is not
 # judged.
 _TOO_THIN = 0.75

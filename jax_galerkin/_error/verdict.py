@@ -12,10 +12,12 @@ from .._element.mesh import Mesh
 from .._equation.status import BREAKDOWNS, Fault, Status, fault, first_fault
 from .._plan.tolerance import Tolerance, default_atol, ratio
 from .estimate import ROUNDING_SHARE, Estimate
+from .tangent import TANGENT_ALLOWANCE
 
 # The kernel is blamed if its integrals use more than this share of the tolerance.
 _KERNEL_SHARE = 0.25
-_DERIVATIVE_TOLERANCE = 30  # the tangent's error may be this many times the tolerance of y
+# Where no better mesh is to be had, the tangent's error may be this many times the tolerance of y.
+_DERIVATIVE_TOLERANCE = 30
 # That factor for the error that the slope of y adds to a derivative by a delay.
 _SLOPE_TOLERANCE = 5
 _SHARP = 1e-3  # if some component has a relative error below this, the solve as a whole went well
@@ -139,7 +141,8 @@ def judge(
         verdict = verdict._replace(out_of_pieces=2 * system.pieces.missed > estimate.in_integrals)
     if estimate.tangent is not None:
         change = estimate.tangent
-        limit = _DERIVATIVE_TOLERANCE * tolerance.relative(estimate.scale)
+        allowance = TANGENT_ALLOWANCE if system.is_trial else _DERIVATIVE_TOLERANCE
+        limit = allowance * tolerance.relative(estimate.scale)
         resolved = all_of((change.error <= limit * change.scale)[:user_size]) & ~change.jump_moves
         if change.from_slope is not None:
             for_slope = _SLOPE_TOLERANCE * tolerance.relative(estimate.scale) * estimate.scale

@@ -15,7 +15,7 @@ from .._backend.reductions import all_of, any_of, most
 from .._element.discretisation import Discretisation
 from .._element.profile import Profile
 from .._error.audit import Audit
-from .._error.tangent import tangent_error, tangent_scale
+from .._error.tangent import TANGENT_ALLOWANCE, tangent_error, tangent_scale
 from .._plan.tolerance import Tolerance, ratio
 
 # A tail below `_NOISE` rounding errors is noise, which no narrower element removes. If the
@@ -31,7 +31,6 @@ _KINK_SHARE = 0.1
 _ROOM_IN_NOISE = 0.02
 # A jump between two elements is divided by this, since most of it may be the earlier one's error.
 _EARLIER_SHARE = 4
-_TANGENT_ALLOWANCE = 3  # the tangent's error may be this many times the tolerance
 # A rejected trial shows the size of y if its tail is below this share of its height.
 _ROUGHLY_RIGHT = 0.05
 
@@ -131,9 +130,9 @@ def excess_of(
     if audit.tangent is None:
         return excess, jnp.zeros_like(excess)
     scale = tangent_scale(sizes.tangent, sizes.solution)
-    change = ratio(tangent_error(system, audit, scale), _TANGENT_ALLOWANCE * relative * scale)
+    change = ratio(tangent_error(system, audit, scale), TANGENT_ALLOWANCE * relative * scale)
     if audit.from_slope is not None:
-        limit = _TANGENT_ALLOWANCE * relative * sizes.solution
+        limit = TANGENT_ALLOWANCE * relative * sizes.solution
         change = jnp.maximum(change, ratio(audit.from_slope, limit))
     return excess, most(change[:user_size])
 

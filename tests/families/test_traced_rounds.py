@@ -90,6 +90,23 @@ def test_a_second_derivative_on_a_shared_mesh():
     np.testing.assert_allclose(ours, curvature(exact), rtol=1e-7, atol=1e-6)
 
 
+def test_a_shared_mesh_resolves_a_derivative_that_only_one_node_shows():
+    """y = exp(rate t), plus a slight ramp from just before the end."""
+
+    def rhs(t, p):
+        late = jnp.maximum(t - p["place"], 0)
+        return 1 + p["height"] * (late - p["rate"] * late**2 / 2)
+
+    problem = jg.IAE.second_kind(kernel=lambda t, s, p: p["rate"], rhs=rhs, interval=(0, 1))
+    heights = np.append(np.zeros(180), np.geomspace(1e-7, 1e-4, 20))
+
+    def total(p):
+        return jg.solve_batch(problem, p | {"height": heights}, ts=1.0).ys.sum()
+
+    slopes = jax.jit(jax.grad(total))({"place": np.full(200, 1 - 2e-5), "rate": np.full(200, 0.1)})
+    np.testing.assert_allclose(slopes["place"], -heights, rtol=0, atol=100 * 1e-8)
+
+
 def test_members_whose_intervals_differ_are_solved_apart():
     def end_value(end):
         return jg.solve(jg.IAE.second_kind(kernel=-1, rhs=1, interval=(0, end)), ts=end).ys
