@@ -120,7 +120,9 @@ def jumps_along(sample: Callable[[Array], Array], real: np.dtype, watched: Array
     samples = stored(jax.vmap(sample)(jnp.asarray(_MOVES, real)))
     differences = jnp.stack([samples[1] + samples[3], samples[0] + samples[4]]) - 2 * samples[2]
     short, long = jnp.where(watched, finite(jnp.abs(differences)), 0).max(axis=-1)
-    noise = float(np.finfo(real).eps) ** 0.5 * finite(jnp.abs(samples[2])).max(axis=-1)
+    # Where a parameter is zero, the moved samples and their rounding can dwarf the function.
+    eps, sizes = float(np.finfo(real).eps), finite(jnp.abs(samples)).max(axis=-1)
+    noise = eps**0.5 * sizes[2] + _VALUE_NOISE * eps * sizes[1]
     return jnp.any((short > long / 2) & (short > noise))
 
 

@@ -43,6 +43,17 @@ def test_a_solution_that_is_switched_off_in_a_family():
     np.testing.assert_allclose(jax.jit(jax.grad(total))(np.zeros(6)), np.cos(36), rtol=1e-6)
 
 
+def test_the_far_tail_of_a_pulse_is_no_jump_beside_a_rate_of_zero():
+    def rate(t, y, p):
+        return (p[0] + p[1] * 500 / jnp.cosh(jnp.clip(1000 * (t - p[2]), -40, 40)) ** 2) * y
+
+    problem = jg.IAE.caputo(order=1, rate=rate, y0=1, interval=(0, 1))
+    slopes = jax.jit(jax.grad(lambda p: jg.solve(problem, p)(1.0)))
+    for place in (0.27, 0.5, 0.83):
+        expected = np.exp(0.3) * np.array([1, 1, 0])
+        np.testing.assert_allclose(slopes(jnp.array([0, 0.3, place])), expected, atol=1e-6)
+
+
 def test_a_jump_that_moves_has_a_derivative_only_if_it_is_declared():
     problem = jg.IAE.second_kind(
         kernel=lambda t, s, m: jnp.where(s < m, -2.0, 1.0), rhs=1, interval=(0, 1)
